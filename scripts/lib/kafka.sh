@@ -1,0 +1,90 @@
+# shellcheck shell=bash
+# One Apache Kafka node, both broker and KRaft controller, run straight from the jars on Maven Central.
+
+kafka_pom=${root:?}/scripts/lib/kafka-pom.xml
+# Named after the list of jars, so that a changed list never meets old ones.
+kafka_jars=${cache:?}/kafka-$(sha256 <"$kafka_pom" | cut -c 1-12)
+kafka_java=(
+  java -cp "$kafka_jars/*" -XX:+UseSerialGC -Djava.net.preferIPv4Stack=true
+  "-Dlog4j2.configurationFile=$root/scripts/lib/kafka-log4j2.properties"
+)
+
+kafka_fetch() {
+  local partial
+  have java || die "Kafka needs Java 17 or later; on Debian: apt-get install default-jre-headless"
+  [[ -d $kafka_jars ]] && return
+  have mvn || die "fetching Kafka needs Maven; on Debian: apt-get install maven"
+  note "fetching Kafka from Maven Central, once"
+  mkdir -p "$cache"
+  partial=$(mktemp -d "$kafka_jars.XXXXXX")
+  if mvn --batch-mode --quiet --file "$kafka_pom" -DincludeScope=runtime -DoutputDirectory="$partial" \
+    org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencies </dev/null >&2; then
+    # Fails only when another instance finished the same download first.
+    mv -T "$partial" "$kafka_jars" 2>/dev/null || true
+  fi
+  rm -rf "$partial"
+  [[ -d $kafka_jars ]] || die "could not fetch Kafka; Maven's message is above"
+}
+
+# Tools end before the optimising compiler would pay for itself.
+kafka_tool() { "${kafka_java[@]}" -Xmx256m -XX:TieredStopAtLevel=1 -Dstreamhost.log.level=WARN "$@"; }
+
+kafka_ports() { echo "$1" $(($1 + 1)); }
+
+kafka_settings() {
+  local home=$1 port=$2 controller=127.0.0.1:$(($2 + 1))
+  cat <<SETTINGS
+process.roles=broker,controller
+node.id=1
+controller.quorum.voters=1@$controller
+controller.listener.names=CONTROLLER
+listeners=PLAINTEXT://127.0.0.1:$port,CONTROLLER://$controller
+advertised.listeners=PLAINTEXT://127.0.0.1:$port
+listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT
+log.dirs=$home/data
+
+# A misspelt topic must be an error, as it is on a well-run cluster.
+auto.create.topics.enable=false
+group.initial.rebalance.delay.ms=0
+# Replayed records may carry times from years ago, which retention would delete at once.
+log.retention.ms=-1
+# The default takes a quarter of the heap.
+log.cleaner.dedupe.buffer.size=16777216
+
+# The defaults need three brokers, and make 50 partitions of each topic on first use.
+offsets.topic.replication.factor=1
+offsets.topic.num.partitions=2
+transaction.state.log.replication.factor=1
+transaction.state.log.min.isr=1
+transaction.state.log.num.partitions=2
+share.coordinator.state.topic.replication.factor=1
+share.coordinator.state.topic.min.isr=1
+share.coordinator.state.topic.num.partitions=2
+SETTINGS
+}
+
+kafka_launch() {
+  local home=$1 port=$2 cluster_id
+  kafka_fetch
+  kafka_settings "$home" "$port" >"$home/server.properties"
+  if [[ ! -e $home/data/meta.properties ]]; then
+    # A new id for new data, so that a client can tell that this is another cluster. It must not start with a dash.
+    cluster_id=$({ printf s && head -c 15 /dev/urandom; } | base64 | tr '+/' '-_' | tr -d =)
+    kafka_tool kafka.tools.StorageTool format --cluster-id "$cluster_id" --config "$home/server.properties" \
+      >>"$home/log" 2>&1 || daemon_fail "$home" "could not format its storage"
+  fi
+  daemon_launch "$home" "${kafka_java[@]}" -Xms128m -Xmx512m -Dstreamhost.log.level=INFO \
+    kafka.Kafka "$home/server.properties"
+}
+
+# The port opens well before the broker serves. An ApiVersions request finds out without starting another JVM.
+kafka_answers() (
+  exec 2>/dev/null
+  exec 3<>"/dev/tcp/127.0.0.1/$1" || exit
+  printf '\x00\x00\x00\x0a\x00\x12\x00\x00\x00\x00\x00\x01\x00\x00' >&3
+  (($(timeout 2 head -c 8 <&3 | wc -c) == 8))
+)
+
+kafka_stop() { daemon_stop "$1" TERM; }
+
+kafka_export() { echo "export KAFKA_BROKERS=127.0.0.1:$2"; }
