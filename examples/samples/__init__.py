@@ -1,0 +1,1 @@
+"""One module for each pipeline whose data generate.py makes up."""
