@@ -1,0 +1,111 @@
+#!/usr/bin/env python3
+"""Compares the SF crime pipeline with DuckDB doing the same job as a batch query, from JSON Lines to JSON Lines.
+
+Run it with a Python that has benches/requirements.txt; scripts/setup leaves one in ~/.cache/streamhost/venv.
+STREAMHOST names the binary, by default a fresh release build. STREAMHOST_REAL_DATA names the folder that holds
+data/sf; without it the calls are generated.
+"""
+
+import argparse
+import gzip
+import json
+import subprocess
+import sys
+import tempfile
+from importlib import metadata
+from pathlib import Path
+from string import Template
+
+import harness
+from harness import ROOT, Command, Cost
+
+GENERATED_CALLS = 200_000
+THREADS = (1, 2)
+START_UP = Command("Python start-up", [sys.executable, "-c", "import duckdb"])
+# A program of its own, so that DuckDB is not charged for the modules that this one imports.
+RUN_QUERY = """
+import duckdb, os, sys
+_, output, threads, query = sys.argv
+os.mkdir(output)
+duckdb.connect(config={"threads": threads}).execute(query)
+"""
+
+
+def prepare_input(folder: Path) -> tuple[Path, Path]:
+    """The calls as compact JSON Lines, and the radio codes."""
+    calls = folder / "calls.jsonl"
+    data = harness.real_data()
+    if data is None:
+        print(f"STREAMHOST_REAL_DATA is not set, so these are {GENERATED_CALLS:,} generated calls, not the real ones.")
+        generate = [sys.executable, str(ROOT / "examples/generate.py"), "sf"]
+        subprocess.run([*generate, "--records", str(GENERATED_CALLS), "--out", str(calls)], check=True)
+        return calls, ROOT / "examples/sf/radio_code.json"
+    real = data / "sf/calls.json.gz"
+    if not real.exists():
+        sys.exit(f"{real} was not found; correct STREAMHOST_REAL_DATA, or unset it to use generated calls")
+    with gzip.open(real) as array, calls.open("w", encoding="utf-8") as lines:
+        records = json.load(array)
+        lines.writelines(json.dumps(call, ensure_ascii=False, separators=(",", ":")) + "\n" for call in records)
+    print(f"{len(records):,} real calls, {calls.stat().st_size / 1e6:.0f} MB as JSON Lines.")
+    return calls, data / "sf/radio_code.json"
+
+
+def streamhost_command(binary: str, calls: Path, codes: Path, workers: int, output: Path) -> Command:
+    argv: list[str | Path] = [binary, "run", ROOT / "manifests/sf_crime.yaml", "--input", calls]
+    argv += ["--set", f"radio_codes={codes}", "--output", output, "--workers", str(workers)]
+    return Command(f"streamhost x{workers}", argv, scratch=output)
+
+
+def duckdb_command(calls: Path, codes: Path, threads: int, output: Path) -> Command:
+    def quoted(path: Path) -> str:
+        return "'" + str(path).replace("'", "''") + "'"
+
+    query = Template(Path(__file__).with_suffix(".sql").read_text()).substitute(
+        calls=quoted(calls), codes=quoted(codes), output=quoted(output / "counts.jsonl")
+    )
+    return Command(f"DuckDB x{threads}", [sys.executable, "-c", RUN_QUERY, output, str(threads), query], scratch=output)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--runs", type=int, default=7, help="timed runs of each command (default: %(default)s)")
+    runs: int = parser.parse_args().runs
+    if runs < 1:
+        parser.error("--runs must be at least 1")
+    try:
+        version = metadata.version("duckdb")
+    except metadata.PackageNotFoundError:
+        parser.error("this Python has no DuckDB; run scripts/setup, and use ~/.cache/streamhost/venv/bin/python")
+    binary = harness.streamhost_binary()
+    print(f"DuckDB {version}; {runs} runs each; {harness.machine()}.")
+
+    with tempfile.TemporaryDirectory(prefix="streamhost-bench-") as temporary:
+        folder = Path(temporary)
+        calls, codes = prepare_input(folder)
+        ours = [streamhost_command(binary, calls, codes, n, folder / f"streamhost-{n}") for n in THREADS]
+        theirs = [duckdb_command(calls, codes, n, folder / f"duckdb-{n}") for n in THREADS]
+
+        def verify() -> None:
+            expected, *others = (c.scratch / "counts.jsonl" for c in [*theirs, *ours] if c.scratch)
+            for output in others:
+                harness.require_same_rows(expected, output)
+            rows = expected.read_bytes().count(b"\n")
+            print(f"Every output holds the same {rows:,} rows.")
+
+        costs = harness.compare([*ours, *theirs, START_UP], runs, verify)
+
+    start_up = harness.typical(costs[START_UP.name])
+    for command in theirs:
+        costs[command.name] = [
+            Cost(run.cpu_s - start_up.cpu_s, run.wall_s - start_up.wall_s, run.peak_mb) for run in costs[command.name]
+        ]
+    harness.print_costs(costs)
+    harness.print_ratios(costs, [(a.name, b.name) for a, b in zip(ours, theirs, strict=True)])
+    print(
+        "\nxN is N workers or threads. DuckDB's times are net of starting Python and importing DuckDB, while"
+        "\nstreamhost's include its own start. Peak memory is that of the whole process for both."
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""Measures commands side by side.
+
+Runs are interleaved, and each round starts with another command, so that a machine that speeds up or slows down
+favours none of them.
+"""
+
+import json
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@dataclass(frozen=True)
+class Command:
+    name: str
+    argv: Sequence[str | Path]
+    # Removed before each run, off the clock, so that no run pays for deleting the last one's results.
+    scratch: Path | None = None
+
+
+@dataclass(frozen=True)
+class Cost:
+    cpu_s: float
+    wall_s: float
+    peak_mb: float
+
+
+def streamhost_binary() -> str:
+    """The binary that STREAMHOST names, or else a fresh release build."""
+    if named := os.environ.get("STREAMHOST"):
+        return shutil.which(named) or sys.exit(f"STREAMHOST is {named}, which is not a program")
+    argv = ["cargo", "build", "--release", "--bin", "streamhost", "--message-format", "json-render-diagnostics"]
+    build = subprocess.run(argv, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=False)
+    if build.returncode:
+        sys.exit("the release build failed; cargo's message is above")
+    return next(str(path) for line in build.stdout.splitlines() if (path := json.loads(line).get("executable")))
+
+
+def real_data() -> Path | None:
+    """The folder of real data sets, when there is one."""
+    named = os.environ.get("STREAMHOST_REAL_DATA")
+    return Path(named) / "data" if named else None
+
+
+def measure(command: Command) -> Cost:
+    """Runs a command once, and ends the benchmark if it fails.
+
+    A child's peak memory starts at that of the process it was forked from. So the command is started by GNU time,
+    which is about 1 MB, and which reports the peak from its own wait4. It rounds CPU time to 10 ms, so that comes
+    from our wait4, which covers both processes.
+    """
+    launcher = shutil.which("gtime") or shutil.which("time") or sys.exit("GNU time was not found; run scripts/setup")
+    if command.scratch:
+        shutil.rmtree(command.scratch, ignore_errors=True)
+    with tempfile.NamedTemporaryFile("r") as peak_kib, tempfile.TemporaryFile("w+", errors="replace") as errors:
+        argv = [launcher, "--format=%M", f"--output={peak_kib.name}", *command.argv]
+        began = time.perf_counter()
+        child = subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=errors)
+        _, status, usage = os.wait4(child.pid, 0)
+        wall_s = time.perf_counter() - began
+        child.returncode = os.waitstatus_to_exitcode(status)
+        if child.returncode:
+            errors.seek(0)
+            line = shlex.join(map(str, command.argv))
+            sys.exit(f"{command.name} failed with status {child.returncode}: {line}\n{errors.read()}")
+        return Cost(usage.ru_utime + usage.ru_stime, wall_s, int(peak_kib.read()) * 1024 / 1e6)
+
+
+def compare(commands: Sequence[Command], runs: int, verify: Callable[[], None]) -> dict[str, list[Cost]]:
+    """Runs each command once to warm the caches, lets `verify` judge what they wrote, and only then counts."""
+    for command in commands:
+        measure(command)
+    verify()
+    costs: dict[str, list[Cost]] = {command.name: [] for command in commands}
+    for turn in range(runs):
+        first = turn % len(commands)
+        for command in [*commands[first:], *commands[:first]]:
+            costs[command.name].append(measure(command))
+    return costs
+
+
+def require_same_rows(expected: Path, actual: Path) -> None:
+    argv = [sys.executable, str(ROOT / "scripts/same-rows"), str(expected), str(actual)]
+    result = subprocess.run(argv, capture_output=True, text=True, check=False)
+    if result.returncode:
+        sys.exit(f"{actual} differs from {expected}, so nothing was timed:\n{result.stdout}{result.stderr}")
+
+
+def typical(costs: Sequence[Cost]) -> Cost:
+    return Cost(median(c.cpu_s for c in costs), median(c.wall_s for c in costs), median(c.peak_mb for c in costs))
+
+
+def machine() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    model = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.machine())
+    return f"{model}, {os.cpu_count()} cores, {platform.system()}, load {os.getloadavg()[0]:.1f}"
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """As Markdown, which reads well on a terminal and can go straight into the manual."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    print()
+    for row in [rows[0], ["-" * width for width in widths], *rows[1:]]:
+        print("|", " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)), "|")
+
+
+def print_costs(costs: Mapping[str, Sequence[Cost]]) -> None:
+    def spread(values: Sequence[float], digits: int) -> str:
+        return f"{median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
+
+    rows = [["median (least to most)", "CPU s", "wall s", "peak MB"]]
+    for name, runs in costs.items():
+        cpu, wall, peak = [c.cpu_s for c in runs], [c.wall_s for c in runs], [c.peak_mb for c in runs]
+        rows.append([name, spread(cpu, 3), spread(wall, 3), spread(peak, 0)])
+    print_table(rows)
+
+
+def print_ratios(costs: Mapping[str, Sequence[Cost]], pairs: Sequence[tuple[str, str]]) -> None:
+    rows = [["ratio of medians", "CPU", "wall", "peak"]]
+    for name, baseline in pairs:
+        ours, theirs = typical(costs[name]), typical(costs[baseline])
+        ratios = ours.cpu_s / theirs.cpu_s, ours.wall_s / theirs.wall_s, ours.peak_mb / theirs.peak_mb
+        rows.append([f"{name} / {baseline}", *(f"{ratio:.2f}" for ratio in ratios)])
+    print_table(rows)
