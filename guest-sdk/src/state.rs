@@ -1,0 +1,67 @@
+//! State as the host keeps it: postcard, and never empty, since empty means "no state".
+
+use std::any::type_name;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::Result;
+
+/// Stands for a value that postcard writes as nothing, such as a struct with no fields.
+const PADDING: u8 = 0;
+
+/// Appends the encoding of a state, which is at least one byte, to `bytes`.
+pub fn encode_state<S: Serialize>(state: &S, bytes: &mut Vec<u8>) -> Result<()> {
+    let start = bytes.len();
+    postcard::to_io(state, &mut *bytes)
+        .map_err(|error| format!("cannot encode the state `{}`: {error}", type_name::<S>()))?;
+    if bytes.len() == start {
+        bytes.push(PADDING);
+    }
+    Ok(())
+}
+
+/// Reads what [`encode_state`] wrote. Bytes left over are an error, as they mean that the type is another.
+pub fn decode_state<S: DeserializeOwned>(bytes: &[u8]) -> Result<S> {
+    let cause = match postcard::take_from_bytes(bytes) {
+        Ok((state, rest)) if rest.is_empty() || bytes == [PADDING] => return Ok(state),
+        Ok((_, rest)) => format!("{} left over", rest.len()),
+        Err(error) => error.to_string().to_lowercase(),
+    };
+    Err(format!(
+        "expected a state of type `{}`, found {} bytes that are not one: {cause}",
+        type_name::<S>(),
+        bytes.len()
+    )
+    .into())
+}
+
+/// A state that another version of the plugin stored. A `migrate` function is given one.
+#[derive(Clone, Debug)]
+pub struct OldState {
+    version: u32,
+    bytes: Vec<u8>,
+}
+
+impl OldState {
+    /// Stores `state` as a plugin with that `state_version` would, to test a migration.
+    pub fn new<S: Serialize>(version: u32, state: &S) -> Result<Self> {
+        let mut bytes = Vec::new();
+        encode_state(state, &mut bytes)?;
+        Ok(Self { version, bytes })
+    }
+
+    pub(crate) fn stored(version: u32, bytes: &[u8]) -> Self {
+        Self { version, bytes: bytes.to_vec() }
+    }
+
+    /// The `state_version` that stored it. After a rollback this is higher than the plugin's own.
+    pub fn version(&self) -> u32 {
+        self.version
+    }
+
+    /// Reads it as `S`, which must have the old state's field types in the same order.
+    pub fn decode<S: DeserializeOwned>(&self) -> Result<S> {
+        decode_state(&self.bytes)
+    }
+}
