@@ -1,0 +1,129 @@
+//! Makes a column's value of what a format found. These rules are the same for every format.
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD_PAD_INDIFFERENT, URL_SAFE_PAD_INDIFFERENT};
+use jiff::tz::TimeZone;
+
+use super::time::TimeReader;
+use super::{FieldSpec, Place, json, number};
+use crate::data::{Column, Type, Value, Values};
+use crate::text::excerpt;
+
+/// Converts the values of one field. Each method either appends one row to the column, or gives the reason to
+/// reject the record.
+pub struct Converter {
+    pub ty: Type,
+    required: bool,
+    /// The field, as a message names it.
+    label: String,
+    times: TimeReader,
+    scratch: Vec<u8>,
+}
+
+impl Converter {
+    pub fn new(spec: &FieldSpec, zone: &TimeZone) -> Self {
+        let name = &spec.field.name;
+        let label = match &spec.place {
+            Place::Path(path) if path.join(".") != *name => format!("field `{name}` (`{}`)", path.join(".")),
+            _ => format!("field `{name}`"),
+        };
+        let times = TimeReader::new(zone.clone(), spec.pattern.clone());
+        Self { ty: spec.field.ty, required: spec.required, label, times, scratch: Vec::new() }
+    }
+
+    /// `state` says how the value came to be absent: "missing", "null" or "empty".
+    pub fn absent(&self, state: &str, column: &mut Column) -> Result<(), String> {
+        if self.required {
+            return Err(format!("{} is required, but is {state}", self.label));
+        }
+        column.push_null();
+        Ok(())
+    }
+
+    /// Takes UTF-8 with no quotes or escapes left in it.
+    #[inline(always)]
+    pub fn text(&mut self, text: &[u8], column: &mut Column) -> Result<(), String> {
+        let text = text.trim_ascii();
+        // The commonest case needs no call.
+        if let (Type::Text, Values::Blobs(blobs)) = (self.ty, &mut column.values) {
+            blobs.push(text);
+            return Ok(());
+        }
+        self.trimmed(text, column)
+    }
+
+    fn trimmed(&mut self, text: &[u8], column: &mut Column) -> Result<(), String> {
+        let value = match self.ty {
+            Type::Text => Value::Blob(text),
+            _ if text.is_empty() => return self.absent("empty", column),
+            Type::Integer => Value::Integer(number::integer(text).map_err(|expected| self.wrong(expected, text))?),
+            Type::Float => Value::Float(number::float(text).map_err(|expected| self.wrong(expected, text))?),
+            Type::Boolean => Value::Boolean(number::boolean(text).map_err(|expected| self.wrong(expected, text))?),
+            Type::Time => Value::Integer(self.times.text(text).map_err(|expected| self.wrong(&expected, text))?),
+            Type::Bytes => return self.base64(text, column),
+            Type::Json => return self.unchecked_json(text, column),
+        };
+        column.push(value);
+        Ok(())
+    }
+
+    /// Takes the text of what the format itself marks as a number.
+    #[inline]
+    pub fn number(&mut self, text: &[u8], column: &mut Column) -> Result<(), String> {
+        match self.ty {
+            Type::Time => {
+                column.push(Value::Integer(self.times.number(text).map_err(|expected| self.wrong(&expected, text))?));
+                Ok(())
+            }
+            Type::Bytes => Err(self.mismatch(text)),
+            _ => self.text(text, column),
+        }
+    }
+
+    /// Takes valid JSON, for a field of that type.
+    pub fn json(&mut self, valid: &[u8], column: &mut Column) -> Result<(), String> {
+        if valid == b"null" {
+            return self.absent("null", column);
+        }
+        self.scratch.clear();
+        json::compact(valid, &mut self.scratch);
+        column.push(Value::Blob(&self.scratch));
+        Ok(())
+    }
+
+    /// The reason to reject a value of a kind that the field's type cannot take.
+    #[cold]
+    pub fn mismatch(&self, found: &[u8]) -> String {
+        let expected = match self.ty {
+            Type::Text => "text (the type `json` takes any value)",
+            Type::Integer => "an integer",
+            Type::Float => "a number",
+            Type::Boolean => "true or false",
+            Type::Time => "a time",
+            Type::Bytes => "base64 text",
+            Type::Json => "JSON",
+        };
+        self.wrong(expected, found)
+    }
+
+    #[cold]
+    fn wrong(&self, expected: &str, found: &[u8]) -> String {
+        format!("{}: expected {expected}, found `{}`", self.label, excerpt(found))
+    }
+
+    fn base64(&mut self, text: &[u8], column: &mut Column) -> Result<(), String> {
+        for alphabet in [&STANDARD_PAD_INDIFFERENT, &URL_SAFE_PAD_INDIFFERENT] {
+            self.scratch.clear();
+            if alphabet.decode_vec(text, &mut self.scratch).is_ok() {
+                column.push(Value::Blob(&self.scratch));
+                return Ok(());
+            }
+        }
+        Err(self.mismatch(text))
+    }
+
+    fn unchecked_json(&mut self, text: &[u8], column: &mut Column) -> Result<(), String> {
+        json::validate(text).map_err(|reason| format!("{}: {reason}", self.label))?;
+        self.json(text, column)
+    }
+}

@@ -1,0 +1,76 @@
+//! Decodes a chunk, record by record, keeping each record whole or not at all.
+
+use std::sync::Arc;
+
+use super::convert::Converter;
+use super::json::JsonReader;
+use super::{Chunk, Layout, Place, Spec, envelope};
+use crate::data::Column;
+
+pub struct Decoded {
+    /// One for each field of the spec.
+    pub columns: Vec<Column>,
+    /// For each row, its index among the chunk's records.
+    pub records: Vec<u32>,
+    /// The index of each record that could not be read, and why.
+    pub rejected: Vec<(u32, String)>,
+    /// The number of tombstones.
+    pub skipped: u64,
+}
+
+/// What a decoder remembers only makes it faster: a record's result never depends on those before it.
+pub struct Decoder {
+    spec: Arc<Spec>,
+    converters: Vec<Converter>,
+    /// The fields that are not found by a path.
+    outer_fields: Vec<usize>,
+    json: JsonReader,
+}
+
+impl Decoder {
+    pub fn new(spec: Arc<Spec>) -> Self {
+        let is_outer = |field: &usize| !matches!(spec.fields[*field].place, Place::Path(_));
+        Self {
+            converters: spec.fields.iter().map(|field| Converter::new(field, &spec.zone)).collect(),
+            outer_fields: (0..spec.fields.len()).filter(is_outer).collect(),
+            json: JsonReader::new(&spec),
+            spec,
+        }
+    }
+
+    pub fn decode(&mut self, chunk: &Chunk) -> Decoded {
+        let rows = chunk.records.len();
+        let columns = self.converters.iter().map(|converter| Column::with_capacity(converter.ty, rows)).collect();
+        let mut decoded = Decoded { columns, records: Vec::with_capacity(rows), rejected: Vec::new(), skipped: 0 };
+        let parses_value = self.spec.parses_value();
+        for (index, record) in chunk.records.iter().enumerate() {
+            let columns = &mut decoded.columns;
+            let inner = match (&record.value, &*chunk.layout) {
+                _ if !parses_value => Ok(()),
+                (None, _) => {
+                    decoded.skipped += 1;
+                    continue;
+                }
+                (Some(value), Layout::Json) => {
+                    self.json.read(&chunk.data[value.start as usize..], value.len(), &mut self.converters, columns)
+                }
+            };
+            match inner.and_then(|()| self.read_outer_fields(chunk, index, columns)) {
+                Ok(()) => decoded.records.push(index as u32),
+                Err(reason) => {
+                    columns.iter_mut().for_each(|column| column.truncate(decoded.records.len()));
+                    decoded.rejected.push((index as u32, reason));
+                }
+            }
+        }
+        decoded
+    }
+
+    #[inline]
+    fn read_outer_fields(&mut self, chunk: &Chunk, record: usize, columns: &mut [Column]) -> Result<(), String> {
+        self.outer_fields.iter().try_for_each(|&field| {
+            let place = &self.spec.fields[field].place;
+            envelope::read(chunk, record, place, &mut self.converters[field], &mut columns[field])
+        })
+    }
+}

@@ -1,0 +1,25 @@
+//! Turns chunks of framed records into columns, taking only the declared fields.
+//!
+//! A format's part is to find each field in a record. What a found value means for a column's type is decided
+//! once for all formats, in `convert`, and what Kafka keeps beside the value is read in `envelope`.
+
+mod chunk;
+mod convert;
+mod decoder;
+mod envelope;
+mod json;
+mod layout;
+mod number;
+pub mod simd;
+mod spec;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+mod time;
+
+pub use chunk::{Chunk, Envelope, Record};
+pub use decoder::{Decoded, Decoder};
+pub use layout::{Layout, names_in, topic_value};
+pub use spec::{FieldSpec, Format, Place, Spec};
+pub use time::parse_time;
