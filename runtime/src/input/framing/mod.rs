@@ -1,0 +1,89 @@
+//! Recognises what kind of file the bytes are, and finds where its records start and end.
+
+mod documents;
+mod lines;
+mod nesting;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+
+use self::documents::Documents;
+use self::lines::Lines;
+use self::nesting::Nesting;
+use crate::decode::{Layout, Spec};
+
+const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
+
+/// What it finds must not depend on how many bytes it is shown at a time.
+pub trait Framer: Send {
+    /// Looks for a record. The bytes start with the first that no earlier step used, and `ended` says that no more
+    /// will come.
+    fn next(&mut self, bytes: &[u8], ended: bool) -> Result<Step>;
+
+    /// The line of the first unused byte, from 1.
+    fn line(&self) -> i64;
+}
+
+pub struct Step {
+    /// The record's place in the bytes and the line on which it starts, if there is a whole one.
+    pub record: Option<(Range<usize>, i64)>,
+    /// How many of the bytes are done with.
+    pub used: usize,
+}
+
+pub struct Recognised {
+    pub framer: Box<dyn Framer>,
+    pub layout: Arc<Layout>,
+    /// The bytes at the start that belong to no record.
+    pub skipped_bytes: usize,
+}
+
+/// Decides from the start of a file, as early as it can. `None` asks for more, unless this `is_all` there is to see.
+pub fn recognise(start: &[u8], is_all: bool, spec: &Spec) -> Result<Option<Recognised>> {
+    let may_be_mark = (start.len() < UTF8_MARK.len() && UTF8_MARK.starts_with(start)) || matches!(start, [0xfe | 0xff]);
+    if may_be_mark && !is_all {
+        return Ok(None);
+    }
+    if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = start {
+        bail!("expected UTF-8, found the byte-order mark of UTF-16; save the file as UTF-8");
+    }
+    let text = start.strip_prefix(UTF8_MARK).unwrap_or(start);
+    let framer: Box<dyn Framer> = if spec.parses_value() {
+        match is_documents(text.trim_ascii_start(), is_all) {
+            Some(true) => Box::new(Documents::new()),
+            Some(false) => Box::new(Lines::skipping_blank()),
+            None => return Ok(None),
+        }
+    } else {
+        Box::new(Lines::all())
+    };
+    Ok(Some(Recognised { framer, layout: Arc::new(Layout::Json), skipped_bytes: start.len() - text.len() }))
+}
+
+/// Tells an array or indented objects from JSON Lines, even where the first of those lines is broken.
+fn is_documents(text: &[u8], is_all: bool) -> Option<bool> {
+    let or_at_end = |answer: bool| is_all.then_some(answer);
+    let is_array = match text {
+        [] => return or_at_end(false),
+        [b'[', rest @ ..] if matches!(rest.trim_ascii_start(), [b'{' | b']', ..]) => return Some(true),
+        [first @ (b'[' | b'{'), ..] => *first == b'[',
+        _ => return Some(false),
+    };
+    let Some(end) = memchr::memchr(b'\n', text) else { return or_at_end(is_array) };
+    let (line, rest) = text.split_at(end);
+    let is_closed = Nesting::default().close(line).is_some();
+    if is_closed && !is_array {
+        return Some(false);
+    }
+    // The next line that is not blank either goes on with the first, or starts afresh.
+    let next = rest.trim_ascii_start();
+    let is_indented = rest[..rest.len() - next.len()].last() != Some(&b'\n');
+    match next.first() {
+        None => or_at_end(is_array),
+        Some(_) if is_closed => Some(false),
+        Some(byte) if is_array => Some(*byte != b'{' || line.trim_ascii_end().ends_with(b",")),
+        Some(byte) => Some(is_indented || matches!(byte, b'"' | b',' | b'}')),
+    }
+}
