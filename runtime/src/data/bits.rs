@@ -1,0 +1,34 @@
+//! A bitmap that is as long as its last set bit needs.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Bits(pub Vec<u8>);
+
+impl Bits {
+    #[inline]
+    pub fn get(&self, index: usize) -> bool {
+        self.0.get(index / 8).is_some_and(|byte| byte >> (index % 8) & 1 == 1)
+    }
+
+    #[inline]
+    pub fn set(&mut self, index: usize) {
+        if self.0.len() <= index / 8 {
+            self.0.resize(index / 8 + 1, 0);
+        }
+        self.0[index / 8] |= 1 << (index % 8);
+    }
+
+    #[inline]
+    pub fn unset(&mut self, index: usize) {
+        if let Some(byte) = self.0.get_mut(index / 8) {
+            *byte &= !(1 << (index % 8));
+        }
+    }
+
+    /// The indexes of the set bits, rising.
+    pub fn ones(&self) -> impl Iterator<Item = usize> + '_ {
+        let bytes = self.0.iter().enumerate().filter(|(_, byte)| **byte != 0);
+        bytes.flat_map(|(at, byte)| (0..8).filter(move |bit| byte >> bit & 1 == 1).map(move |bit| at * 8 + bit))
+    }
+}

@@ -1,0 +1,137 @@
+//! Writes rows as JSON objects.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+use super::{Batch, Schema, Type, Value};
+use crate::time::TimeWriter;
+
+pub struct JsonRows {
+    members: Vec<Member>,
+}
+
+struct Member {
+    column: usize,
+    /// The punctuation and name that go before the value.
+    lead: Vec<u8>,
+    ty: Type,
+    times: TimeWriter,
+}
+
+impl JsonRows {
+    pub fn new(schema: &Schema) -> Self {
+        Self::of_columns(schema, 0..schema.0.len())
+    }
+
+    pub fn of_columns(schema: &Schema, columns: impl IntoIterator<Item = usize>) -> Self {
+        let member = |(at, column): (usize, usize)| {
+            let mut lead = if at == 0 { Vec::new() } else { vec![b','] };
+            write_text(schema.0[column].name.as_bytes(), &mut lead);
+            lead.push(b':');
+            Member { column, lead, ty: schema.0[column].ty, times: TimeWriter::default() }
+        };
+        Self { members: columns.into_iter().enumerate().map(member).collect() }
+    }
+
+    pub fn write(&mut self, batch: &Batch, row: usize, out: &mut Vec<u8>) {
+        out.push(b'{');
+        for member in &mut self.members {
+            out.extend_from_slice(&member.lead);
+            write_value(batch.columns[member.column].get(row), member.ty, &mut member.times, out);
+        }
+        out.push(b'}');
+    }
+
+    pub fn text(&mut self, batch: &Batch, row: usize) -> String {
+        let mut out = Vec::new();
+        self.write(batch, row, &mut out);
+        String::from_utf8_lossy(&out).into_owned()
+    }
+}
+
+/// JSON has no NaN or infinity, so they are written as null.
+#[inline]
+fn write_value(value: Value<'_>, ty: Type, times: &mut TimeWriter, out: &mut Vec<u8>) {
+    match (value, ty) {
+        (Value::Blob(json), Type::Json) => out.extend_from_slice(json),
+        (Value::Blob(bytes), Type::Bytes) => write_text(BASE64_STANDARD.encode(bytes).as_bytes(), out),
+        (Value::Blob(text), _) => write_text(text, out),
+        (Value::Integer(time), Type::Time) => {
+            out.push(b'"');
+            times.write(time, out);
+            out.push(b'"');
+        }
+        (Value::Integer(number), _) => out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
+        (Value::Float(number), _) if number.is_finite() => {
+            out.extend_from_slice(ryu::Buffer::new().format_finite(number).as_bytes());
+        }
+        (Value::Boolean(truth), _) => out.extend_from_slice(if truth { b"true" } else { b"false" }),
+        (Value::Null | Value::Float(_), _) => out.extend_from_slice(b"null"),
+    }
+}
+
+/// A value as bare text, with no quotes or escapes; `None` for a null.
+pub fn plain(value: Value<'_>, ty: Type) -> Option<String> {
+    match (value, ty) {
+        (Value::Null, _) => None,
+        (Value::Blob(bytes), Type::Bytes) => Some(BASE64_STANDARD.encode(bytes)),
+        (Value::Blob(text), _) => Some(String::from_utf8_lossy(text).into_owned()),
+        (Value::Integer(time), Type::Time) => Some(crate::time::format(time)),
+        (Value::Integer(number), _) => Some(number.to_string()),
+        (Value::Float(number), _) => Some(number.to_string()),
+        (Value::Boolean(truth), _) => Some(truth.to_string()),
+    }
+}
+
+/// DEL and the C1 controls are escaped too, which JSON allows, because terminals obey them.
+#[inline]
+fn write_text(text: &[u8], out: &mut Vec<u8>) {
+    let suspect = |byte: u8| (byte < 0x20) | (byte == b'"') | (byte == b'\\') | (byte == 0x7f) | (byte == 0xc2);
+    out.push(b'"');
+    if text.iter().fold(false, |found, byte| found | suspect(*byte)) {
+        write_escaped(text, out);
+    } else {
+        out.extend_from_slice(text);
+    }
+    out.push(b'"');
+}
+
+fn write_escaped(text: &[u8], out: &mut Vec<u8>) {
+    for character in String::from_utf8_lossy(text).chars() {
+        match character {
+            '"' | '\\' => out.extend_from_slice(&[b'\\', character as u8]),
+            '\n' => out.extend_from_slice(b"\\n"),
+            '\t' => out.extend_from_slice(b"\\t"),
+            _ if character.is_control() => out.extend_from_slice(format!("\\u{:04x}", character as u32).as_bytes()),
+            _ => out.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::data::{Column, Field, Stamp, Status};
+
+    fn written(ty: Type, value: Value<'_>) -> serde_json::Value {
+        let mut column = Column::new(ty);
+        column.push(value);
+        let batch = Batch::new(vec![column], vec![Stamp::derived(0)], Status::Final);
+        let line = JsonRows::new(&Schema(vec![Field::new("a\"", ty)])).text(&batch, 0);
+        assert!(!line.contains(char::is_control), "{line:?}");
+        serde_json::from_str::<serde_json::Value>(&line).unwrap()["a\""].clone()
+    }
+
+    #[test]
+    fn every_value_is_valid_json() {
+        let text = "q\"\\\n\u{1b}\u{9b}\u{0}°é";
+        assert_eq!(written(Type::Text, Value::Blob(text.as_bytes())), json!(text));
+        assert_eq!(written(Type::Integer, Value::Integer(i64::MIN)), json!(i64::MIN));
+        assert_eq!(written(Type::Float, Value::Float(f64::NAN)), json!(null));
+        assert_eq!(written(Type::Float, Value::Float(f64::INFINITY)), json!(null));
+        assert_eq!(written(Type::Bytes, Value::Blob(&[0xff, 0])), json!("/wA="));
+        assert_eq!(written(Type::Time, Value::Integer(1_500)), json!("1970-01-01T00:00:00.001500Z"));
+    }
+}

@@ -1,0 +1,15 @@
+//! Rows as they move between steps: columns of values, and the host's stamp on each row.
+
+mod batch;
+mod bits;
+mod column;
+pub mod json;
+mod packed;
+pub mod row;
+mod schema;
+
+pub use batch::{Batch, Stamp, Status};
+pub use bits::Bits;
+pub use column::{Column, Value, Values};
+pub use packed::Packed;
+pub use schema::{Field, Schema, Type};

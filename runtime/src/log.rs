@@ -1,0 +1,88 @@
+//! Writes messages to standard error: as text only, above the progress bar, with repeats folded.
+
+use std::collections::HashMap;
+use std::fmt::{self, Write as _};
+use std::io::Write as _;
+use std::sync::{LazyLock, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use indicatif::ProgressBar;
+use tracing::field::Field;
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+
+use crate::text::printable;
+
+const FOLD_FOR: Duration = Duration::from_secs(30);
+const PLUGIN_LINES_A_SECOND: u32 = 50;
+
+/// Hidden until a run shows it.
+pub static PROGRESS: LazyLock<ProgressBar> = LazyLock::new(ProgressBar::hidden);
+
+pub fn start() {
+    let level = std::env::var("STREAMHOST_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(LevelFilter::INFO);
+    let _ = tracing::subscriber::set_global_default(
+        tracing_subscriber::registry().with(Lines { level, warned: Mutex::default() }),
+    );
+}
+
+pub fn above_progress<T>(print: impl FnOnce() -> T) -> T {
+    PROGRESS.suspend(print)
+}
+
+/// Whether a plugin's line is within the rate that all plugins share.
+pub fn plugins_may_speak() -> bool {
+    static SECOND: Mutex<Option<(Instant, u32)>> = Mutex::new(None);
+    let mut second = SECOND.lock().unwrap_or_else(PoisonError::into_inner);
+    second.take_if(|(began, _)| began.elapsed() > Duration::from_secs(1));
+    let (_, lines) = second.get_or_insert_with(|| (Instant::now(), 0));
+    *lines = lines.saturating_add(1);
+    if *lines == PLUGIN_LINES_A_SECOND + 1 {
+        tracing::warn!("plugins log more than {PLUGIN_LINES_A_SECOND} lines a second; the rest are dropped");
+    }
+    *lines <= PLUGIN_LINES_A_SECOND
+}
+
+struct Lines {
+    level: LevelFilter,
+    /// Warnings by their text without its digits: when each was last shown, and its repeats since.
+    warned: Mutex<HashMap<String, (Instant, u64)>>,
+}
+
+impl Lines {
+    /// How many like it were held back, or `None` to hold this one back too.
+    fn fold(&self, message: &str) -> Option<u64> {
+        let mut warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
+        let likeness = message.replace(|c: char| c.is_ascii_digit(), "");
+        if let Some((_, repeats)) = warned.get_mut(&likeness).filter(|(shown, _)| shown.elapsed() < FOLD_FOR) {
+            *repeats += 1;
+            return None;
+        }
+        if warned.len() > 1_000 {
+            warned.clear();
+        }
+        Some(warned.insert(likeness, (Instant::now(), 0)).map_or(0, |(_, repeats)| repeats))
+    }
+}
+
+impl<S: Subscriber> Layer<S> for Lines {
+    fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
+        metadata.target().starts_with("streamhost") && self.level >= *metadata.level()
+    }
+
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let (mut message, level) = (String::new(), *event.metadata().level());
+        event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(message, "{value:?}"));
+        let Some(repeats) = (if level == Level::WARN { self.fold(&message) } else { Some(0) }) else { return };
+        let prefix = match level {
+            Level::ERROR => "error: ",
+            Level::WARN => "warning: ",
+            _ => "",
+        };
+        let suffix = if repeats > 0 { format!(" (and {repeats} more like it)") } else { String::new() };
+        let line = format!("{prefix}{}{suffix}\n", printable(&message));
+        // With standard error gone there is nobody left to tell.
+        let _ = above_progress(|| std::io::stderr().write_all(line.as_bytes()));
+    }
+}

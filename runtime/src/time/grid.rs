@@ -1,0 +1,161 @@
+//! Where fixed and calendar windows begin and end.
+//!
+//! Time is cut into numbered panes, as long as the greatest common divisor of a window's size and
+//! slide. A record falls in one pane, and a window is a run of whole panes.
+
+use std::ops::Range;
+
+use jiff::civil::{self, Date};
+use jiff::tz::TimeZone;
+use jiff::{Span, Timestamp};
+
+use super::{DAY, Period};
+
+/// Each record appears in `size / slide` windows, and each window merges its panes.
+const MOST_PANES_IN_A_WINDOW: i64 = 10_000;
+const EPOCH: Date = civil::date(1970, 1, 1);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Grid {
+    unit: Unit,
+    zone: TimeZone,
+    /// The length of a pane, in units.
+    pane: i64,
+    /// The length of a window, in panes.
+    size: i64,
+    /// The distance between the starts of windows, in panes.
+    slide: i64,
+}
+
+/// What is counted, and from where.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Unit {
+    Micros { origin: i64 },
+    Days { origin: i64 },
+    Months,
+}
+
+impl Grid {
+    pub fn new(size: Period, slide: Period, zone: &TimeZone) -> Result<Self, String> {
+        let days = |period: Period| period.micros().unwrap_or(0) / DAY;
+        let (unit, length, step) = match (size, slide) {
+            (Period::Months(size), Period::Months(slide)) => (Unit::Months, size, slide),
+            (Period::Months(_), _) | (_, Period::Months(_)) => {
+                return Err("months differ in length, so size and slide must both be in months, or neither".into());
+            }
+            (Period::Micros(_), _) | (_, Period::Micros(_)) => {
+                let origin = midnight(EPOCH, zone);
+                (Unit::Micros { origin }, size.micros().unwrap_or(0), slide.micros().unwrap_or(0))
+            }
+            // Weeks begin on Monday, and 1970 began on a Thursday.
+            (_, Period::Weeks(_)) => (Unit::Days { origin: -3 }, days(size), days(slide)),
+            (_, Period::Days(_)) => (Unit::Days { origin: 0 }, days(size), days(slide)),
+        };
+        if length == 0 || step == 0 {
+            return Err("a window's size and slide must be more than zero".into());
+        }
+        if step > length {
+            return Err(format!(
+                "a slide of {slide} is longer than the size of {size}, so records would fall in no window"
+            ));
+        }
+        let pane = greatest_common_divisor(length, step);
+        if length / pane > MOST_PANES_IN_A_WINDOW {
+            return Err(format!(
+                "a window of {size} that slides by {slide} has {} panes, and the limit is {MOST_PANES_IN_A_WINDOW}; \
+                 choose a longer slide that divides the size",
+                length / pane
+            ));
+        }
+        Ok(Self { unit, zone: zone.clone(), pane, size: length / pane, slide: step / pane })
+    }
+
+    pub fn pane_of(&self, time: i64) -> i64 {
+        let date = || {
+            let time = time.clamp(Timestamp::MIN.as_microsecond(), Timestamp::MAX.as_microsecond());
+            self.zone.to_datetime(Timestamp::from_microsecond(time).unwrap_or(Timestamp::MAX)).date()
+        };
+        let units = match self.unit {
+            Unit::Micros { origin } => return time.saturating_sub(origin).div_euclid(self.pane),
+            Unit::Days { origin } => date().duration_since(EPOCH).as_hours() / 24 - origin,
+            Unit::Months => (i64::from(date().year()) - 1970) * 12 + i64::from(date().month()) - 1,
+        };
+        let pane = units.div_euclid(self.pane);
+        // Where clocks go back across midnight, yesterday's date shows again after today has begun.
+        if self.pane_start(pane + 1) <= time { pane + 1 } else { pane }
+    }
+
+    pub fn pane_start(&self, pane: i64) -> i64 {
+        let units = pane.saturating_mul(self.pane);
+        let span = match self.unit {
+            Unit::Micros { origin } => return units.saturating_add(origin),
+            Unit::Days { origin } => Span::new().try_days(units + origin),
+            Unit::Months => Span::new().try_months(units),
+        };
+        let beyond = if pane < 0 { Date::MIN } else { Date::MAX };
+        midnight(span.map_or(beyond, |span| EPOCH.saturating_add(span)), &self.zone)
+    }
+
+    /// The earliest window that holds the pane, or would hold a later one.
+    pub fn first_window_of(&self, pane: i64) -> i64 {
+        pane.saturating_sub(self.size).div_euclid(self.slide).saturating_add(1)
+    }
+
+    pub fn panes_of(&self, window: i64) -> Range<i64> {
+        let first = window.saturating_mul(self.slide);
+        first..first.saturating_add(self.size)
+    }
+
+    pub fn bounds(&self, window: i64) -> Range<i64> {
+        let panes = self.panes_of(window);
+        self.pane_start(panes.start)..self.pane_start(panes.end)
+    }
+}
+
+/// The first instant of a day, which is not 00:00 where the clocks skip that.
+fn midnight(date: Date, zone: &TimeZone) -> i64 {
+    let beyond = if date < EPOCH { i64::MIN } else { i64::MAX };
+    zone.to_timestamp(date.into()).map_or(beyond, |start| start.as_microsecond())
+}
+
+fn greatest_common_divisor(a: i64, b: i64) -> i64 {
+    if b == 0 { a } else { greatest_common_divisor(b, a % b) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::format;
+
+    fn first_window(size: &str, slide: &str, zone: &str, time: &str) -> [String; 2] {
+        let grid = Grid::new(size.parse().unwrap(), slide.parse().unwrap(), &TimeZone::get(zone).unwrap()).unwrap();
+        let pane = grid.pane_of(time.parse::<Timestamp>().unwrap().as_microsecond());
+        let bounds = grid.bounds(grid.first_window_of(pane));
+        [format(bounds.start), format(bounds.end)]
+    }
+
+    #[test]
+    fn fixed_windows_align_to_1970_in_the_zone() {
+        let window = first_window("10m", "5m", "UTC", "2018-12-31T23:57:00Z");
+        assert_eq!(window, ["2018-12-31T23:50:00Z", "2019-01-01T00:00:00Z"]);
+        let window = first_window("1h", "1h", "Asia/Kolkata", "1969-12-31T10:00:00Z");
+        assert_eq!(window, ["1969-12-31T09:30:00Z", "1969-12-31T10:30:00Z"]);
+    }
+
+    #[test]
+    fn days_weeks_and_months_follow_the_calendar() {
+        let short_day = first_window("1d", "1d", "America/Chicago", "2016-03-13T12:00:00Z");
+        assert_eq!(short_day, ["2016-03-13T06:00:00Z", "2016-03-14T05:00:00Z"]);
+        let week = first_window("1w", "1w", "UTC", "2016-03-13T12:00:00Z");
+        assert_eq!(week, ["2016-03-07T00:00:00Z", "2016-03-14T00:00:00Z"]);
+        let month = first_window("1mo", "1mo", "America/Chicago", "2016-03-01T03:00:00Z");
+        assert_eq!(month, ["2016-02-01T06:00:00Z", "2016-03-01T06:00:00Z"]);
+    }
+
+    #[test]
+    fn impossible_windows_are_refused() {
+        for (size, slide) in [("5m", "10m"), ("0", "0"), ("1mo", "1d"), ("30d", "1s")] {
+            assert!(Grid::new(size.parse().unwrap(), slide.parse().unwrap(), &TimeZone::UTC).is_err(), "{size}");
+        }
+    }
+}
