@@ -1,0 +1,110 @@
+//! A YAML file in memory, and errors that show its lines.
+
+use std::fmt;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+use serde::de::DeserializeOwned;
+
+use super::de::Reader;
+use super::params;
+use super::tree::{self, Flaw, Node};
+use crate::text::printable;
+
+const LARGEST_BYTES: u64 = 1 << 20;
+
+/// A mistake in a manifest or on the command line, ready to print. It ends a command with status 2.
+#[derive(Debug)]
+pub struct Invalid {
+    pub message: String,
+    /// The line at fault, drawn for a terminal.
+    pub snippet: Option<String>,
+}
+
+impl Invalid {
+    pub fn new(message: impl Into<String>) -> Self {
+        Self { message: message.into(), snippet: None }
+    }
+}
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)?;
+        self.snippet.iter().try_for_each(|snippet| write!(f, "\n{snippet}"))
+    }
+}
+
+impl std::error::Error for Invalid {}
+
+#[derive(Clone)]
+pub struct Document {
+    pub path: PathBuf,
+    pub text: String,
+    /// The parameters that were set from outside; the last of a name wins.
+    pub sets: Vec<(String, String)>,
+    root: Node,
+}
+
+impl Document {
+    pub fn read(path: &Path, sets: &[(String, String)]) -> Result<Self, Invalid> {
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(LARGEST_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|error| Invalid::new(format!("cannot read {}: {error}", path.display())))?;
+        if bytes.len() as u64 > LARGEST_BYTES {
+            return Err(Invalid::new(format!("{} is larger than the limit of 1 MiB for a manifest", path.display())));
+        }
+        // This honours a byte-order mark, for UTF-16 too.
+        let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+        if malformed {
+            let line = text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() + 1;
+            return Err(Invalid::new(format!("{}:{line} is not UTF-8; save the file as UTF-8", path.display())));
+        }
+        Self::parse(path, text.replace("\r\n", "\n").replace('\r', "\n"), sets)
+    }
+
+    pub fn parse(path: &Path, text: String, sets: &[(String, String)]) -> Result<Self, Invalid> {
+        let root = tree::parse(&text).and_then(|mut root| params::fill(&mut root, sets).map(|()| root));
+        let root = root.map_err(|flaw| render(path, &text, flaw))?;
+        Ok(Self { path: path.into(), text, sets: sets.to_vec(), root })
+    }
+
+    pub fn typed<T: DeserializeOwned>(&self) -> Result<T, Invalid> {
+        let base = self.path.parent().unwrap_or(Path::new(""));
+        T::deserialize(Reader { node: &self.root, base }).map_err(|flaw| render(&self.path, &self.text, flaw))
+    }
+
+    /// An error about the value at a path of keys. In a list, an item is named by its text.
+    pub fn error(&self, path: &[&str], message: impl Into<String>) -> Invalid {
+        render(&self.path, &self.text, Flaw::new(self.root.place_of(path), message))
+    }
+}
+
+fn render(path: &Path, text: &str, flaw: Flaw) -> Invalid {
+    let (file, message) = (path.display().to_string(), printable(&flaw.message));
+    let Some((place, line)) = flaw.place.and_then(|place| Some((place, text.lines().nth(place.line.checked_sub(1)?)?)))
+    else {
+        return Invalid::new(format!("{file}: {message}"));
+    };
+    let line = without_secrets(line);
+    let byte_at = |column: usize| line.char_indices().nth(column).map_or(line.len(), |(at, _)| at);
+    let marked = AnnotationKind::Primary.span(byte_at(place.column)..byte_at(place.column + place.width.max(1)));
+    let snippet = Snippet::source(&line).line_start(place.line).path(&file).annotation(marked);
+    let drawn = Renderer::plain().render(&[Level::ERROR.primary_title("").element(snippet)]);
+    Invalid { message: message.into_owned(), snippet: drawn.split_once('\n').map(|(_, below)| below.to_owned()) }
+}
+
+/// Hides what may be a password that was written into the manifest itself.
+fn without_secrets(line: &str) -> String {
+    let lower = line.to_ascii_lowercase();
+    let after_word = ["password", "secret", "key.pem", "jaas"].iter().filter_map(|word| {
+        let at = lower.find(word)?;
+        Some(at + lower[at..].find([':', '='])? + 1)
+    });
+    let in_url = lower.find("://").filter(|at| lower[*at..].contains('@')).map(|at| at + 3);
+    match after_word.chain(in_url).min() {
+        Some(at) if !line[at..].trim_start().starts_with("${") => format!("{}***", &line[..at]),
+        _ => line.to_owned(),
+    }
+}

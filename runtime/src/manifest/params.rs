@@ -1,0 +1,98 @@
+//! Fills `${…}` into parsed values, so that no parameter can change the shape of the YAML.
+
+use indexmap::IndexMap;
+
+use super::tree::{Content, Flaw, MOST_TEXT_BYTES, Node, Scalar};
+use crate::text::suggest;
+
+/// Applies `sets` to the tree's `params`, and replaces every `${…}` in the tree.
+pub fn fill(root: &mut Node, sets: &[(String, String)]) -> Result<(), Flaw> {
+    let Content::Map(members) = &mut root.content else { return Ok(()) };
+    let mut filler = Filler { params: IndexMap::new(), filled_bytes: 0 };
+    let declared =
+        members.iter().find(|member| member.key == "params").map_or(&[][..], |params| params.value.members());
+    if let Some((name, _)) = sets.iter().find(|(name, _)| declared.iter().all(|param| param.key != *name)) {
+        let help = suggest(name, declared.iter().map(|param| param.key.as_str()));
+        return Err(Flaw { message: format!("--set names `{name}`, which is not a parameter; {help}"), place: None });
+    }
+    for param in declared {
+        let value = match (sets.iter().rfind(|(name, _)| *name == param.key), &param.value.content) {
+            (Some((_, text)), _) => Scalar { text: text.clone(), quoted: false, from_outside: true },
+            (None, Content::Scalar(default)) if default.is_null() => {
+                let message = format!("the parameter `{0}` has no default; give it with --set {0}=VALUE", param.key);
+                return Err(Flaw::new(param.key_place, message));
+            }
+            (None, Content::Scalar(default)) => {
+                filler.scalar(default).map_err(|message| Flaw::new(param.value.place, message))?
+            }
+            (None, _) => return Err(Flaw::new(param.key_place, "expected a single value as the parameter's default")),
+        };
+        filler.params.insert(param.key.clone(), value);
+    }
+    members.iter_mut().filter(|member| member.key != "params").try_for_each(|member| filler.node(&mut member.value))
+}
+
+struct Filler {
+    params: IndexMap<String, Scalar>,
+    filled_bytes: usize,
+}
+
+impl Filler {
+    fn node(&mut self, node: &mut Node) -> Result<(), Flaw> {
+        match &mut node.content {
+            Content::Scalar(scalar) => {
+                *scalar = self.scalar(scalar).map_err(|message| Flaw::new(node.place, message))?
+            }
+            Content::List(items) => items.iter_mut().try_for_each(|item| self.node(item))?,
+            Content::Map(members) => members.iter_mut().try_for_each(|member| self.node(&mut member.value))?,
+        }
+        Ok(())
+    }
+
+    fn scalar(&mut self, template: &Scalar) -> Result<Scalar, String> {
+        let mut filled = Scalar { text: String::new(), ..*template };
+        let mut rest = template.text.as_str();
+        while let Some((before, after)) = rest.split_once("${") {
+            if let Some(before) = before.strip_suffix('$') {
+                filled.text.extend([before, "${"]);
+                rest = after;
+                continue;
+            }
+            let (reference, after) =
+                after.split_once('}').ok_or("this `${` has no `}`; write `$${` for the text itself")?;
+            let value = self.resolve(reference)?;
+            if filled.text.is_empty() && before.is_empty() {
+                filled.from_outside = value.from_outside;
+                // Flow style forces quotes around a lone `${…}`, so there they say nothing of its type.
+                filled.quoted = if after.is_empty() { value.quoted } else { template.quoted };
+            }
+            self.filled_bytes += value.text.len();
+            if self.filled_bytes > MOST_TEXT_BYTES {
+                return Err("the parameters expand past the limit of 16 MiB".into());
+            }
+            filled.text.extend([before, &value.text]);
+            rest = after;
+        }
+        filled.text.push_str(rest);
+        Ok(filled)
+    }
+
+    fn resolve(&self, reference: &str) -> Result<Scalar, String> {
+        let (name, default) =
+            reference.split_once(":-").map_or((reference, None), |(name, default)| (name, Some(default)));
+        if let Some(param) = self.params.get(name) {
+            return Ok(param.clone());
+        }
+        match (std::env::var(name).ok().filter(|value| !value.is_empty()), default) {
+            (Some(text), _) => Ok(Scalar { text, quoted: false, from_outside: true }),
+            (None, Some(default)) => Ok(Scalar { text: default.into(), ..Scalar::default() }),
+            (None, None) if name.contains(char::is_lowercase) => {
+                let help = suggest(name, self.params.keys().map(String::as_str));
+                Err(format!("`{name}` is neither a parameter nor set in the environment; {help}"))
+            }
+            (None, None) => {
+                Err(format!("`{name}` is not set in the environment; set it, or write `${{{name}:-default}}`"))
+            }
+        }
+    }
+}
