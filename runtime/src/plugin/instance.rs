@@ -1,0 +1,191 @@
+//! One running copy of a plugin. A failed call spoils it, so the next call starts a fresh one.
+
+use std::sync::Arc;
+
+use wasmtime::{Store, Trap};
+
+use super::blame::Health;
+use super::sandbox::{Sandbox, allow, shorten};
+use super::wire::{self, Output, guest};
+use super::{Code, Failure, Limits, Patience, Pause, Plugin, Settings};
+use crate::data::{Batch, Column, Packed, Schema};
+use crate::time::{MILLISECOND, SECOND, describe_length};
+
+pub(super) struct Live {
+    store: Store<Sandbox>,
+    exports: wire::Plugin,
+}
+
+impl Live {
+    pub(super) fn start(
+        step: &str,
+        code: &Code,
+        settings: &Settings,
+        limits: Limits,
+        input: &Schema,
+    ) -> Result<(Self, guest::Shape), String> {
+        let limits = Limits { deadline: limits.deadline.max(10 * SECOND), ..limits };
+        let mut store = Sandbox::store(step, limits).map_err(|error| format!("cannot start: {error:#}"))?;
+        let settings = serde_json::Value::Object(settings.clone()).to_string();
+        let input: Vec<_> = input.0.iter().map(wire::field_to_guest).collect();
+        let started = code.linked.instantiate(&mut store).and_then(|exports| {
+            Ok((exports.streamhost_plugin_guest().call_configure(&mut store, &settings, &input)?, exports))
+        });
+        match started {
+            Ok((Ok(shape), exports)) => Ok((Self { store, exports }, shape)),
+            Ok((Err(refusal), _)) => Err(format!("refused its settings: {}", shorten(&refusal))),
+            Err(error) => Err(format!("cannot start: it {}", explain(&error, &mut store, limits.deadline).reason())),
+        }
+    }
+}
+
+fn explain(error: &wasmtime::Error, store: &mut Store<Sandbox>, deadline: i64) -> Failure {
+    Failure::Crashed(match (error.downcast_ref::<Trap>(), store.data_mut().last_words.take()) {
+        (Some(Trap::Interrupt), _) => {
+            return Failure::TooSlow(format!(
+                "missed its deadline of {} (`limits.deadline`)",
+                describe_length(deadline)
+            ));
+        }
+        (_, Some(last_words)) => last_words,
+        (Some(Trap::StackOverflow), _) => "overflowed its stack".into(),
+        (Some(trap), _) => format!("stopped with a {trap}"),
+        (None, _) => shorten(&error.root_cause().to_string()),
+    })
+}
+
+pub struct Instance {
+    pub plugin: Arc<Plugin>,
+    pub(super) live: Option<Live>,
+    pub(super) health: Health,
+}
+
+impl Instance {
+    pub fn new(plugin: Arc<Plugin>) -> Self {
+        Self { plugin, live: None, health: Health::default() }
+    }
+
+    /// Starts the instance now, so that its first call need not.
+    pub fn warm(&mut self) -> Result<(), String> {
+        if self.live.is_none() {
+            let Plugin { step, code, settings, limits, input, .. } = &*self.plugin;
+            self.live = Some(Live::start(step, code, settings, *limits, input)?.0);
+        }
+        Ok(())
+    }
+
+    fn call<R, T>(
+        &mut self,
+        patience: Patience,
+        function: impl FnOnce(&guest::Guest, &mut Store<Sandbox>) -> wasmtime::Result<Result<R, String>>,
+        check: impl FnOnce(R, &Schema) -> Result<T, String>,
+    ) -> Result<T, Failure> {
+        self.warm().map_err(Failure::CannotStart)?;
+        let Some(mut live) = self.live.take() else { return Err(Failure::CannotStart("cannot start".into())) };
+        let deadline = match patience {
+            Patience::Full => self.plugin.limits.deadline,
+            Patience::Little => self.plugin.limits.deadline.min(50 * MILLISECOND),
+        };
+        allow(&mut live.store, deadline);
+        let returned = function(live.exports.streamhost_plugin_guest(), &mut live.store)
+            .map_err(|error| explain(&error, &mut live.store, deadline))?
+            .map_err(|message| Failure::Crashed(format!("failed: {}", shorten(&message))))?;
+        let checked =
+            check(returned, &self.plugin.writes).map_err(|what| Failure::Crashed(format!("returned {what}")))?;
+        self.live = Some(live);
+        Ok(checked)
+    }
+
+    /// For calls that have no row to blame: a second failure, on a fresh instance, is final.
+    fn insist<T>(&mut self, doing: &str, call: impl Fn(&mut Self) -> Result<T, Failure>) -> Result<T, Pause> {
+        call(self).or_else(|_| call(self)).map_err(|failure| self.pause(&format!("{} while {doing}", failure.reason())))
+    }
+
+    pub(super) fn pause(&self, what: &str) -> Pause {
+        Pause { step: self.plugin.step.clone(), reason: format!("the plugin `{}` {what}", self.plugin.code.name) }
+    }
+
+    pub fn transform(&mut self, batch: &Batch, patience: Patience) -> Result<Output, Failure> {
+        let rows = wire::batch_to_guest(batch, &self.plugin.reads);
+        self.call(
+            patience,
+            |guest, store| guest.call_transform(store, &rows),
+            |output, writes| wire::output_from_guest(output, writes, batch.len()),
+        )
+    }
+
+    /// A state for each group, empty where all of its rows were rejected, and the rejections.
+    pub fn add(
+        &mut self,
+        batch: &Batch,
+        groups: &[u32],
+        group_count: usize,
+        patience: Patience,
+    ) -> Result<(Packed, Vec<(usize, String)>), Failure> {
+        let rows = wire::batch_to_guest(batch, &self.plugin.reads);
+        self.call(
+            patience,
+            |guest, store| guest.call_add(store, &rows, groups, group_count as u32),
+            |partials, _| {
+                let states = wire::states_from_guest(partials.states, group_count)?;
+                let rejections = wire::rejections_from_guest(partials.rejections, batch.len())?;
+                let accepted = |row: usize| rejections.binary_search_by_key(&row, |(row, _)| *row).is_err();
+                if (0..batch.len()).any(|row| states.get(groups[row] as usize).is_empty() && accepted(row)) {
+                    return Err("no state for a row that it did not reject".into());
+                }
+                Ok((states, rejections))
+            },
+        )
+    }
+
+    pub fn merge(&mut self, states: Packed, runs: &[u32]) -> Result<Packed, Pause> {
+        let states = wire::packed_to_guest(states);
+        self.insist("merging states", |this| {
+            this.call(
+                Patience::Full,
+                |guest, store| guest.call_merge(store, &states, runs),
+                |merged, _| wire::states_from_guest(merged, runs.len()),
+            )
+        })
+    }
+
+    pub fn finish(&mut self, states: Packed, runs: &[u32]) -> Result<Vec<Column>, Pause> {
+        let states = wire::packed_to_guest(states);
+        self.insist("finishing a window", |this| {
+            this.call(
+                Patience::Full,
+                |guest, store| guest.call_finish(store, &states, runs),
+                |batch, writes| wire::columns_from_guest(batch, writes, runs.len()),
+            )
+        })
+    }
+
+    pub fn judge(
+        &mut self,
+        batch: &Batch,
+        groups: &[u32],
+        states: Packed,
+        patience: Patience,
+    ) -> Result<(Output, Packed), Failure> {
+        let (rows, states) = (wire::batch_to_guest(batch, &self.plugin.reads), wire::packed_to_guest(states));
+        self.call(
+            patience,
+            |guest, store| guest.call_judge(store, &rows, groups, &states),
+            |verdicts, writes| {
+                let output = wire::output_from_guest(verdicts.output, writes, batch.len())?;
+                Ok((output, wire::states_from_guest(verdicts.states, states.ends.len())?))
+            },
+        )
+    }
+
+    pub fn migrate(&mut self, from_version: u32, states: Packed) -> Result<Packed, Pause> {
+        let states = wire::packed_to_guest(states);
+        self.insist(&format!("converting state from version {from_version}"), |this| {
+            this.call(
+                Patience::Full,
+                |guest, store| guest.call_migrate(store, from_version, &states),
+                |migrated, _| wire::states_from_guest(migrated, states.ends.len()),
+            )
+        })
+    }
+}

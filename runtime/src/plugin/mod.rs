@@ -1,0 +1,17 @@
+//! Runs users' WebAssembly, trusting nothing that it does or returns.
+//!
+//! [`Code`] is a compiled component, a [`Plugin`] is code with its settings, checked against the
+//! columns on offer, and an [`Instance`] is one worker's running copy of a plugin.
+
+mod blame;
+mod code;
+mod configure;
+mod instance;
+mod sandbox;
+mod wire;
+
+pub use blame::{Failure, Patience, Pause};
+pub use code::{BUILT_IN, Code, Kind};
+pub use configure::{Limits, Misfit, Plugin, Settings, StateFormat, shown};
+pub use instance::Instance;
+pub use wire::Output;

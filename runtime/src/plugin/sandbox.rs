@@ -1,0 +1,140 @@
+//! The engine that all plugins share, and what one instance can reach: a log, and bounded memory.
+
+use std::path::PathBuf;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use wasmtime::component::{HasSelf, Linker};
+use wasmtime::{Cache, CacheConfig, Config, Engine, ResourceLimiter, Store};
+
+use super::Limits;
+use super::wire::host::{self, Level};
+use crate::text::{printable, size};
+use crate::time::MILLISECOND;
+
+const TICK: i64 = 10 * MILLISECOND;
+const LONGEST_LINE_BYTES: usize = 2_000;
+const MOST_TABLE_ELEMENTS: usize = 1_000_000;
+
+pub struct Runtime {
+    pub engine: Engine,
+    pub linker: Linker<Sandbox>,
+}
+
+pub fn runtime() -> Result<&'static Runtime> {
+    static RUNTIME: OnceLock<Result<Runtime>> = OnceLock::new();
+    RUNTIME.get_or_init(start).as_ref().map_err(|error| anyhow!("cannot start the WebAssembly engine: {error:#}"))
+}
+
+fn start() -> Result<Runtime> {
+    let mut config = Config::new();
+    // Equal input must give equal output on every processor.
+    config.epoch_interruption(true).relaxed_simd_deterministic(true).cache(compile_cache());
+    let engine = Engine::new(&config)?;
+    let ticked = engine.clone();
+    std::thread::Builder::new().name("deadlines".into()).spawn(move || {
+        loop {
+            std::thread::sleep(Duration::from_micros(TICK.unsigned_abs()));
+            ticked.increment_epoch();
+        }
+    })?;
+    let mut linker = Linker::new(&engine);
+    host::add_to_linker::<_, HasSelf<_>>(&mut linker, |sandbox| sandbox)?;
+    Ok(Runtime { engine, linker })
+}
+
+/// With no folder to write to, plugins are compiled at each start.
+fn compile_cache() -> Option<Cache> {
+    let home = || Some(PathBuf::from(std::env::var_os("HOME")?).join(".cache"));
+    let folder = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(home)?;
+    let mut config = CacheConfig::new();
+    config.with_directory(folder.join("streamhost/compiled"));
+    Cache::new(config).ok()
+}
+
+pub struct Sandbox {
+    step: String,
+    /// Counted over all of the instance's memories.
+    memory_bytes: u64,
+    table_elements: usize,
+    memory_limit_bytes: u64,
+    /// What the plugin said just before it trapped.
+    pub last_words: Option<String>,
+}
+
+impl Sandbox {
+    pub fn store(step: &str, limits: Limits) -> Result<Store<Self>> {
+        let sandbox = Self {
+            step: step.into(),
+            memory_bytes: 0,
+            table_elements: 0,
+            memory_limit_bytes: limits.memory_bytes,
+            last_words: None,
+        };
+        let mut store = Store::new(&runtime()?.engine, sandbox);
+        store.limiter(|sandbox| sandbox);
+        allow(&mut store, limits.deadline);
+        Ok(store)
+    }
+}
+
+/// Gives the next call at least this long.
+pub fn allow(store: &mut Store<Sandbox>, micros: i64) {
+    store.set_epoch_deadline((micros / TICK).unsigned_abs() + 2);
+    store.set_hostcall_fuel(store.data().memory_limit_bytes as usize);
+}
+
+/// A plugin's own words, cut to a length that is safe to keep and show.
+pub fn shorten(message: &str) -> String {
+    printable(&message[..message.floor_char_boundary(LONGEST_LINE_BYTES)]).into_owned()
+}
+
+impl host::Host for Sandbox {
+    fn log(&mut self, level: Level, message: String) {
+        if !crate::log::plugins_may_speak() {
+            return;
+        }
+        let (step, message) = (&self.step, shorten(&message));
+        match level {
+            Level::Debug => tracing::debug!("{step}: {message}"),
+            Level::Info => tracing::info!("{step}: {message}"),
+            Level::Warn => tracing::warn!("{step}: {message}"),
+            Level::Error => tracing::error!("{step}: {message}"),
+        }
+    }
+
+    fn report_panic(&mut self, message: String) {
+        self.last_words = Some(shorten(&message));
+    }
+}
+
+impl ResourceLimiter for Sandbox {
+    fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+        self.memory_bytes = self.memory_bytes.saturating_add(desired.saturating_sub(current) as u64);
+        if self.memory_bytes > self.memory_limit_bytes {
+            wasmtime::bail!("went over its memory limit of {} (`limits.memory`)", size(self.memory_limit_bytes));
+        }
+        Ok(true)
+    }
+
+    fn table_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+        self.table_elements = self.table_elements.saturating_add(desired.saturating_sub(current));
+        if self.table_elements > MOST_TABLE_ELEMENTS {
+            wasmtime::bail!("went over the limit of {MOST_TABLE_ELEMENTS} table elements");
+        }
+        Ok(true)
+    }
+
+    fn instances(&self) -> usize {
+        256
+    }
+
+    fn tables(&self) -> usize {
+        32
+    }
+
+    fn memories(&self) -> usize {
+        4
+    }
+}
