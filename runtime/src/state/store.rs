@@ -1,0 +1,74 @@
+//! One step's tables on one worker.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use super::Table;
+
+/// Names a table: what the step keeps in it, and its place in time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Slot {
+    pub space: u8,
+    pub at: i64,
+}
+
+#[derive(Clone, Default)]
+pub struct Store {
+    pub(super) tables: BTreeMap<Slot, Table>,
+    /// Slots that a checkpoint holds and that have been let go since.
+    pub(super) dropped: BTreeSet<Slot>,
+}
+
+impl Store {
+    pub fn get(&self, slot: Slot) -> Option<&Table> {
+        self.tables.get(&slot)
+    }
+
+    #[inline]
+    pub fn table(&mut self, slot: Slot) -> &mut Table {
+        self.tables.entry(slot).or_default()
+    }
+
+    /// The tables of a space that are within a range, in order.
+    pub fn range(&self, space: u8, at: Range<i64>) -> impl DoubleEndedIterator<Item = (i64, &Table)> {
+        let slots = Slot { space, at: at.start }..Slot { space, at: at.end.max(at.start) };
+        self.tables.range(slots).map(|(slot, table)| (slot.at, table))
+    }
+
+    pub fn tables(&self) -> impl DoubleEndedIterator<Item = (Slot, &Table)> {
+        self.tables.iter().map(|(slot, table)| (*slot, table))
+    }
+
+    pub fn take(&mut self, slot: Slot) -> Option<Table> {
+        let table = self.tables.remove(&slot)?;
+        if table.saved {
+            self.dropped.insert(slot);
+        }
+        Some(table)
+    }
+
+    /// Takes the first table of a space out, if it is before `end`.
+    pub fn take_first(&mut self, space: u8, end: i64) -> Option<Table> {
+        let (at, _) = self.range(space, i64::MIN..end).next()?;
+        self.take(Slot { space, at })
+    }
+
+    /// Where, after `after`, the tables of a space have added up to this many entries.
+    pub fn reach(&self, space: u8, after: i64, entries: usize) -> Option<i64> {
+        let mut sum = 0;
+        let mut tables = self.range(space, after.saturating_add(1)..i64::MAX);
+        let (at, _) = tables.find(|(_, table)| {
+            sum += table.len();
+            sum >= entries
+        })?;
+        Some(at)
+    }
+
+    pub fn entries(&self) -> usize {
+        self.tables.values().map(Table::len).sum()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.tables.values().map(Table::memory_bytes).sum()
+    }
+}

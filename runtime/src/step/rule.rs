@@ -1,0 +1,217 @@
+//! Judges each key's rows in order of time, with a plugin that keeps state for the key.
+//!
+//! A row waits, in the slot of its second, until the watermark is past it. Its entry's key is its
+//! time, partition, offset and values, so that the order of keys is the order of judging, and its
+//! value counts identical rows. Each key's state follows the time of the key's last row.
+
+use std::sync::Arc;
+
+use super::transform::send_output;
+use super::{BATCH_ROWS, Context, Convert, Parcel, Step};
+use crate::data::{Batch, Column, Packed, Stamp, Status, Value, row};
+use crate::plugin::{Instance, Pause, Plugin};
+use crate::state::{KeyHash, Slot, Store, Table};
+use crate::time::SECOND;
+
+const STATES: Slot = Slot { space: 0, at: 0 };
+const WAITING: u8 = 1;
+
+#[derive(Clone)]
+pub struct RuleSpec {
+    pub plugin: Arc<Plugin>,
+    pub key: Vec<usize>,
+    /// Input columns that go before the plugin's own.
+    pub keep: Vec<usize>,
+    pub expiry: Option<i64>,
+}
+
+pub fn migrate(store: &mut Store, convert: Convert<'_>) -> Result<(), Pause> {
+    super::convert_values(store.table(STATES), size_of::<i64>(), convert)
+}
+
+pub struct Rule {
+    spec: RuleSpec,
+    instance: Instance,
+    /// Provisional rows, which wait only for the end of this trigger.
+    provisional: Packed,
+    /// The watermark at which expired states were last cleared away.
+    swept_at: i64,
+}
+
+fn encode_waiting(batch: &Batch, at: usize, out: &mut Vec<u8>) {
+    let stamp = &batch.stamps[at];
+    [stamp.time, stamp.partition.into(), stamp.offset]
+        .into_iter()
+        .for_each(|part| row::encode(Value::Integer(part), out));
+    batch.columns.iter().for_each(|column| row::encode(column.get(at), out));
+}
+
+fn time_of(mut waiting: &[u8]) -> i64 {
+    row::decode_integer(&mut waiting).unwrap_or(i64::MIN)
+}
+
+fn repeats(mut value: &[u8]) -> u32 {
+    row::take(&mut value).map_or(0, u32::from_be_bytes)
+}
+
+fn copy_waiting(table: &Table, entry: usize, rows: &mut Packed) {
+    (0..repeats(table.value(entry))).for_each(|_| rows.push(table.key(entry)));
+}
+
+/// The time of a key's last row, and its state.
+fn split_state(mut value: &[u8]) -> Option<(i64, &[u8])> {
+    Some((i64::from_be_bytes(row::take(&mut value)?), value))
+}
+
+impl Rule {
+    pub fn new(spec: RuleSpec) -> Self {
+        Self { instance: Instance::new(spec.plugin.clone()), spec, provisional: Packed::default(), swept_at: i64::MIN }
+    }
+
+    /// Judges encoded rows. Provisional ones change only a scratch copy of the states.
+    fn judge(&mut self, rows: &Packed, status: Status, cx: &mut Context<'_>) -> Result<(), Pause> {
+        let mut rows: Vec<&[u8]> = rows.iter().collect();
+        rows.sort_unstable();
+        let mut scratch = Table::default();
+        for rows in rows.chunks(BATCH_ROWS) {
+            let batch = self.decode(rows, status);
+            let blamed = self.instance.sparing_good_rows(&batch, |instance, rows, patience| {
+                let keys = row::encode_rows(rows, &self.spec.key);
+                let held = cx.state.store.table(STATES);
+                let groups = Groups::of(rows, &keys, self.spec.expiry, |hash, key| {
+                    scratch.get(hash, key).or(held.get(hash, key))
+                });
+                let (output, states) = instance.judge(rows, &groups.of_rows, groups.states, patience)?;
+                for (last_row, state) in groups.last_rows.into_iter().zip(states.iter()) {
+                    let (key, time) = (keys.get(last_row), rows.stamps[last_row].time);
+                    let value = [&time.to_be_bytes(), state].concat();
+                    match status {
+                        Status::Final if state.is_empty() => held.delete(KeyHash::of(key), key),
+                        Status::Final => _ = held.put(KeyHash::of(key), key, &value),
+                        _ => _ = scratch.put(KeyHash::of(key), key, &value),
+                    }
+                }
+                send_output(output, rows, &self.spec.keep, cx);
+                Ok(())
+            })?;
+            cx.reject(&batch, blamed);
+        }
+        Ok(())
+    }
+
+    fn decode(&self, rows: &[&[u8]], status: Status) -> Batch {
+        let mut columns: Vec<_> =
+            self.spec.plugin.input.0.iter().map(|field| Column::with_capacity(field.ty, rows.len())).collect();
+        let stamps = rows.iter().copied().map(|mut bytes| {
+            let [time, partition, offset] = [(); 3].map(|()| row::decode_integer(&mut bytes).unwrap_or(-1));
+            row::decode_row(bytes, &mut columns);
+            Stamp { partition: partition as i32, offset, ..Stamp::derived(time) }
+        });
+        let stamps = stamps.collect();
+        Batch::new(columns, stamps, status)
+    }
+}
+
+/// Rows that share a state. A key starts a new group, with no state, each time that it expires.
+struct Groups {
+    of_rows: Vec<u32>,
+    states: Packed,
+    last_rows: Vec<usize>,
+}
+
+impl Groups {
+    fn of<'a>(
+        batch: &Batch,
+        keys: &Packed,
+        expiry: Option<i64>,
+        held: impl Fn(KeyHash, &[u8]) -> Option<&'a [u8]>,
+    ) -> Self {
+        let mut groups = Self { of_rows: Vec::new(), states: Packed::default(), last_rows: Vec::new() };
+        let mut current = foldhash::HashMap::<&[u8], usize>::default();
+        for (row, key) in keys.iter().enumerate() {
+            let alive = |last: i64| expiry.is_none_or(|expiry| batch.stamps[row].time - last <= expiry);
+            let group = match current.get(key) {
+                Some(&group) if alive(batch.stamps[groups.last_rows[group]].time) => group,
+                known => {
+                    let state = held(KeyHash::of(key), key)
+                        .and_then(split_state)
+                        .filter(|(last, _)| known.is_none() && alive(*last));
+                    groups.states.push(state.map_or(&[], |(_, state)| state));
+                    groups.last_rows.push(row);
+                    current.insert(key, groups.states.len() - 1);
+                    groups.states.len() - 1
+                }
+            };
+            groups.last_rows[group] = row;
+            groups.of_rows.push(group as u32);
+        }
+        groups
+    }
+}
+
+impl Step for Rule {
+    fn take(&mut self, batch: Batch, cx: &mut Context<'_>) -> Result<(), Pause> {
+        let batch = cx.on_time(&batch, |_, _| true);
+        let keys = row::encode_rows(&batch, &self.spec.key);
+        cx.parcels.push(Parcel::new(batch, keys));
+        Ok(())
+    }
+
+    fn receive(&mut self, parcel: Parcel, cx: &mut Context<'_>) -> Result<(), Pause> {
+        let mut encoded = Vec::new();
+        for (at, stamp) in parcel.batch.stamps.iter().enumerate() {
+            encoded.clear();
+            encode_waiting(&parcel.batch, at, &mut encoded);
+            if parcel.batch.status == Status::Final {
+                let table = cx.state.store.table(Slot { space: WAITING, at: stamp.time.div_euclid(SECOND) });
+                let hash = KeyHash::within(parcel.hashes[at].shard(), &encoded);
+                let before = table.get(hash, &encoded).map_or(0, repeats);
+                table.put(hash, &encoded, &(before + 1).to_be_bytes());
+            } else {
+                self.provisional.push(&encoded);
+            }
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, watermark: i64, cx: &mut Context<'_>) -> Result<Option<i64>, Pause> {
+        let (store, mut due) = (&mut cx.state.store, Packed::default());
+        let partly_due = Slot { space: WAITING, at: watermark.div_euclid(SECOND) };
+        while let Some(table) = store.take_first(WAITING, partly_due.at) {
+            (0..table.len()).for_each(|entry| copy_waiting(&table, entry, &mut due));
+        }
+        if store.get(partly_due).is_some() {
+            store.table(partly_due).retain(|table, entry| {
+                let waits = time_of(table.key(entry)) >= watermark;
+                if !waits {
+                    copy_waiting(table, entry, &mut due);
+                }
+                waits
+            });
+        }
+        self.judge(&due, Status::Final, cx)?;
+        if let Some(expiry) = self.spec.expiry.filter(|expiry| !cx.draining && watermark - expiry / 2 >= self.swept_at)
+        {
+            self.swept_at = watermark;
+            let alive = |value: &[u8]| split_state(value).is_some_and(|(last, _)| last + expiry >= watermark);
+            cx.state.store.table(STATES).retain(|states, entry| alive(states.value(entry)));
+        }
+        Ok(due.iter().map(|waiting| time_of(waiting) + 1).max())
+    }
+
+    fn preview(&mut self, cx: &mut Context<'_>) -> Result<(), Pause> {
+        let mut rows = std::mem::take(&mut self.provisional);
+        for (_, table) in cx.state.store.range(WAITING, i64::MIN..i64::MAX) {
+            (0..table.len()).for_each(|entry| copy_waiting(table, entry, &mut rows));
+        }
+        self.judge(&rows, Status::Provisional, cx)
+    }
+
+    fn horizon(&self, store: &Store, after: i64, rows: usize) -> Option<i64> {
+        store.reach(WAITING, after.div_euclid(SECOND) - 1, rows).map(|second| (second + 1) * SECOND)
+    }
+
+    fn instance(&mut self) -> Option<&mut Instance> {
+        Some(&mut self.instance)
+    }
+}

@@ -1,0 +1,48 @@
+//! Turns each row into any number of rows, with a plugin.
+
+use std::sync::Arc;
+
+use super::{Context, Step};
+use crate::data::Batch;
+use crate::plugin::{Instance, Output, Pause, Plugin};
+
+#[derive(Clone)]
+pub struct TransformSpec {
+    pub plugin: Arc<Plugin>,
+    /// Input columns that go before the plugin's own.
+    pub keep: Vec<usize>,
+}
+
+pub struct Transform {
+    instance: Instance,
+    keep: Vec<usize>,
+}
+
+impl Transform {
+    pub fn new(spec: TransformSpec) -> Self {
+        Self { instance: Instance::new(spec.plugin), keep: spec.keep }
+    }
+}
+
+impl Step for Transform {
+    fn take(&mut self, batch: Batch, cx: &mut Context<'_>) -> Result<(), Pause> {
+        let blamed = self.instance.sparing_good_rows(&batch, |instance, rows, patience| {
+            send_output(instance.transform(rows, patience)?, rows, &self.keep, cx);
+            Ok(())
+        })?;
+        cx.reject(&batch, blamed);
+        Ok(())
+    }
+
+    fn instance(&mut self) -> Option<&mut Instance> {
+        Some(&mut self.instance)
+    }
+}
+
+/// Sends a plugin's rows, each with its parent's stamp and kept columns.
+pub fn send_output(output: Output, input: &Batch, keep: &[usize], cx: &mut Context<'_>) {
+    let mut batch = input.select(keep).gather(&output.parents);
+    batch.columns.extend(output.columns.into_iter().map(Arc::new));
+    cx.send(batch);
+    cx.reject(input, output.rejections);
+}
