@@ -1,0 +1,77 @@
+//! Reads a lookup table from its file.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, PoisonError, RwLock};
+
+use anyhow::{Result, bail};
+
+use crate::data::Schema;
+use crate::decode::{Decoder, Spec};
+use crate::input::Input;
+use crate::source::absent_field;
+use crate::step::lookup::{Index, Repeat};
+
+/// All that it takes to read a step's table again.
+#[derive(Clone)]
+pub struct TableFile {
+    pub step: String,
+    pub path: PathBuf,
+    pub(super) spec: Arc<Spec>,
+    pub(super) key_columns: usize,
+    pub(super) ignore_leading_zeros: bool,
+    pub(super) table: Arc<RwLock<Arc<Index>>>,
+}
+
+impl TableFile {
+    /// Gives the running step the file as it is now, and returns the number of its keys.
+    pub fn reload(&self) -> Result<usize> {
+        let index = load(&self.path, &self.spec, self.key_columns, self.ignore_leading_zeros)?;
+        let keys = index.len();
+        if keys == 0 {
+            bail!("{} has no rows", self.path.display());
+        }
+        *self.table.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(index);
+        Ok(keys)
+    }
+}
+
+/// The spec's first fields are the key. Any row that cannot be read is an error: a table with a
+/// hole in it would give wrong results quietly.
+pub(super) fn load(path: &Path, spec: &Arc<Spec>, key_columns: usize, ignore_leading_zeros: bool) -> Result<Index> {
+    let mut key = spec.schema();
+    let values = Schema(key.0.split_off(key_columns));
+    let mut index = Index::new(key, &values, ignore_leading_zeros);
+    let (mut input, mut decoder) = (Input::open(path, spec.clone())?, Decoder::new(spec.clone()));
+    let (places, mut first, mut warned) = (input.places(), true, false);
+    while let Some(chunk) = input.next_chunk(4096)? {
+        let place = |record: u32| {
+            let (file, line) = places.locate(chunk.records[record as usize].offset);
+            format!("{file}:{line}")
+        };
+        if let Some(message) = std::mem::take(&mut first).then(|| absent_field(spec, &[&chunk])).flatten() {
+            bail!("in {}, {message}", path.display());
+        }
+        let decoded = decoder.decode(&chunk);
+        if let Some((record, reason)) = decoded.rejected.first() {
+            bail!("cannot read the table at {}: {reason}", place(*record));
+        }
+        for (row, record) in decoded.records.iter().enumerate() {
+            match index.add(&decoded.columns, row) {
+                Some((Repeat::Different, key)) => {
+                    bail!(
+                        "the table has the key `{key}` twice, with different values; the second is at {}",
+                        place(*record)
+                    )
+                }
+                Some((Repeat::Same, key)) if !std::mem::replace(&mut warned, true) => {
+                    tracing::warn!(
+                        "the table has the key `{key}` twice, with the same values; the second is at {}",
+                        place(*record)
+                    );
+                }
+                _ => {}
+            }
+        }
+    }
+    Ok(index)
+}
