@@ -1,0 +1,85 @@
+//! Makes and removes topics and groups.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use rdkafka::Offset;
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::error::RDKafkaErrorCode;
+
+use super::{Brokers, Complaints, PATIENCE, Reader, misconfigured};
+
+pub struct Admin {
+    brokers: Brokers,
+    pub reader: Reader,
+}
+
+fn wait<T>(future: impl Future<Output = T>) -> Result<T> {
+    Ok(tokio::runtime::Builder::new_current_thread().build()?.block_on(future))
+}
+
+fn options() -> AdminOptions {
+    AdminOptions::new().request_timeout(Some(3 * PATIENCE)).operation_timeout(Some(2 * PATIENCE))
+}
+
+impl Admin {
+    pub fn new(brokers: &Brokers) -> Result<Self> {
+        Ok(Self {
+            brokers: brokers.clone(),
+            reader: brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?,
+        })
+    }
+
+    fn client(&self) -> Result<AdminClient<Complaints>> {
+        self.brokers.config(&[], &[]).create_with_context(Complaints::default()).map_err(misconfigured)
+    }
+
+    /// Makes the topic if it is missing, with the broker's defaults for all that is not given.
+    /// Returns how many partitions it has, once they all have leaders.
+    pub fn ensure_topic(&self, name: &str, partitions: Option<i32>, settings: &[(&str, &str)]) -> Result<i32> {
+        if let Some(partitions) = self.reader.partition_count(name)? {
+            return Ok(partitions);
+        }
+        let replication = TopicReplication::Fixed(-1);
+        let topic = NewTopic { name, num_partitions: partitions.unwrap_or(-1), replication, config: settings.to_vec() };
+        let results = wait(self.client()?.create_topics([&topic], &options()))?;
+        match results.with_context(|| format!("cannot create the topic {name}"))?.pop() {
+            Some(Err((_, code))) if code != RDKafkaErrorCode::TopicAlreadyExists => {
+                bail!("cannot create the topic {name}: {code}")
+            }
+            _ => {}
+        }
+        let began = Instant::now();
+        while began.elapsed() < 2 * PATIENCE {
+            if let Ok(Some(partitions @ 1..)) = self.reader.partition_count(name) {
+                return self.reader.offsets(name, partitions, Offset::End).map(|_| partitions);
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        bail!("the topic {name} was created, but has not appeared")
+    }
+
+    /// Returns whether there was such a topic.
+    pub fn delete_topic(&self, name: &str) -> Result<bool> {
+        if self.reader.partition_count(name)?.is_none() {
+            return Ok(false);
+        }
+        if let Some(Err((_, code))) = wait(self.client()?.delete_topics(&[name], &options()))??.pop() {
+            bail!("cannot delete the topic {name}: {code}");
+        }
+        let began = Instant::now();
+        while began.elapsed() < PATIENCE && self.reader.partition_count(name)?.is_some() {
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        Ok(true)
+    }
+
+    pub fn delete_group(&self, name: &str) -> Result<()> {
+        match wait(self.client()?.delete_groups(&[name], &options()))??.pop() {
+            Some(Err((_, code))) if code != RDKafkaErrorCode::GroupIdNotFound => {
+                bail!("cannot delete the group {name}: {code}")
+            }
+            _ => Ok(()),
+        }
+    }
+}

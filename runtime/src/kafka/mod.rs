@@ -1,0 +1,182 @@
+//! What the Kafka source, the Kafka sink and the commands share: settings, and questions to brokers.
+
+mod admin;
+mod native;
+mod producer;
+
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use indexmap::IndexMap;
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
+use rdkafka::{ClientConfig, ClientContext, Offset, TopicPartitionList};
+
+pub use admin::Admin;
+pub use native::{Fetched, PartitionQueue, topic_id};
+pub use producer::Producer;
+
+/// How long a broker is given to answer a question.
+pub const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A cluster, and the properties for one kind of client.
+#[derive(Clone)]
+pub struct Brokers {
+    pub hosts: String,
+    pub properties: IndexMap<String, String>,
+}
+
+impl Brokers {
+    pub fn with(&self, properties: &IndexMap<String, String>) -> Self {
+        Self {
+            hosts: self.hosts.clone(),
+            properties: self.properties.clone().into_iter().chain(properties.clone()).collect(),
+        }
+    }
+
+    /// The user's properties override `defaults`. They cannot override `fixed`, on which results depend.
+    fn config(&self, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> ClientConfig {
+        let mut config = ClientConfig::new();
+        let common =
+            [("client.id", "streamhost"), ("reconnect.backoff.max.ms", "1000"), ("allow.auto.create.topics", "false")];
+        let users = self.properties.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        for (name, value) in
+            common.into_iter().chain(defaults.iter().copied()).chain(users).chain(fixed.iter().copied())
+        {
+            config.set(name, value);
+        }
+        config.set("bootstrap.servers", &self.hosts);
+        config
+    }
+
+    pub fn reader(&self, group: &str, fixed: &[(&str, &str)]) -> Result<Reader> {
+        let defaults = [
+            ("group.id", group),
+            // These are for each partition. librdkafka's own would hold 64 MB of each, and rest for a second once full.
+            ("queued.max.messages.kbytes", "2048"),
+            ("fetch.max.bytes", "8388608"),
+            ("fetch.queue.backoff.ms", "2"),
+            // A fetch that waits for a quiet partition also holds up those that have just made room.
+            ("fetch.wait.max.ms", "25"),
+        ];
+        let always = [
+            ("enable.auto.commit", "false"),
+            ("enable.auto.offset.store", "false"),
+            ("enable.partition.eof", "true"),
+            ("auto.offset.reset", "error"),
+        ];
+        let consumer = self.config(&defaults, &[&always, fixed].concat()).create_with_context(Complaints::default());
+        Ok(Reader { consumer: consumer.map_err(misconfigured)?, hosts: self.hosts.clone() })
+    }
+}
+
+/// librdkafka's own message would repeat the value, which may be a secret.
+fn misconfigured(error: KafkaError) -> anyhow::Error {
+    match error {
+        KafkaError::ClientConfig(_, reason, name, value) if value.len() > 3 => {
+            anyhow!("the Kafka property `{name}` is wrong: {}", reason.replace(&value, "…"))
+        }
+        KafkaError::ClientConfig(_, reason, name, _) => anyhow!("the Kafka property `{name}` is wrong: {reason}"),
+        other => anyhow!("the Kafka properties are wrong: {other}"),
+    }
+}
+
+/// Keeps librdkafka's last complaint, which names the cause that a timed-out request leaves out.
+#[derive(Default)]
+pub struct Complaints(Mutex<Option<String>>);
+
+impl Complaints {
+    fn last(&self) -> Option<String> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+impl ClientContext for Complaints {
+    fn error(&self, error: KafkaError, reason: &str) {
+        if error.rdkafka_error_code() != Some(RDKafkaErrorCode::AllBrokersDown) {
+            let cause = reason.split(" (after ").next().unwrap_or(reason);
+            *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(cause.into());
+        }
+    }
+}
+
+impl ConsumerContext for Complaints {}
+
+pub struct Reader {
+    pub consumer: BaseConsumer<Complaints>,
+    hosts: String,
+}
+
+impl Reader {
+    /// Takes in events that belong to no partition, such as complaints.
+    pub fn serve(&self) {
+        for _ in 0..16 {
+            self.consumer.poll(Duration::ZERO);
+        }
+    }
+
+    fn unreachable(&self, error: &KafkaError) -> anyhow::Error {
+        self.serve();
+        let cause = self.consumer.context().last().unwrap_or_else(|| error.to_string());
+        anyhow!("cannot reach Kafka at {}: {cause}", self.hosts)
+    }
+
+    /// How many partitions a topic has, or `None` if there is no such topic.
+    pub fn partition_count(&self, topic: &str) -> Result<Option<i32>> {
+        let metadata = self.consumer.fetch_metadata(Some(topic), PATIENCE).map_err(|error| self.unreachable(&error))?;
+        match metadata
+            .topics()
+            .first()
+            .map(|topic| (topic.error().map(RDKafkaErrorCode::from), topic.partitions().len()))
+        {
+            Some((None, partitions)) => Ok(Some(partitions as i32)),
+            Some((Some(RDKafkaErrorCode::UnknownTopicOrPartition), _)) | None => Ok(None),
+            Some((Some(code), _)) => bail!("cannot use the topic {topic}: {code}"),
+        }
+    }
+
+    pub fn topics(&self) -> Vec<String> {
+        let metadata = self.consumer.fetch_metadata(None, PATIENCE);
+        let names = metadata.iter().flat_map(|metadata| metadata.topics()).map(|topic| topic.name().to_owned());
+        names.filter(|name| !name.starts_with("__")).collect()
+    }
+
+    /// Each partition's offset at its beginning, its end, or a time in milliseconds (-1 if it has
+    /// nothing so late). The end depends on the reader's `isolation.level`.
+    pub fn offsets(&self, topic: &str, partitions: i32, at: Offset) -> Result<Vec<i64>> {
+        let ask = || -> KafkaResult<Vec<i64>> {
+            let mut asked = TopicPartitionList::new();
+            (0..partitions).try_for_each(|partition| asked.add_partition_offset(topic, partition, at))?;
+            let answered = self.consumer.offsets_for_times(asked, PATIENCE)?;
+            answered
+                .elements()
+                .iter()
+                .map(|answer| answer.error().map(|()| answer.offset().to_raw().unwrap_or(-1)))
+                .collect()
+        };
+        // A topic that was just made has no leaders for a moment.
+        let began = Instant::now();
+        loop {
+            match ask() {
+                Err(_) if began.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(100)),
+                answer => return answer.map_err(|error| self.unreachable(&error)),
+            }
+        }
+    }
+
+    /// Starts fetching a partition into a queue of its own. `wake` hears when that gains records.
+    pub fn follow(
+        &self,
+        topic: &str,
+        partition: i32,
+        offset: i64,
+        wake: crossbeam_channel::Sender<()>,
+    ) -> Result<PartitionQueue> {
+        let queue = PartitionQueue::split(self.consumer.client(), topic, partition, wake)?;
+        let mut assignment = TopicPartitionList::new();
+        assignment.add_partition_offset(topic, partition, Offset::Offset(offset))?;
+        self.consumer.incremental_assign(&assignment)?;
+        Ok(queue)
+    }
+}

@@ -1,0 +1,91 @@
+//! Sends numbered records, and says which of them failed.
+
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::Result;
+use rdkafka::ClientContext;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
+
+use super::{Brokers, Complaints, misconfigured};
+
+#[derive(Default)]
+pub struct Receipts {
+    complaints: Complaints,
+    failed: Mutex<Vec<(usize, KafkaError)>>,
+}
+
+impl Receipts {
+    fn fail(&self, number: usize, error: KafkaError) {
+        self.failed.lock().unwrap_or_else(PoisonError::into_inner).push((number, error));
+    }
+}
+
+impl ClientContext for Receipts {
+    fn error(&self, error: KafkaError, reason: &str) {
+        self.complaints.error(error, reason);
+    }
+}
+
+impl ProducerContext for Receipts {
+    type DeliveryOpaque = usize;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, number: usize) {
+        if let Err((error, _)) = result {
+            self.fail(number, error.clone());
+        }
+    }
+}
+
+pub struct Producer {
+    pub client: BaseProducer<Receipts>,
+}
+
+impl Producer {
+    pub fn new(brokers: &Brokers, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> Result<Self> {
+        let usual = [
+            // The partition that a Java producer would pick.
+            ("partitioner", "murmur2_random"),
+            ("enable.idempotence", "true"),
+            ("linger.ms", "2"),
+            ("message.timeout.ms", "10000"),
+            ("queue.buffering.max.kbytes", "32768"),
+        ];
+        let client = brokers.config(&[&usual, defaults].concat(), fixed).create_with_context(Receipts::default());
+        Ok(Self { client: client.map_err(misconfigured)? })
+    }
+
+    /// Queues a record, waiting for room. A failure is reported by [`Self::failures`].
+    pub fn send(&self, mut record: BaseRecord<'_, [u8], [u8], usize>) {
+        loop {
+            match self.client.send(record) {
+                Ok(()) => return,
+                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), unsent)) => record = unsent,
+                Err((error, unsent)) => return self.client.context().fail(unsent.delivery_opaque, error),
+            }
+            self.client.poll(Duration::from_millis(2));
+        }
+    }
+
+    /// Waits until every record has arrived or failed, which `message.timeout.ms` bounds.
+    pub fn flush(&self) {
+        while self.client.in_flight_count() > 0 {
+            self.client.poll(Duration::from_millis(1));
+        }
+    }
+
+    /// The records that have failed since the last call, by their numbers.
+    pub fn failures(&self) -> Vec<(usize, KafkaError)> {
+        self.client.poll(Duration::ZERO);
+        std::mem::take(&mut self.client.context().failed.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// An error's text, with the cause that librdkafka last complained of.
+    pub fn explain(&self, error: &KafkaError) -> String {
+        match self.client.context().complaints.last() {
+            Some(cause) => format!("{error} ({cause})"),
+            None => error.to_string(),
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! The rows in which late and rejected records are kept.
+
+use super::Shape;
+use crate::data::{Batch, Column, Field, Schema, Stamp, Status, Type, Value};
+use crate::manifest::Mode;
+
+/// A record or a row that was set aside.
+#[derive(Clone, Debug, Default)]
+pub struct Aside {
+    /// The source, step or sink that would not take it.
+    pub step: String,
+    pub reason: String,
+    /// The topic or the file.
+    pub source: Option<String>,
+    /// The partition, and the offset or line.
+    pub place: Option<(i32, i64)>,
+    pub time: Option<i64>,
+    /// The row as it came to the step, as JSON.
+    pub row: Option<String>,
+    /// The bytes of a record that never became a row.
+    pub value: Option<Vec<u8>>,
+}
+
+impl Aside {
+    pub fn of_row(step: &str, reason: String, stamp: &Stamp, row: String) -> Self {
+        let place = (stamp.partition >= 0).then_some((stamp.partition, stamp.offset));
+        Self { step: step.into(), reason, place, time: Some(stamp.time), row: Some(row), ..Self::default() }
+    }
+}
+
+pub fn shape() -> Shape {
+    let columns = [
+        ("step", Type::Text),
+        ("reason", Type::Text),
+        ("source", Type::Text),
+        ("partition", Type::Integer),
+        ("offset", Type::Integer),
+        ("time", Type::Time),
+        ("row", Type::Json),
+        ("value", Type::Text),
+        ("value_base64", Type::Bytes),
+    ];
+    Shape { schema: Schema(columns.map(|(name, ty)| Field::new(name, ty)).into()), key: Vec::new(), mode: Mode::Append }
+}
+
+pub fn batch(asides: &[Aside]) -> Batch {
+    fn blob(bytes: Option<&[u8]>) -> Value<'_> {
+        bytes.map_or(Value::Null, Value::Blob)
+    }
+    let mut columns: Vec<_> = shape().schema.0.iter().map(|field| Column::new(field.ty)).collect();
+    for aside in asides {
+        let integer = |number: Option<i64>| number.map_or(Value::Null, Value::Integer);
+        let is_text = aside.value.as_deref().is_some_and(|bytes| str::from_utf8(bytes).is_ok());
+        let values = [
+            Value::Blob(aside.step.as_bytes()),
+            Value::Blob(aside.reason.as_bytes()),
+            blob(aside.source.as_deref().map(str::as_bytes)),
+            integer(aside.place.map(|(partition, _)| partition.into())),
+            integer(aside.place.map(|(_, offset)| offset)),
+            integer(aside.time),
+            blob(aside.row.as_deref().map(str::as_bytes)),
+            blob(aside.value.as_deref().filter(|_| is_text)),
+            blob(aside.value.as_deref().filter(|_| !is_text)),
+        ];
+        columns.iter_mut().zip(values).for_each(|(column, value)| column.push(value));
+    }
+    Batch::new(columns, vec![Stamp::derived(0); asides.len()], Status::Final)
+}

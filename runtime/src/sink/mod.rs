@@ -1,0 +1,96 @@
+//! Sinks take rows. One that promises exactly once commits them together with a record of the
+//! epoch that they belong to, and can say later which epoch that was.
+
+pub mod aside;
+mod console;
+mod file;
+mod table;
+
+use serde::{Deserialize, Serialize};
+
+pub use console::Console;
+pub use file::FileSink;
+
+use crate::data::json::JsonRows;
+use crate::data::{Batch, Schema, Status};
+use crate::manifest::Mode;
+
+/// What a sink's rows look like.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Shape {
+    pub schema: Schema,
+    /// The columns that tell rows apart; empty if there are none.
+    pub key: Vec<usize>,
+    pub mode: Mode,
+}
+
+/// The last epoch that a sink committed, and the run that sealed that epoch. Two histories can
+/// both have an epoch 7, but not by the same run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    pub epoch: u64,
+    pub run: String,
+}
+
+/// Under which name a sink keeps its progress, and which run may now write it.
+#[derive(Clone)]
+pub struct Claim {
+    pub pipeline: String,
+    pub sink: String,
+    pub run: String,
+}
+
+pub enum SinkError {
+    /// Worth trying again, from [`Sink::open`]. The write may or may not have been committed.
+    Outage(anyhow::Error),
+    /// Rows that the sink will never take, by their number over all batches. Nothing was committed.
+    Refused(Vec<(usize, String)>),
+    Fatal(anyhow::Error),
+}
+
+pub trait Sink: Send {
+    /// Connects, and readies the destination for such rows. With a [`Claim`], it also shuts out
+    /// every earlier writer. It may be called again at any time.
+    fn open(&mut self, shape: &Shape) -> Result<(), SinkError>;
+
+    /// Before [`Self::open`], this only peeks, and may miss a commit that is under way.
+    fn progress(&mut self) -> Result<Option<Progress>, SinkError> {
+        Ok(None)
+    }
+
+    /// Writes the rows. If there is progress to record, they and it are committed at once or not at all.
+    fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError>;
+
+    /// Removes the record of progress, and leaves the rows.
+    fn forget(&mut self) -> Result<(), SinkError> {
+        Ok(())
+    }
+}
+
+/// Appends a row as a line of JSON. A withdrawn row is marked `"withdrawn":true`.
+fn json_line(json: &mut JsonRows, batch: &Batch, row: usize, out: &mut Vec<u8>) {
+    json.write(batch, row, out);
+    if batch.status == Status::Withdrawn {
+        out.pop();
+        out.extend_from_slice(b",\"withdrawn\":true}");
+    }
+    out.push(b'\n');
+}
+
+/// The batches that belong in a list of rows. A whole table needs no word of what has left it.
+fn listed<'a>(shape: &'a Shape, batches: &'a [Batch]) -> impl Iterator<Item = &'a Batch> {
+    batches.iter().filter(|batch| shape.mode != Mode::Complete || batch.status != Status::Withdrawn)
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Database;
+impl Database {
+    pub fn named(_: &str, _: &std::path::Path) -> Result<Self, String> {
+        Err("SQL sinks are not built yet".into())
+    }
+}
+impl std::fmt::Display for Database {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a database")
+    }
+}

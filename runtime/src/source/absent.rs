@@ -1,0 +1,33 @@
+//! Notices a declared field that the records do not have.
+
+use std::collections::BTreeSet;
+
+use crate::decode::{Chunk, Place, Spec, names_in};
+use crate::text::{count, list, nearest};
+
+const MOST_RECORDS: usize = 1_000;
+
+/// Names the first field that none of the chunks' first records has, unless it is optional.
+pub fn absent_field(spec: &Spec, chunks: &[&Chunk]) -> Option<String> {
+    let paths = spec.fields.iter().filter(|field| !field.optional);
+    let mut wanted: Vec<_> =
+        paths.filter_map(|field| if let Place::Path(path) = &field.place { Some(path) } else { None }).collect();
+    let (mut seen, mut readable) = (BTreeSet::new(), 0);
+    let records = chunks.iter().flat_map(|chunk| (0..chunk.records.len()).map(move |record| (chunk, record)));
+    for (chunk, record) in records.take(MOST_RECORDS) {
+        wanted.first()?;
+        let names = names_in(chunk, record);
+        readable += u64::from(!names.is_empty());
+        wanted.retain(|path| !names.iter().any(|name| name.starts_with(path)));
+        seen.extend(names.iter().take(MOST_RECORDS).map(|path| path.join(".")));
+    }
+    let name = wanted.first().filter(|_| readable > 0)?.join(".");
+    let help = match nearest(&name, seen.iter().map(String::as_str)) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None => format!("they have {}.", list(seen.iter().take(30))),
+    };
+    Some(format!(
+        "none of the first {} records has a field `{name}`; {help} If the field is only rare, give it `optional: true`",
+        count(readable)
+    ))
+}

@@ -1,0 +1,57 @@
+//! Asks the brokers, over and over, where a topic ends. Only their fresh answers can show that a
+//! partition is empty and not merely out of reach.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rdkafka::Offset;
+use rdkafka::consumer::Consumer;
+
+use crate::kafka::{Reader, topic_id};
+use crate::time::{Clock, SystemClock};
+
+const EVERY: Duration = Duration::from_millis(250);
+
+pub struct Answer {
+    pub asked_at: i64,
+    /// Each partition's end, counting open transactions.
+    pub ends: Vec<i64>,
+    pub topic_id: Option<String>,
+}
+
+pub struct Probe(Arc<Mutex<Option<Result<Answer>>>>);
+
+impl Probe {
+    /// The thread ends when the probe is dropped.
+    pub fn start(reader: Reader, topic: String) -> Result<Self> {
+        let latest = Arc::new(Mutex::new(None));
+        let shared = Arc::downgrade(&latest);
+        std::thread::Builder::new().name("probe".into()).spawn(move || {
+            loop {
+                let answer = ask(&reader, &topic);
+                let Some(latest) = shared.upgrade() else { return };
+                let mut latest = latest.lock().unwrap_or_else(PoisonError::into_inner);
+                // A failure waits to be seen, since it breaks the run of answers that idleness needs.
+                if !matches!(*latest, Some(Err(_))) {
+                    *latest = Some(answer);
+                }
+                drop(latest);
+                std::thread::sleep(EVERY);
+            }
+        })?;
+        Ok(Self(latest))
+    }
+
+    pub fn news(&self) -> Option<Result<Answer>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).take()
+    }
+}
+
+fn ask(reader: &Reader, topic: &str) -> Result<Answer> {
+    let asked_at = SystemClock.now();
+    reader.serve();
+    let partitions = reader.partition_count(topic)?.with_context(|| format!("the topic {topic} has gone"))?;
+    let ends = reader.offsets(topic, partitions, Offset::End)?;
+    Ok(Answer { asked_at, ends, topic_id: topic_id(reader.consumer.client(), topic) })
+}
