@@ -1,0 +1,68 @@
+//! What a checkpoint says besides state and rows. It is stored as JSON, and a later release must
+//! read it: add fields with defaults, and neither rename nor remove any.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::plugin::StateFormat;
+use crate::sink::Progress;
+use crate::source::Offsets;
+use crate::time::Marks;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Meta {
+    pub pipeline: String,
+    pub side_run: bool,
+    pub epoch: u64,
+    /// A random token of the run that sealed this epoch.
+    pub run: String,
+    pub sources: BTreeMap<String, SourceMark>,
+    pub steps: BTreeMap<String, StepMark>,
+    pub sinks: BTreeMap<String, SinkMark>,
+    pub drain: Drain,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SourceMark {
+    /// The topic's name, or nothing for a file.
+    pub topic: Option<String>,
+    /// The topic's id, or a digest of the files' names and sizes.
+    pub identity: Option<String>,
+    pub offsets: Offsets,
+    pub marks: Marks,
+    /// Over all runs.
+    pub records: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StepMark {
+    pub watermark: i64,
+    pub entries: u64,
+    pub layout: BTreeMap<String, String>,
+    pub format: Option<StateFormat>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SinkMark {
+    pub destination: String,
+    /// What it had committed before this epoch's rows.
+    pub committed: Option<Progress>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Drain {
+    #[default]
+    No,
+    Begun,
+    Done,
+}
+
+/// The part of a log that counts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Log {
+    pub file: String,
+    pub length: u64,
+    pub checksum: String,
+}

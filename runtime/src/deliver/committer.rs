@@ -1,0 +1,144 @@
+//! The protocol itself. It runs on one thread and owns the disk and the sinks.
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+
+use super::{Outbox, Outlets};
+use crate::checkpoint::{Changes, Checkpoints, Meta, SinkMark, Unsent};
+use crate::data::{Batch, Status};
+use crate::monitor::Monitor;
+use crate::sink::{Progress, SinkError};
+use crate::time::{Clock, MILLISECOND, SECOND};
+
+pub(super) const FIRST_BACKOFF: i64 = 100 * MILLISECOND;
+const LONGEST_BACKOFF: i64 = 5 * SECOND;
+
+pub struct Job {
+    pub outbox: Outbox,
+    /// Without an epoch to seal, the outbox has rows only for outlets that are not tracked.
+    pub epoch: Option<(Meta, Changes)>,
+}
+
+pub struct Committer {
+    pub(super) checkpoints: Option<Checkpoints>,
+    pub(super) outlets: Outlets,
+    pub(super) clock: Arc<dyn Clock>,
+    pub(super) monitor: Arc<Monitor>,
+    /// Each outlet's rows that are not yet written.
+    pub(super) unsent: Vec<Unsent>,
+}
+
+impl Committer {
+    pub fn new(
+        checkpoints: Option<Checkpoints>,
+        outlets: Outlets,
+        clock: Arc<dyn Clock>,
+        monitor: Arc<Monitor>,
+    ) -> Self {
+        let unsent = outlets.all.iter().map(|outlet| Unsent {
+            sink: outlet.name.clone(),
+            shape: outlet.shape.clone(),
+            batches: Vec::new(),
+        });
+        let committer = Self { checkpoints, unsent: unsent.collect(), outlets, clock, monitor };
+        committer.monitor.list_sinks(committer.outlets.all.iter().map(|outlet| (&outlet.name, &outlet.destination)));
+        committer
+    }
+
+    pub fn keeps_checkpoints(&self) -> bool {
+        self.checkpoints.is_some()
+    }
+
+    pub fn outlets(&self) -> &Outlets {
+        &self.outlets
+    }
+
+    pub fn run(&mut self, job: Job) -> Result<()> {
+        self.unsent.iter_mut().zip(job.outbox).for_each(|(unsent, batches)| unsent.batches.extend(batches));
+        // A checkpoint passes the records behind these rows for good, so they go out before it.
+        self.deliver(None)?;
+        let Some((mut meta, changes)) = job.epoch else { return Ok(()) };
+        let began = self.clock.now();
+        self.save(&mut meta, &changes)?;
+        self.monitor.checkpointed(meta.epoch, self.clock.now(), self.clock.now() - began, &changes);
+        self.deliver(Some(&mut meta))
+    }
+
+    pub(super) fn save(&mut self, meta: &mut Meta, changes: &Changes) -> Result<()> {
+        let tracked = self.outlets.all.iter().zip(&self.unsent).filter(|(outlet, _)| outlet.tracked);
+        let mark = |outlet: &super::Outlet| SinkMark {
+            destination: outlet.destination.clone(),
+            committed: outlet.committed.clone(),
+        };
+        meta.sinks = tracked.clone().map(|(outlet, _)| (outlet.name.clone(), mark(outlet))).collect();
+        let outbox: Vec<_> =
+            tracked.map(|(_, unsent)| unsent.clone()).filter(|unsent| !unsent.batches.is_empty()).collect();
+        self.checkpoints.as_mut().map_or(Ok(()), |checkpoints| checkpoints.save(meta, changes, &outbox))
+    }
+
+    /// Writes the rows of the tracked outlets, as the epoch's, or else those of the others. Goes on
+    /// until all are written, with the sinks that work served first.
+    pub(super) fn deliver(&mut self, mut epoch: Option<&mut Meta>) -> Result<()> {
+        let mut backoff = FIRST_BACKOFF;
+        loop {
+            let mut failed = None;
+            for outlet in 0..self.unsent.len() {
+                // A sink that has yet to commit may yet refuse a row, which belongs among this epoch's rejected.
+                let its_turn = failed.is_none() || outlet < self.outlets.rejected();
+                if its_turn
+                    && self.outlets.all[outlet].tracked == epoch.is_some()
+                    && !self.write(outlet, epoch.as_deref_mut())?
+                {
+                    failed = Some(outlet);
+                }
+            }
+            let Some(failed) = failed else { return Ok(()) };
+            if self.monitor.is_stopping() {
+                let kept = if self.checkpoints.is_some() { "; the next run will send what it lacks" } else { "" };
+                bail!("stopped while sink `{}` was out of reach{kept}", self.unsent[failed].sink);
+            }
+            self.clock.sleep(backoff);
+            backoff = LONGEST_BACKOFF.min(2 * backoff);
+        }
+    }
+
+    /// Returns false if the sink is out of reach.
+    fn write(&mut self, at: usize, mut epoch: Option<&mut Meta>) -> Result<bool> {
+        let progress = epoch.as_ref().map(|meta| Progress { epoch: meta.epoch, run: meta.run.clone() });
+        while !self.unsent[at].batches.is_empty() {
+            let (outlet, Unsent { sink: name, shape, batches }) = (&mut self.outlets.all[at], &mut self.unsent[at]);
+            self.monitor.sink_busy(at, Some(self.clock.now()));
+            let outcome = outlet.write(shape, batches, progress.as_ref());
+            self.monitor.sink_busy(at, None);
+            match outcome {
+                Ok(()) => {
+                    let rows = batches.iter().filter(|batch| batch.status != Status::Withdrawn).map(Batch::len).sum();
+                    self.monitor.sink_wrote(at, rows, shape, batches);
+                    batches.clear();
+                    shape.clone_from(&outlet.shape);
+                }
+                Err(SinkError::Fatal(error)) => return Err(error.context(format!("sink `{name}`"))),
+                Err(SinkError::Outage(error)) => {
+                    tracing::warn!("sink `{name}` is out of reach, and will be tried again: {error:#}");
+                    self.monitor.sink_failed(at, format!("{error:#}"));
+                    return Ok(false);
+                }
+                Err(SinkError::Refused(refused)) => {
+                    let rejected = outlet.take_refused(shape, batches, refused);
+                    let keeper = self.outlets.rejected().max(at + 1);
+                    if rejected.is_empty() || keeper == self.unsent.len() {
+                        bail!("sink `{}` refused rows that cannot be kept anywhere else", self.unsent[at].sink);
+                    }
+                    self.monitor.sink_refused(at, rejected.len());
+                    self.unsent[keeper].batches.push(rejected);
+                    // The rows must be durable in their new place before the sink commits without them.
+                    if let Some(meta) = epoch.as_deref_mut() {
+                        self.save(meta, &Changes::default())?;
+                    }
+                }
+            }
+        }
+        Ok(true)
+    }
+}

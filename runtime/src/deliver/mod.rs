@@ -1,0 +1,19 @@
+//! Takes epochs from the engine to the disk and then to the sinks, exactly once.
+//!
+//! An epoch is made durable with its rows, and then each sink commits those rows together with the
+//! epoch's number. The next epoch is not written until all have, so after a crash a sink lacks at
+//! most the rows of the one checkpoint on disk.
+
+mod committer;
+mod courier;
+mod outlet;
+mod recover;
+
+pub use committer::{Committer, Job};
+pub use courier::Courier;
+pub use outlet::{Outlet, Outlets};
+
+use crate::data::Batch;
+
+/// Rows for each outlet, in the outlets' order.
+pub type Outbox = Vec<Vec<Batch>>;

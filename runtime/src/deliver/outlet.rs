@@ -1,0 +1,109 @@
+//! A sink, with all that is known of how far it has got.
+
+use crate::data::Batch;
+use crate::data::json::JsonRows;
+use crate::sink::aside::{self, Aside};
+use crate::sink::{Progress, Shape, Sink, SinkError};
+
+pub struct Outlet {
+    pub name: String,
+    /// Where its rows go. A sink whose destination changes is a new sink.
+    pub destination: String,
+    pub shape: Shape,
+    /// Whether its rows wait for a checkpoint, and are committed with the epoch's number.
+    pub tracked: bool,
+    pub(super) sink: Box<dyn Sink>,
+    pub(super) committed: Option<Progress>,
+    /// The shape that it is open for.
+    open_for: Option<Shape>,
+}
+
+/// The pipeline's sinks, then late rows, then rejected ones. If those go to a topic, a last one
+/// is a file for what that topic refuses.
+pub struct Outlets {
+    pub all: Vec<Outlet>,
+    pub late: usize,
+}
+
+impl Outlets {
+    pub fn rejected(&self) -> usize {
+        self.late + 1
+    }
+}
+
+impl Outlet {
+    pub fn new(name: &str, destination: String, shape: Shape, tracked: bool, sink: Box<dyn Sink>) -> Self {
+        Self { name: name.into(), destination, shape, tracked, sink, committed: None, open_for: None }
+    }
+
+    pub fn forget(&mut self) -> Result<(), SinkError> {
+        self.sink.forget()
+    }
+
+    /// Returns whether it had to be opened.
+    pub(super) fn open(&mut self, shape: &Shape) -> Result<bool, SinkError> {
+        if self.open_for.as_ref() == Some(shape) {
+            return Ok(false);
+        }
+        self.sink.open(shape)?;
+        self.open_for = Some(shape.clone());
+        Ok(true)
+    }
+
+    pub(super) fn close(&mut self) {
+        self.open_for = None;
+    }
+
+    /// One try. After an outage nobody knows whether the last try got through, so the sink is asked.
+    pub(super) fn write(
+        &mut self,
+        shape: &Shape,
+        batches: &[Batch],
+        progress: Option<&Progress>,
+    ) -> Result<(), SinkError> {
+        let mut attempt = || {
+            if self.open(shape)? && progress.is_some() {
+                let found = self.sink.progress()?;
+                if found.as_ref() == progress {
+                    return Ok(());
+                } else if found != self.committed {
+                    return Err(SinkError::Fatal(anyhow::anyhow!(
+                        "its record of progress changed while it was out of reach: another process has written to it, \
+                         or it has lost what it had committed"
+                    )));
+                }
+            }
+            self.sink.write(shape, batches, progress)
+        };
+        let outcome = attempt();
+        match outcome {
+            Ok(()) if progress.is_some() => self.committed = progress.cloned(),
+            Err(SinkError::Outage(_)) => self.close(),
+            _ => {}
+        }
+        outcome
+    }
+
+    /// Takes refused rows out of the batches, and returns them as rejected ones.
+    pub(super) fn take_refused(&self, shape: &Shape, batches: &mut [Batch], refused: Vec<(usize, String)>) -> Batch {
+        let mut reasons: std::collections::HashMap<_, _> = refused.into_iter().collect();
+        let (mut json, mut asides, mut number) = (JsonRows::new(&shape.schema), Vec::new(), 0);
+        for batch in batches {
+            *batch = batch.filter(|row| {
+                let reason = reasons.remove(&number);
+                number += 1;
+                let Some(reason) = reason else { return true };
+                asides.push(Aside::of_row(&self.name, reason, &batch.stamps[row], json.text(batch, row)));
+                false
+            });
+        }
+        if let Some(first) = asides.first() {
+            tracing::warn!(
+                "sink `{}` refused a row, which is kept with the rejected ones: {}",
+                self.name,
+                first.reason
+            );
+        }
+        aside::batch(&asides)
+    }
+}

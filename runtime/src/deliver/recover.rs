@@ -1,0 +1,104 @@
+//! Starts the sinks: shuts out older writers, compares what each has with the checkpoint, and
+//! sends what it lacks.
+
+use anyhow::{Result, anyhow, bail};
+
+use super::committer::FIRST_BACKOFF;
+use super::{Committer, Outlet};
+use crate::checkpoint::{Meta, Unsent};
+use crate::sink::{Progress, SinkError};
+use crate::time::SECOND;
+
+/// A sink that is out of reach from the start is more likely misnamed than down.
+const PATIENCE: i64 = 8 * SECOND;
+
+fn conflict(outlet: &Outlet, found: Option<&Progress>, saved: Option<&Meta>) -> anyhow::Error {
+    let (name, destination) = (&outlet.name, &outlet.destination);
+    let (what, choices) = match (found, saved) {
+        (Some(found), None) => (
+            format!("already has this pipeline's rows up to epoch {}, and there is no checkpoint here", found.epoch),
+            "run with the --state folder that wrote them",
+        ),
+        (Some(found), Some(saved)) if found.epoch >= saved.epoch => (
+            format!(
+                "has rows up to epoch {} that the checkpoint, of epoch {}, knows nothing of",
+                found.epoch, saved.epoch
+            ),
+            "run with the newest --state folder",
+        ),
+        _ => ("no longer has rows that it had committed".into(), "put them back from a backup"),
+    };
+    anyhow!(
+        "sink `{name}` ({destination}) {what}. Either {choices}; or go on from here with --resync-sinks, after which \
+         the sink may hold some rows twice or lack some; or start over with `streamhost reset`"
+    )
+}
+
+impl Committer {
+    /// With `resync`, a sink's progress is taken as it is found.
+    pub fn start(&mut self, saved: Option<(Meta, Vec<Unsent>)>, resync: bool) -> Result<()> {
+        let (mut meta, outbox) = saved.map_or((None, Vec::new()), |(meta, outbox)| (Some(meta), outbox));
+        for unsent in outbox {
+            match self.outlets.all.iter().position(|outlet| outlet.name == unsent.sink) {
+                Some(outlet) => self.unsent[outlet] = unsent,
+                None => {
+                    tracing::warn!("sink `{}` has left the manifest, and may lack its last epoch's rows", unsent.sink)
+                }
+            }
+        }
+        let tracked: Vec<_> = (0..self.unsent.len()).filter(|&at| self.outlets.all[at].tracked).collect();
+        // A process started in the wrong folder should fail without shutting out the one that is running.
+        for &at in tracked.iter().filter(|_| meta.is_none() && !resync) {
+            if let Some(found) = self.patiently(at, |outlet, _| outlet.sink.progress())? {
+                return Err(conflict(&self.outlets.all[at], Some(&found), None));
+            }
+        }
+        // All are opened before any is asked: an old writer's open transaction would hold up the answer.
+        for at in 0..self.unsent.len() {
+            self.patiently(at, |outlet, unsent| outlet.open(&unsent.shape))?;
+        }
+        for at in tracked {
+            let found =
+                self.patiently(at, |outlet, unsent| outlet.open(&unsent.shape).and_then(|_| outlet.sink.progress()))?;
+            let outlet = &mut self.outlets.all[at];
+            let mark = meta
+                .as_ref()
+                .and_then(|meta| meta.sinks.get(&outlet.name))
+                .filter(|mark| mark.destination == outlet.destination);
+            let (is_current, is_expected) = match (&found, &meta) {
+                (Some(found), Some(meta)) if (found.epoch, &found.run) == (meta.epoch, &meta.run) => (true, true),
+                _ if mark.is_some() => (false, mark.is_some_and(|mark| mark.committed == found)),
+                // A sink that the checkpoint does not know may have been in the manifest before.
+                (Some(found), Some(meta)) => (false, found.epoch < meta.epoch),
+                (found, _) => (false, found.is_none()),
+            };
+            if !is_expected && !resync {
+                bail!(conflict(outlet, found.as_ref(), meta.as_ref()));
+            }
+            if is_current {
+                self.unsent[at] =
+                    Unsent { sink: outlet.name.clone(), shape: outlet.shape.clone(), batches: Vec::new() };
+            }
+            outlet.committed = found;
+        }
+        self.deliver(None)?;
+        meta.as_mut().map_or(Ok(()), |meta| self.deliver(Some(meta)))
+    }
+
+    fn patiently<T>(&mut self, at: usize, attempt: impl Fn(&mut Outlet, &Unsent) -> Result<T, SinkError>) -> Result<T> {
+        let (outlet, began) = (&mut self.outlets.all[at], self.clock.now());
+        loop {
+            let error = match attempt(outlet, &self.unsent[at]) {
+                Ok(answer) => return Ok(answer),
+                Err(SinkError::Outage(_)) if self.clock.now() - began < PATIENCE && !self.monitor.is_stopping() => {
+                    outlet.close();
+                    self.clock.sleep(2 * FIRST_BACKOFF);
+                    continue;
+                }
+                Err(SinkError::Outage(error) | SinkError::Fatal(error)) => error,
+                Err(SinkError::Refused(_)) => anyhow!("it refused rows that it was not given"),
+            };
+            return Err(error.context(format!("sink `{}`", outlet.name)));
+        }
+    }
+}
