@@ -1,0 +1,108 @@
+//! The workers and their threads. The engine's own thread is the first worker's.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result};
+use crossbeam_channel::Sender;
+
+use super::worker::{Counts, Running, Worker};
+use crate::decode::Decoder;
+use crate::monitor::StepStatus;
+use crate::plan::Plan;
+use crate::step::State;
+
+type Task = Box<dyn FnOnce() + Send>;
+
+pub struct Crew {
+    workers: Vec<Arc<Mutex<Worker>>>,
+    /// For every worker but the first.
+    threads: Vec<Sender<Task>>,
+}
+
+fn lock(worker: &Mutex<Worker>) -> MutexGuard<'_, Worker> {
+    worker.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Crew {
+    /// `states` has, for each worker, a state for each node.
+    pub fn new(plan: &Arc<Plan>, states: Vec<Vec<State>>, threaded: bool) -> Result<Self> {
+        let (of, mut crew) = (states.len(), Self { workers: Vec::new(), threads: Vec::new() });
+        for (index, states) in states.into_iter().enumerate() {
+            let steps = plan.nodes.iter().zip(states).map(|(node, state)| Running {
+                step: node.op.start(),
+                state,
+                counts: Counts::default(),
+            });
+            let decoder = Decoder::new(plan.source.spec.clone());
+            crew.workers.push(Arc::new(Mutex::new(Worker {
+                index,
+                of,
+                plan: plan.clone(),
+                decoder,
+                steps: steps.collect(),
+            })));
+            if threaded && index > 0 {
+                let (sender, tasks) = crossbeam_channel::bounded::<Task>(1);
+                std::thread::Builder::new()
+                    .name(format!("worker {index}"))
+                    .spawn(move || tasks.into_iter().for_each(|task| task()))?;
+                crew.threads.push(sender);
+            }
+        }
+        Ok(crew)
+    }
+
+    pub fn len(&self) -> usize {
+        self.workers.len()
+    }
+
+    /// For use between rounds, when no thread holds one.
+    pub fn workers(&self) -> impl Iterator<Item = MutexGuard<'_, Worker>> {
+        self.workers.iter().map(|worker| lock(worker))
+    }
+
+    /// Gives each worker its input, and returns their outputs in order. Waking a thread costs more
+    /// than a little work does, so that is done only if the work is `heavy`.
+    pub fn each<I: Send + 'static, O: Send + 'static>(
+        &self,
+        heavy: bool,
+        inputs: Vec<I>,
+        work: fn(&mut Worker, I) -> O,
+    ) -> Result<Vec<O>> {
+        let mut shares = self.workers.iter().zip(inputs);
+        let here: Vec<_> =
+            shares.by_ref().take(if heavy && !self.threads.is_empty() { 1 } else { usize::MAX }).collect();
+        let mut replies = Vec::new();
+        for ((worker, input), thread) in shares.zip(&self.threads) {
+            let ((reply, output), worker) = (crossbeam_channel::bounded(1), worker.clone());
+            let task = move || {
+                let made = work(&mut lock(&worker), input);
+                let _ = reply.send(made);
+            };
+            thread.send(Box::new(task)).ok().context("a worker has stopped")?;
+            replies.push(output);
+        }
+        let mut outputs: Vec<_> = here.into_iter().map(|(worker, input)| work(&mut lock(worker), input)).collect();
+        for reply in replies {
+            outputs.push(reply.recv().context("a worker has stopped")?);
+        }
+        Ok(outputs)
+    }
+
+    pub fn status(&self, plan: &Plan) -> Vec<StepStatus> {
+        let mut steps: Vec<_> =
+            plan.nodes.iter().map(|node| StepStatus { name: node.name.clone(), ..StepStatus::default() }).collect();
+        for worker in self.workers() {
+            for (step, Running { state, counts, .. }) in steps.iter_mut().zip(&worker.steps) {
+                step.rows_in += counts.rows_in;
+                step.rows_out += counts.rows_out;
+                step.late += counts.late;
+                step.rejected += counts.rejected;
+                step.busy_seconds += counts.busy.as_secs_f64();
+                step.state_entries += state.store.entries() as u64;
+                step.state_bytes += state.store.memory_bytes() as u64;
+            }
+        }
+        steps
+    }
+}

@@ -1,0 +1,200 @@
+//! Gathers output, cuts epochs, and hands both to the committer.
+
+use anyhow::Result;
+
+use super::Engine;
+use crate::checkpoint::{Changes, Meta, SourceMark, StepMark};
+use crate::data::Batch;
+use crate::deliver::{Courier, Job, Outbox};
+use crate::plan::Feed;
+use crate::source::Offsets;
+use crate::time::MILLISECOND;
+
+/// With this much output waiting, reading stops until the committer has taken it.
+const MOST_TRACKED_BYTES: usize = 32 << 20;
+const MOST_UNTRACKED_BYTES: usize = 2 << 20;
+/// The log of changes is replaced by the state itself once it is this many times as long.
+const LOG_GROWTH: usize = 4;
+const SHORT_LOG_BYTES: usize = 1 << 20;
+
+pub struct Epochs {
+    pub courier: Courier,
+    pub outbox: Outbox,
+    /// The outlet for late rows. That for rejected ones is the next.
+    pub late: usize,
+    tracked: Vec<bool>,
+    /// The outbox's size, for outlets that are not tracked and for those that are.
+    waiting_bytes: [usize; 2],
+    /// Whether checkpoints are kept.
+    durable: bool,
+    next: u64,
+    run: String,
+    side_run: bool,
+    seal_at: i64,
+    /// The offsets of the last epoch sealed, and whether the committer has yet to finish it.
+    sealed: (Offsets, bool),
+    /// Whether there is anything new to save, even with the offsets unchanged.
+    pub wanted: bool,
+    /// The log's length when it held only the state, and now. `None` until this run starts its own.
+    log_bytes: Option<(usize, usize)>,
+}
+
+impl Epochs {
+    pub fn new(
+        courier: Courier,
+        tracked: Vec<bool>,
+        late: usize,
+        durable: bool,
+        last: Option<u64>,
+        run: String,
+        side_run: bool,
+    ) -> Self {
+        Self {
+            courier,
+            outbox: vec![Vec::new(); tracked.len()],
+            late,
+            tracked,
+            waiting_bytes: [0; 2],
+            durable,
+            next: last.map_or(0, |last| last + 1),
+            run,
+            side_run,
+            seal_at: i64::MIN,
+            sealed: (Offsets::new(), false),
+            wanted: true,
+            log_bytes: None,
+        }
+    }
+
+    pub fn add(&mut self, outlet: usize, batch: Batch) {
+        self.waiting_bytes[usize::from(self.tracked[outlet])] += batch.size_bytes();
+        self.outbox[outlet].push(batch);
+        self.wanted = true;
+    }
+
+    fn take(&mut self, tracked_too: bool) -> Outbox {
+        self.waiting_bytes = [0, if tracked_too { 0 } else { self.waiting_bytes[1] }];
+        let outlets = self.outbox.iter_mut().zip(&self.tracked);
+        outlets
+            .map(|(batches, tracked)| if tracked_too || !tracked { std::mem::take(batches) } else { Vec::new() })
+            .collect()
+    }
+}
+
+impl Engine {
+    fn offsets(&self) -> Offsets {
+        self.source.positions().iter().map(|(partition, position)| (*partition, position.next)).collect()
+    }
+
+    /// Whether rows that need no checkpoint are waiting only for the committer to be free.
+    pub(super) fn has_rows_for_now(&self) -> bool {
+        self.epochs.waiting_bytes[0] > 0
+    }
+
+    /// Gives the committer what is due, if it is free. Waits for it only when the outbox is full.
+    pub(super) fn hand_over(&mut self) -> Result<()> {
+        let [untracked, tracked] = self.epochs.waiting_bytes;
+        if untracked > MOST_UNTRACKED_BYTES || tracked > MOST_TRACKED_BYTES {
+            self.wait_for_committer()?;
+        }
+        self.collect(0)?;
+        if self.epochs.courier.is_busy() {
+            return Ok(());
+        }
+        let due =
+            self.clock.now() >= self.epochs.seal_at && (self.epochs.wanted || self.offsets() != self.epochs.sealed.0);
+        if self.epochs.durable && (due || tracked > MOST_TRACKED_BYTES) {
+            self.seal()
+        } else if untracked > 0 {
+            let outbox = self.epochs.take(false);
+            self.epochs.courier.submit(Job { outbox, epoch: None })
+        } else {
+            Ok(())
+        }
+    }
+
+    fn collect(&mut self, wait: i64) -> Result<()> {
+        if self.epochs.courier.collect(wait)? && std::mem::take(&mut self.epochs.sealed.1) {
+            self.source.committed(&self.epochs.sealed.0, false);
+        }
+        Ok(())
+    }
+
+    pub(super) fn wait_for_committer(&mut self) -> Result<()> {
+        while self.epochs.courier.is_busy() {
+            self.collect(100 * MILLISECOND)?;
+        }
+        Ok(())
+    }
+
+    /// Returns once all that has happened is durable and every sink has its rows.
+    pub(super) fn seal_and_wait(&mut self) -> Result<()> {
+        self.wait_for_committer()?;
+        self.seal()?;
+        self.wait_for_committer()
+    }
+
+    pub(super) fn commit_last_offsets(&mut self) {
+        if self.epochs.durable {
+            self.source.committed(&self.epochs.sealed.0, true);
+        }
+    }
+
+    fn seal(&mut self) -> Result<()> {
+        let epoch = if self.epochs.durable { Some((self.meta(), self.changes()?)) } else { None };
+        let (offsets, epochs) = (self.offsets(), &mut self.epochs);
+        (epochs.next, epochs.wanted, epochs.sealed) = (epochs.next + 1, false, (offsets, epoch.is_some()));
+        epochs.seal_at = self.clock.now() + self.plan.checkpoint_interval;
+        let outbox = epochs.take(true);
+        epochs.courier.submit(Job { outbox, epoch })
+    }
+
+    fn meta(&self) -> Meta {
+        let source = SourceMark {
+            topic: if let Feed::Topic(topic) = &self.plan.source.feed { Some(topic.name.clone()) } else { None },
+            identity: self.source.identity(),
+            offsets: self.offsets(),
+            marks: self.watermarks.marks.clone(),
+            records: self.guard.records,
+        };
+        let workers: Vec<_> = self.crew.workers().collect();
+        let steps = self.plan.nodes.iter().enumerate().filter(|(_, node)| node.op.is_keyed()).map(|(at, node)| {
+            let states = workers.iter().map(|worker| &worker.steps[at].state);
+            let mark = StepMark {
+                watermark: states.clone().map(|state| state.watermark).max().unwrap_or(i64::MIN),
+                entries: states.map(|state| state.store.entries() as u64).sum(),
+                layout: node.layout.clone(),
+                format: node.op.plugin().map(|plugin| plugin.state.clone()),
+            };
+            (node.name.clone(), mark)
+        });
+        Meta {
+            pipeline: self.plan.name.clone(),
+            side_run: self.epochs.side_run,
+            epoch: self.epochs.next,
+            run: self.epochs.run.clone(),
+            sources: [(self.plan.source.name.clone(), source)].into(),
+            steps: steps.collect(),
+            sinks: Default::default(),
+            drain: self.drain,
+        }
+    }
+
+    /// The workers stop only to copy out what changed. The committer does the writing.
+    fn changes(&mut self) -> Result<Changes> {
+        let whole = self.epochs.log_bytes.is_none_or(|(first, now)| now > LOG_GROWTH * first.max(SHORT_LOG_BYTES));
+        let saved = self.crew.each(self.state_bytes > 1 << 20, vec![whole; self.crew.len()], |worker, whole| {
+            let steps = worker.steps.iter_mut().zip(&worker.plan.nodes).map(|(running, node)| {
+                let mut bytes = Vec::new();
+                running.state.store.save(whole, worker.index, worker.of, &mut bytes);
+                (node.name.clone(), bytes)
+            });
+            steps.filter(|(_, bytes)| !bytes.is_empty()).collect::<Vec<_>>()
+        })?;
+        let parts: Vec<_> = saved.into_iter().flatten().collect();
+        let bytes = parts.iter().map(|(_, bytes)| bytes.len()).sum();
+        self.epochs.log_bytes =
+            Some(self.epochs.log_bytes.filter(|_| !whole).map_or((bytes, bytes), |(first, now)| (first, now + bytes)));
+        Ok(Changes { whole, parts })
+    }
+}

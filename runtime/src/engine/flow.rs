@@ -1,0 +1,130 @@
+//! Carries a round's rows through the stages, and the watermark behind them.
+
+use anyhow::Result;
+
+use super::Engine;
+use super::worker::{Load, Motion};
+use crate::checkpoint::Drain;
+use crate::data::{Batch, Status};
+use crate::manifest::Mode;
+use crate::sink::aside::{self, Aside};
+
+/// Work on fewer rows than this is done on one thread.
+pub const HEAVY_ROWS: usize = 512;
+/// A long jump of the watermark is taken in strides that release about this many rows on each
+/// worker, so that output leaves as it is made.
+const STRIDE_ROWS: usize = 8192;
+
+/// Cuts a list into runs of about equal weight, one for each worker, so that order is kept.
+pub fn share_out<T>(items: Vec<T>, workers: usize, weight: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
+    let total: usize = items.iter().map(&weight).sum();
+    let (mut shares, mut before) = ((0..workers).map(|_| Vec::new()).collect::<Vec<_>>(), 0);
+    for item in items {
+        let middle = before + weight(&item) / 2;
+        before += weight(&item);
+        shares[if total < HEAVY_ROWS { 0 } else { middle * workers / (total + 1) }].push(item);
+    }
+    shares
+}
+
+impl Engine {
+    pub(super) fn flow(&mut self, mut batches: Vec<Batch>, watermark: i64) -> Result<()> {
+        loop {
+            let moves = watermark > self.advanced_to;
+            let stride = moves.then(|| self.horizon()).flatten().filter(|horizon| *horizon < watermark);
+            if moves || !batches.is_empty() {
+                let (to, draining) = (stride.unwrap_or(watermark), self.drain == Drain::Begun);
+                let motion = if moves { Motion::Advance { to, draining } } else { Motion::Stay };
+                self.stirred |= !batches.is_empty();
+                self.run_stages(std::mem::take(&mut batches), motion, stride.is_some())?;
+                self.advanced_to = self.advanced_to.max(to);
+            }
+            self.check_first_records(false)?;
+            if stride.is_none() {
+                return Ok(());
+            }
+            self.hand_over()?;
+        }
+    }
+
+    fn horizon(&self) -> Option<i64> {
+        let of_worker = |worker: &super::worker::Worker| {
+            let steps = worker.steps.iter();
+            steps
+                .filter_map(|running| {
+                    running.step.horizon(
+                        &running.state.store,
+                        self.advanced_to.max(running.state.watermark),
+                        STRIDE_ROWS,
+                    )
+                })
+                .min()
+        };
+        self.crew.workers().filter_map(|worker| of_worker(&worker)).min()
+    }
+
+    /// A run with an end gives a whole table once, and not each time that it has grown a little.
+    pub(super) fn may_preview(&self) -> bool {
+        let wanted = |mode: Mode| mode == Mode::Update || (mode == Mode::Complete && !self.options.bounded);
+        self.stirred && self.plan.sinks.iter().any(|sink| wanted(sink.shape.mode))
+    }
+
+    /// Brings sinks in `update` and `complete` mode up to date.
+    pub(super) fn preview(&mut self) -> Result<()> {
+        if self.plan.sinks.iter().all(|sink| sink.shape.mode == Mode::Append) {
+            return Ok(());
+        }
+        // A newer table makes one that is still unsent worthless, but not the deletions that came with it.
+        for (at, _) in self.plan.sinks.iter().enumerate().filter(|(_, sink)| sink.shape.mode == Mode::Complete) {
+            self.epochs.outbox[at].retain(|batch| batch.status == Status::Withdrawn);
+        }
+        self.run_stages(Vec::new(), Motion::Preview, true)?;
+        self.stirred = false;
+        Ok(())
+    }
+
+    fn run_stages(&mut self, batches: Vec<Batch>, motion: Motion, heavy: bool) -> Result<()> {
+        let shares = share_out(batches, self.crew.len(), Batch::len);
+        let mut loads: Vec<_> = shares.into_iter().map(|batches| Load { batches, parcels: Vec::new() }).collect();
+        for stage in 0..=self.plan.nodes.iter().map(|node| node.stage).max().unwrap_or(0) {
+            let rows = |load: &Load| {
+                load.batches
+                    .iter()
+                    .chain(load.parcels.iter().map(|(_, parcel)| &parcel.batch))
+                    .map(Batch::len)
+                    .sum::<usize>()
+            };
+            let heavy = (heavy && stage > 0) || loads.iter().skip(1).map(rows).sum::<usize>() >= HEAVY_ROWS / 2;
+            let inputs = loads.iter_mut().map(|load| (stage, std::mem::take(load), motion)).collect();
+            for made in
+                self.crew.each(heavy, inputs, |worker, (stage, load, motion)| worker.run_stage(stage, load, motion))?
+            {
+                let made = made?;
+                self.stirred |= !made.parcels.is_empty() || !made.output.is_empty();
+                made.parcels.into_iter().for_each(|(worker, node, parcel)| loads[worker].parcels.push((node, parcel)));
+                made.output.into_iter().for_each(|(sink, batch)| self.epochs.add(sink, batch));
+                self.set_aside(made.late, made.rejected);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_aside(&mut self, mut late: Vec<Aside>, mut rejected: Vec<Aside>) {
+        if late.is_empty() && rejected.is_empty() {
+            return;
+        }
+        for aside in late.iter_mut().chain(&mut rejected) {
+            if let Some((_, offset)) = &mut aside.place {
+                let (source, line) = self.source.locate(*offset);
+                (aside.source, *offset) = (Some(source), line);
+            }
+        }
+        self.guard.saw_rejected(&rejected);
+        let mut status = self.monitor.status();
+        (status.late, status.rejected) = (status.late + late.len() as u64, status.rejected + rejected.len() as u64);
+        drop(status);
+        for (outlet, asides) in (self.epochs.late..).zip([late, rejected]).filter(|(_, asides)| !asides.is_empty()) {
+            self.epochs.add(outlet, aside::batch(&asides));
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Watches a pipeline's first records, so that a wrong schema or a topic that runs backwards
+//! cannot pass for a quiet run.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+
+use super::Engine;
+use crate::data::Batch;
+use crate::decode::Chunk;
+use crate::plan::Feed;
+use crate::sink::aside::Aside;
+use crate::source::absent_field;
+use crate::text::count;
+
+const FIRST_RECORDS: u64 = 1_000;
+/// Until the input ends, fewer than this are too few to judge by.
+const ENOUGH_RECORDS: u64 = 20;
+
+#[derive(Default)]
+pub struct Guard {
+    /// Over all runs.
+    pub records: u64,
+    /// Whether the first records have passed.
+    satisfied: bool,
+    judged_at: u64,
+    first: Vec<Chunk>,
+    /// For each source or step: how many it rejected, and the first.
+    rejections: BTreeMap<String, (u64, Aside)>,
+    /// Each partition's last time.
+    last_times: BTreeMap<i32, i64>,
+    forwards: u64,
+    backwards: u64,
+    behind_watermark: u64,
+}
+
+impl Guard {
+    pub fn new(records: u64) -> Self {
+        Self { records, satisfied: records >= FIRST_RECORDS, ..Self::default() }
+    }
+
+    pub fn saw(&mut self, chunk: Chunk, batch: &Batch, backfill: bool) {
+        self.records += chunk.records.len() as u64;
+        if self.satisfied {
+            return;
+        }
+        for stamp in batch.stamps.iter().filter(|_| !backfill) {
+            let last = self.last_times.insert(stamp.partition, stamp.time).unwrap_or(stamp.time);
+            self.forwards += u64::from(stamp.time > last);
+            self.backwards += u64::from(stamp.time < last);
+            self.behind_watermark += u64::from(stamp.time < stamp.watermark);
+        }
+        self.first.push(chunk);
+    }
+
+    /// Each source or step is named once, when it first rejects something.
+    pub fn saw_rejected(&mut self, rejected: &[Aside]) {
+        for aside in rejected {
+            let (count, _) = self.rejections.entry(aside.step.clone()).or_insert_with(|| {
+                tracing::warn!("`{}` rejected {}: {}", aside.step, origin(aside), aside.reason);
+                (0, aside.clone())
+            });
+            *count += 1;
+        }
+    }
+
+    pub fn runs_backwards(&self) -> bool {
+        self.backwards >= ENOUGH_RECORDS
+            && self.backwards > 4 * self.forwards
+            && self.behind_watermark > self.backwards / 2
+    }
+}
+
+fn origin(aside: &Aside) -> String {
+    match (&aside.source, aside.place) {
+        (Some(source), Some((0, offset))) => format!("the record at {source}:{offset}"),
+        (Some(source), Some((partition, offset))) => format!("the record at {source}:{offset} (partition {partition})"),
+        _ => "a row".into(),
+    }
+}
+
+impl Engine {
+    pub(super) fn check_first_records(&mut self, at_end: bool) -> Result<()> {
+        let (guard, source) = (&mut self.guard, &self.plan.source);
+        let seen: u64 = guard.first.iter().map(|chunk| chunk.records.len() as u64).sum();
+        if guard.satisfied || (!at_end && (seen < ENOUGH_RECORDS || seen == guard.judged_at)) {
+            return Ok(());
+        }
+        guard.judged_at = seen;
+        // A run that goes on from a checkpoint may see only a stray record or two, which prove nothing.
+        if seen < ENOUGH_RECORDS && seen < guard.records {
+            return Ok(());
+        }
+        if let Some(message) = absent_field(&source.spec, &guard.first.iter().collect::<Vec<_>>()) {
+            bail!("in source `{}`, {message}", source.name);
+        }
+        let worst = guard.rejections.values().max_by_key(|(count, _)| *count);
+        if let Some((rejected, first)) =
+            worst.filter(|(rejected, _)| *rejected.min(&seen) as f64 > seen as f64 * source.max_rejected)
+        {
+            bail!(
+                "`{}` rejected {} of the first {} records, so the manifest may not fit the data. Of {} it said: {}. \
+                 If so many are expected, raise the source's `max_rejected`",
+                first.step,
+                count(*rejected),
+                count(seen),
+                origin(first),
+                first.reason
+            );
+        }
+        if guard.runs_backwards() {
+            let cure = match source.feed {
+                Feed::Topic(_) => "fill the topic oldest first, with `streamhost produce --sort`",
+                Feed::File(_) => "leave out --replay, or send it to a topic with `streamhost produce --sort`",
+            };
+            tracing::warn!("{} runs backwards in time, so most of its records will be late; {cure}", source.feed);
+        }
+        if guard.records >= FIRST_RECORDS {
+            (guard.satisfied, guard.first) = (true, Vec::new());
+        }
+        Ok(())
+    }
+}

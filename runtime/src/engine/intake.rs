@@ -1,0 +1,107 @@
+//! Turns chunks into stamped batches, and keeps the watermark.
+
+use anyhow::Result;
+
+use super::Engine;
+use super::flow::{HEAVY_ROWS, share_out};
+use crate::data::{Batch, Stamp, Status, Values};
+use crate::decode::{Chunk, Decoded};
+use crate::sink::aside::Aside;
+use crate::time::{DAY, format};
+
+/// A backfill reads its input twice, to close windows as it goes, only once state is this large.
+const SURVEY_FROM_BYTES: u64 = 256 << 20;
+
+impl Engine {
+    pub(super) fn take_in(&mut self, chunks: Vec<Chunk>) -> Result<Vec<Batch>> {
+        let heavy = chunks.len() > 1 && chunks.iter().map(|chunk| chunk.records.len()).sum::<usize>() >= HEAVY_ROWS;
+        let shares = share_out(chunks, self.crew.len(), |chunk| chunk.records.len());
+        let decoded = self.crew.each(heavy, shares, |worker, chunks| {
+            chunks.into_iter().map(|chunk| (worker.decoder.decode(&chunk), chunk)).collect::<Vec<_>>()
+        })?;
+        let stamped = decoded.into_iter().flatten().map(|(decoded, chunk)| self.stamp(decoded, chunk));
+        Ok(stamped.filter(|batch| !batch.is_empty()).collect())
+    }
+
+    fn stamp(&mut self, decoded: Decoded, chunk: Chunk) -> Batch {
+        let Decoded { columns, records, mut rejected, skipped } = decoded;
+        let (rules, now) = (self.watermarks.rules, self.clock.now());
+        let arrival = now.max(self.watermarks.current());
+        let stamp = |record: u32, time: i64, watermark: i64| Stamp {
+            time,
+            watermark,
+            partition: chunk.partition,
+            offset: chunk.records[record as usize].offset,
+        };
+        let stamps: Vec<_> = match self.plan.source.time.map(|column| &columns[column].values) {
+            Some(Values::Integers(times)) => {
+                let (partition, backfill) = (self.watermarks.partition(chunk.partition), self.options.backfill);
+                let stamps = records.iter().zip(times).map(|(&record, &time)| {
+                    if time > now + DAY {
+                        rejected.push((
+                            record,
+                            format!("its time, {}, is more than a day ahead of the clock", format(time)),
+                        ));
+                    }
+                    stamp(
+                        record,
+                        time,
+                        if backfill || time > now + DAY { i64::MIN } else { partition.observe(time, &rules) },
+                    )
+                });
+                stamps.collect()
+            }
+            _ => records.iter().map(|&record| stamp(record, arrival, i64::MIN)).collect(),
+        };
+        let mut batch = Batch::new(columns, stamps, Status::Final);
+        if !rejected.is_empty() && self.plan.source.time.is_some() {
+            batch = batch.filter(|row| batch.stamps[row].time <= now + DAY);
+        }
+        let aside = |(record, reason): (u32, String)| {
+            let record = &chunk.records[record as usize];
+            let value = record.value.as_ref().map(|value| chunk.bytes(value).to_vec());
+            Aside {
+                step: self.plan.source.name.clone(),
+                reason,
+                place: Some((chunk.partition, record.offset)),
+                value,
+                ..Aside::default()
+            }
+        };
+        let rejected = rejected.into_iter().map(aside).collect();
+        let mut status = self.monitor.status();
+        (status.read, status.skipped) = (status.read + chunk.records.len() as u64, status.skipped + skipped);
+        drop(status);
+        self.guard.saw(chunk, &batch, self.options.backfill);
+        self.set_aside(Vec::new(), rejected);
+        batch
+    }
+
+    /// Tells the watermarks what the source knows of each partition.
+    pub(super) fn watch_partitions(&mut self) {
+        for (&partition, position) in self.source.positions() {
+            self.watermarks.seen_empty(partition, position.empty_at);
+            // Without a drain, a later run reads on, and must not find its records late.
+            if position.finished && self.options.drain_at_end {
+                self.watermarks.end(partition);
+            }
+        }
+    }
+
+    /// The watermark once the rows just stamped are through.
+    pub(super) fn next_watermark(&mut self) -> Result<i64> {
+        self.watch_partitions();
+        match (self.plan.source.time, self.options.backfill) {
+            (Some(column), true) => {
+                let needed = self.state_bytes > SURVEY_FROM_BYTES.min(self.options.state_limit_bytes / 4);
+                self.watermarks.raise(self.source.floor(column, needed)?.unwrap_or(i64::MIN));
+            }
+            (Some(_), false) => {
+                let heard_at = self.source.positions().values().map(|position| position.empty_at).min().flatten();
+                self.watermarks.advance(heard_at);
+            }
+            (None, _) => self.watermarks.raise(self.clock.now()),
+        }
+        Ok(self.watermarks.current())
+    }
+}

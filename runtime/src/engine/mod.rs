@@ -1,0 +1,241 @@
+//! Runs a plan, in rounds.
+//!
+//! In a round the source gives some chunks, the workers decode them side by side, the engine stamps
+//! the rows in order, and the workers carry them through the steps, a stage at a time with an
+//! exchange between. No row is in flight between two rounds, so that is where a checkpoint is cut
+//! or a plugin swapped, and results do not depend on how threads are scheduled.
+
+mod crew;
+mod epochs;
+mod flow;
+mod guard;
+mod intake;
+mod restore;
+mod worker;
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+
+pub use restore::{Restored, Resume};
+
+use crate::checkpoint::Drain;
+use crate::deliver::{Committer, Courier};
+use crate::monitor::Monitor;
+use crate::plan::Plan;
+use crate::source::{Demand, Source};
+use crate::text::size;
+use crate::time::{Clock, MILLISECOND, SECOND, Watermarks};
+use crew::Crew;
+use epochs::Epochs;
+use guard::Guard;
+
+/// How long a round waits for records, and so how soon a quiet engine notices anything else.
+const WAIT: i64 = 20 * MILLISECOND;
+const REPORT_EVERY: i64 = 100 * MILLISECOND;
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub workers: usize,
+    pub chunk_records: usize,
+    /// Whether the workers and the committer have threads. A simulation has none.
+    pub threaded: bool,
+    /// Whether the input is read whole, so that nothing in it is late and nothing is provisional.
+    pub backfill: bool,
+    /// Whether the input has an end.
+    pub bounded: bool,
+    pub drain_at_end: bool,
+    pub drain_on_stop: bool,
+    pub records_a_second: Option<f64>,
+    pub state_limit_bytes: u64,
+}
+
+/// All of the world that the engine touches.
+pub struct Parts {
+    pub source: Box<dyn Source>,
+    pub committer: Committer,
+    pub clock: Arc<dyn Clock>,
+    pub monitor: Arc<Monitor>,
+    /// Tells this run from every other.
+    pub run: String,
+    pub side_run: bool,
+}
+
+pub struct Engine {
+    plan: Arc<Plan>,
+    options: Options,
+    source: Box<dyn Source>,
+    clock: Arc<dyn Clock>,
+    monitor: Arc<Monitor>,
+    crew: Crew,
+    watermarks: Watermarks,
+    /// The watermark that the steps have been told of.
+    advanced_to: i64,
+    drain: Drain,
+    epochs: Epochs,
+    guard: Guard,
+    /// When `--rate` allows the next read.
+    read_at: i64,
+    trigger_at: i64,
+    /// Whether anything has happened that could change provisional rows.
+    stirred: bool,
+    report_at: i64,
+    state_bytes: u64,
+}
+
+impl Engine {
+    /// Takes over the sinks and sends them what they lack. Nothing is read yet.
+    pub fn start(plan: Arc<Plan>, options: Options, parts: Parts, restored: Restored) -> Result<Self> {
+        let Parts { source, mut committer, clock, monitor, run, side_run } = parts;
+        let Restored { states, source: mark, saved, resume } = restored;
+        let (last_epoch, drain) = saved.as_ref().map_or((None, Drain::No), |(meta, _)| (Some(meta.epoch), meta.drain));
+        committer.start(saved, resume.resync_sinks)?;
+        let tracked = committer.outlets().all.iter().map(|outlet| outlet.tracked).collect();
+        let (late, durable, now) = (committer.outlets().late, committer.keeps_checkpoints(), clock.now());
+        let courier = Courier::new(committer, options.threaded)?;
+        let mut engine = Self {
+            crew: Crew::new(&plan, states, options.threaded)?,
+            watermarks: Watermarks { rules: plan.source.rules, marks: mark.marks },
+            advanced_to: i64::MIN,
+            drain: if resume.after_drain && drain == Drain::Done { Drain::No } else { drain },
+            epochs: Epochs::new(courier, tracked, late, durable, last_epoch, run, side_run),
+            guard: Guard::new(mark.records),
+            read_at: now,
+            trigger_at: now + plan.trigger,
+            stirred: true,
+            report_at: now,
+            state_bytes: 0,
+            plan,
+            options,
+            source,
+            clock,
+            monitor,
+        };
+        if !options.bounded {
+            engine.watermarks.marks.forget_silence();
+        }
+        engine.watch_partitions();
+        // This pins where `start: latest` began, and marks the folder as a checkpoint's.
+        if last_epoch.is_none() {
+            engine.seal_and_wait()?;
+        }
+        Ok(engine)
+    }
+
+    /// Runs one round, and returns whether the run goes on.
+    pub fn turn(&mut self) -> Result<bool> {
+        if self.drain == Drain::Begun || self.monitor.is_stopping() || self.is_at_end() {
+            self.finish()?;
+            return Ok(false);
+        }
+        let chunks = self.read()?;
+        if self.drain == Drain::Done && (!chunks.is_empty() || !self.options.bounded) {
+            bail!(
+                "this pipeline was drained: all of its windows have been sent. Run with --after-drain to go on, with \
+                 records for those windows counted as late, or start over with `streamhost reset`"
+            );
+        }
+        let batches = self.take_in(chunks)?;
+        let watermark = self.next_watermark()?;
+        self.flow(batches, watermark)?;
+        let now = self.clock.now();
+        if now >= self.trigger_at && !self.options.backfill && self.may_preview() {
+            self.preview()?;
+            // A trigger's cost follows the open state, and must leave most of the time to records.
+            self.trigger_at = now + self.plan.trigger.max(4 * (self.clock.now() - now));
+        }
+        if now >= self.report_at {
+            self.report()?;
+        }
+        self.hand_over()?;
+        Ok(true)
+    }
+
+    fn is_at_end(&self) -> bool {
+        self.source.positions().values().all(|position| position.finished)
+    }
+
+    fn read(&mut self) -> Result<Vec<crate::decode::Chunk>> {
+        let wait = if self.has_rows_for_now() { MILLISECOND } else { WAIT };
+        let early = self.read_at - self.clock.now();
+        if early > 0 {
+            self.clock.sleep(early.min(wait));
+            return Ok(Vec::new());
+        }
+        let unfinished = self.source.positions().iter().filter(|(_, position)| !position.finished);
+        let partitions = self.watermarks.to_read(unfinished.map(|(id, position)| (*id, position.backlog)));
+        let chunks = if self.options.records_a_second.is_some() { 1 } else { self.options.workers };
+        let chunks = self.source.read(Demand {
+            partitions: &partitions,
+            chunks,
+            chunk_records: self.options.chunk_records,
+            wait,
+        })?;
+        if let Some(rate) = self.options.records_a_second {
+            let records: usize = chunks.iter().map(|chunk| chunk.records.len()).sum();
+            self.read_at = self.read_at.max(self.clock.now() - WAIT) + (records as f64 / rate * SECOND as f64) as i64;
+        }
+        Ok(chunks)
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        let at_end = self.is_at_end();
+        self.check_first_records(at_end)?;
+        let drains =
+            self.drain == Drain::Begun || if at_end { self.options.drain_at_end } else { self.options.drain_on_stop };
+        if drains && self.drain != Drain::Done {
+            self.drain = Drain::Begun;
+            self.flow(Vec::new(), i64::MAX)?;
+            self.preview()?;
+            self.drain = Drain::Done;
+        } else if self.drain == Drain::No && !self.options.backfill {
+            self.preview()?;
+        }
+        self.seal_and_wait()?;
+        // One more, with nothing in it, so that the folder shows that no sink lacks anything.
+        self.seal_and_wait()?;
+        self.commit_last_offsets();
+        self.report()
+    }
+
+    /// Lets the job in hand end, and the sinks go.
+    pub fn close(mut self) -> Result<()> {
+        self.wait_for_committer()?;
+        self.epochs.courier.close();
+        Ok(())
+    }
+
+    /// For a run that ended with windows open: the partition that held them so, if one did.
+    pub fn open_windows(&self) -> Option<Option<i32>> {
+        let open = |(at, node): (usize, &crate::plan::Node)| {
+            node.op.plugin().is_some() && self.monitor.status().steps[at].state_entries > 0
+        };
+        let unheard = self.watermarks.slowest().filter(|partition| self.watermarks.of(*partition) == i64::MIN);
+        (self.drain == Drain::No && self.plan.nodes.iter().enumerate().any(open)).then_some(unheard)
+    }
+
+    fn report(&mut self) -> Result<()> {
+        self.report_at = self.clock.now() + REPORT_EVERY;
+        let steps = self.crew.status(&self.plan);
+        self.state_bytes = steps.iter().map(|step| step.state_bytes).sum();
+        let largest =
+            steps.iter().max_by_key(|step| step.state_bytes).map(|step| (step.name.clone(), size(step.state_bytes)));
+        let mut status = self.monitor.status();
+        (status.steps, status.file_progress, status.source_trouble) =
+            (steps, self.source.progress(), self.source.trouble());
+        drop(status);
+        let limit = self.options.state_limit_bytes;
+        if let Some((step, held)) = largest.filter(|_| self.state_bytes > limit / 5 * 4) {
+            let advice =
+                "raise `state_limit`, or keep less: a shorter `delay` or window, fewer keys, or an `expiry` for a rule";
+            if self.state_bytes > limit {
+                bail!(
+                    "state has passed its limit of {}, and step `{step}` holds {held}; {advice}. Any checkpoint is whole",
+                    size(limit)
+                );
+            }
+            tracing::warn!("state is near its limit of {}, and step `{step}` holds {held}; {advice}", size(limit));
+        }
+        Ok(())
+    }
+}

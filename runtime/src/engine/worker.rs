@@ -1,0 +1,162 @@
+//! One worker: a copy of every step, and the state of the shards that it owns.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::data::json::JsonRows;
+use crate::data::{Batch, Status};
+use crate::decode::Decoder;
+use crate::plan::Plan;
+use crate::plugin::Pause;
+use crate::sink::aside::Aside;
+use crate::step::{Context, Parcel, Reason, State, Step};
+
+pub struct Running {
+    pub step: Box<dyn Step>,
+    pub state: State,
+    pub counts: Counts,
+}
+
+/// Of final rows only.
+#[derive(Default)]
+pub struct Counts {
+    pub rows_in: u64,
+    pub rows_out: u64,
+    pub late: u64,
+    pub rejected: u64,
+    pub busy: Duration,
+}
+
+pub struct Worker {
+    pub index: usize,
+    pub of: usize,
+    pub plan: Arc<Plan>,
+    pub decoder: Decoder,
+    /// One for each of the plan's nodes.
+    pub steps: Vec<Running>,
+}
+
+/// What keyed steps do once they have their parcels.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Motion {
+    Stay,
+    Advance { to: i64, draining: bool },
+    Preview,
+}
+
+/// A worker's share of one stage.
+#[derive(Default)]
+pub struct Load {
+    /// From the source.
+    pub batches: Vec<Batch>,
+    /// Each with its node.
+    pub parcels: Vec<(usize, Parcel)>,
+}
+
+#[derive(Default)]
+pub struct Yield {
+    /// For the next stage: the worker, the node and the parcel.
+    pub parcels: Vec<(usize, usize, Parcel)>,
+    /// Each with its sink.
+    pub output: Vec<(usize, Batch)>,
+    pub late: Vec<Aside>,
+    pub rejected: Vec<Aside>,
+}
+
+impl Worker {
+    pub fn run_stage(&mut self, stage: usize, load: Load, motion: Motion) -> Result<Yield, Pause> {
+        let (mut made, plan) = (Yield::default(), self.plan.clone());
+        for batch in load.batches {
+            self.pass_on(None, &batch, &mut made)?;
+        }
+        for (node, parcel) in load.parcels {
+            self.call(node, false, &mut made, |step, cx| step.receive(parcel, cx))?;
+        }
+        for (node, _) in plan.nodes.iter().enumerate().filter(|(_, node)| node.stage == stage && node.op.is_keyed()) {
+            match motion {
+                Motion::Advance { to, draining } if to > self.steps[node].state.watermark => {
+                    self.call(node, draining, &mut made, |step, cx| {
+                        let sent_to = step.advance(to, cx)?;
+                        // After a drain, only what belongs to something already sent is late.
+                        cx.state.watermark =
+                            if draining { cx.state.watermark.max(sent_to.unwrap_or(i64::MIN)) } else { to };
+                        Ok(())
+                    })?;
+                }
+                Motion::Preview => self.call(node, false, &mut made, |step, cx| step.preview(cx))?,
+                Motion::Advance { .. } | Motion::Stay => {}
+            }
+        }
+        Ok(made)
+    }
+
+    /// Gives a batch to every step and sink that reads `from`.
+    fn pass_on(&mut self, from: Option<usize>, batch: &Batch, made: &mut Yield) -> Result<(), Pause> {
+        let plan = self.plan.clone();
+        for (node, _) in plan.nodes.iter().enumerate().filter(|(_, node)| node.from == from) {
+            if batch.status == Status::Final {
+                self.steps[node].counts.rows_in += batch.len() as u64;
+            }
+            self.call(node, false, made, |step, cx| step.take(batch.clone(), cx))?;
+        }
+        for (at, sink) in plan.sinks.iter().enumerate().filter(|(_, sink)| sink.from == from) {
+            if batch.status == Status::Final || sink.shape.mode != crate::manifest::Mode::Append {
+                made.output.push((at, batch.select(&sink.columns)));
+            }
+        }
+        Ok(())
+    }
+
+    fn call(
+        &mut self,
+        node: usize,
+        draining: bool,
+        made: &mut Yield,
+        call: impl FnOnce(&mut dyn Step, &mut Context<'_>) -> Result<(), Pause>,
+    ) -> Result<(), Pause> {
+        let (Running { step, state, counts }, began) = (&mut self.steps[node], Instant::now());
+        let mut cx = Context::new(state, draining);
+        call(step.as_mut(), &mut cx)?;
+        let Context { rows, parcels, mut set_aside, .. } = cx;
+        for parcel in parcels {
+            route(node, parcel, self.of, &mut made.parcels);
+        }
+        // A provisional row will come again as a final one, and is set aside then.
+        set_aside.retain(|(batch, ..)| batch.status == Status::Final);
+        if !set_aside.is_empty() {
+            let (name, mut json) = (&self.plan.nodes[node].name, JsonRows::new(&self.plan.nodes[node].input));
+            for (batch, row, reason) in set_aside {
+                let (list, count, reason) = match reason {
+                    Reason::Late { watermark } => (&mut made.late, &mut counts.late, late_reason(watermark)),
+                    Reason::Rejected(reason) => (&mut made.rejected, &mut counts.rejected, reason),
+                };
+                *count += 1;
+                list.push(Aside::of_row(name, reason, &batch.stamps[row], json.text(&batch, row)));
+            }
+        }
+        counts.rows_out +=
+            rows.iter().filter(|batch| batch.status == Status::Final).map(|batch| batch.len() as u64).sum::<u64>();
+        counts.busy += began.elapsed();
+        rows.iter().try_for_each(|batch| self.pass_on(Some(node), batch, made))
+    }
+}
+
+fn late_reason(watermark: i64) -> String {
+    match watermark {
+        i64::MAX => "it came after a drain had closed its window".into(),
+        _ => format!("it came when the watermark was already at {}", crate::time::format(watermark)),
+    }
+}
+
+/// Splits a parcel among the workers that own its keys.
+fn route(node: usize, parcel: Parcel, workers: usize, parcels: &mut Vec<(usize, usize, Parcel)>) {
+    if workers == 1 {
+        return parcels.extend((!parcel.batch.is_empty()).then_some((0, node, parcel)));
+    }
+    let mut shares = vec![Vec::new(); workers];
+    for (row, hash) in (0..).zip(&parcel.hashes) {
+        shares[hash.owner(workers)].push(row);
+    }
+    let shares = shares.iter().enumerate().filter(|(_, rows)| !rows.is_empty());
+    parcels.extend(shares.map(|(worker, rows)| (worker, node, parcel.gather(rows))));
+}
