@@ -1,0 +1,102 @@
+//! `streamhost build`
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use serde_json::Value;
+
+use crate::manifest::Invalid;
+use crate::plugin::Code;
+use crate::text::size;
+
+const TARGET: &str = "wasm32-unknown-unknown";
+
+/// Compile a plugin to a .wasm file
+#[derive(Args)]
+#[command(after_help = "Example:\n  streamhost build plugins/sf-clean --out clean.wasm")]
+pub struct Build {
+    /// The plugin's folder
+    #[arg(default_value = ".")]
+    folder: PathBuf,
+    /// Where to put it [default: NAME.wasm in the plugin's folder]
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+}
+
+impl Build {
+    pub fn run(self) -> Result<()> {
+        if !self.folder.join("Cargo.toml").is_file() {
+            bail!(Invalid::new(format!("{} is not a plugin's folder: it has no Cargo.toml", self.folder.display())));
+        }
+        let code = Code::compile(build_rust(&self.folder)?).context("what was built is not a usable plugin")?;
+        let out = self.out.unwrap_or_else(|| self.folder.join(format!("{}.wasm", code.name.replace('/', "-"))));
+        // A pipeline that watches the file must never see half of it.
+        let partial = out.with_extension("wasm.partial");
+        std::fs::write(&partial, &code.bytes)
+            .and_then(|()| std::fs::rename(&partial, &out))
+            .with_context(|| format!("cannot write {}", out.display()))?;
+        tracing::info!(
+            "built {}: {} {}, {}, {}",
+            out.display(),
+            code.name,
+            code.version,
+            code.kind,
+            size(code.bytes.len() as u64)
+        );
+        Ok(())
+    }
+}
+
+fn output_of(command: &mut Command) -> Option<String> {
+    let output = command.stderr(Stdio::inherit()).output().ok().filter(|output| output.status.success())?;
+    Some(String::from_utf8_lossy(&output.stdout).trim().into())
+}
+
+fn build_rust(folder: &Path) -> Result<Vec<u8>> {
+    let rustc = || Command::new(std::env::var_os("RUSTC").unwrap_or("rustc".into()));
+    let Some(libraries) = output_of(rustc().current_dir(folder).args(["--print", "target-libdir", "--target", TARGET]))
+    else {
+        bail!("cannot run the Rust compiler; install it from https://rustup.rs, then run `rustup target add {TARGET}`");
+    };
+    if !Path::new(&libraries).is_dir() {
+        bail!("the Rust compiler cannot make WebAssembly yet; run `rustup target add {TARGET}`");
+    }
+    let cargo = || {
+        let mut cargo = Command::new("cargo");
+        cargo.current_dir(folder);
+        cargo
+    };
+    let workspace = output_of(cargo().args(["locate-project", "--workspace", "--message-format", "plain"]));
+    let workspace = PathBuf::from(workspace.context("cargo cannot read the plugin's Cargo.toml")?);
+    let mut build = cargo();
+    build.args(["build", "--release", "--lib", "--target", TARGET, "--message-format", "json-render-diagnostics"]);
+    build.args([
+        "--config",
+        "profile.release.lto=true",
+        "--config",
+        "profile.release.codegen-units=1",
+        "--config",
+        "profile.release.strip=true",
+    ]);
+    build.args(["--config", &format!("target.{TARGET}.rustflags={}", Value::from(flags(&workspace)))]);
+    let messages = output_of(&mut build).context("the plugin did not compile")?;
+    let messages = messages.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
+    let files = messages.flat_map(|message| message["filenames"].as_array().cloned().unwrap_or_default());
+    let module =
+        files.filter_map(|file| file.as_str().filter(|file| file.ends_with(".wasm")).map(PathBuf::from)).next_back();
+    let module =
+        module.context("cargo made no WebAssembly; put `crate-type = [\"cdylib\"]` under [lib] in Cargo.toml")?;
+    let encoder = wit_component::ComponentEncoder::default().validate(true).module(&std::fs::read(module)?);
+    encoder.and_then(|mut encoder| encoder.encode()).context("cannot make a component of it")
+}
+
+/// Panic messages name source files. These flags keep this machine's folders out of them.
+fn flags(workspace: &Path) -> Vec<String> {
+    let home = std::env::var_os("CARGO_HOME").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".cargo")));
+    let registries = home.iter().flat_map(|home| home.join("registry/src").read_dir()).flatten().flatten();
+    let folders = registries.map(|registry| registry.path()).chain(workspace.parent().map(PathBuf::from));
+    let remapped = folders.map(|folder| format!("--remap-path-prefix={}/=", folder.display()));
+    remapped.chain(["-Ctarget-feature=+simd128".into()]).collect()
+}

@@ -1,0 +1,20 @@
+//! `streamhost check`
+
+use anyhow::Result;
+use clap::Args;
+
+use super::pipeline::Pipeline;
+
+/// Check a manifest and its plugins, with no server, and print the plan
+#[derive(Args)]
+#[command(after_help = "Example:\n  streamhost check manifests/sf_crime.yaml --set size=1h")]
+pub struct Check {
+    #[command(flatten)]
+    pipeline: Pipeline,
+}
+
+impl Check {
+    pub fn run(self) -> Result<()> {
+        super::print(self.pipeline.plan()?)
+    }
+}

@@ -1,0 +1,76 @@
+//! The commands, a file for each.
+
+mod build;
+mod check;
+mod outlets;
+mod pipeline;
+mod produce;
+mod run;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::manifest::Invalid;
+
+/// A stream processor for Kafka, with your logic in WebAssembly plugins.
+#[derive(Parser)]
+#[command(version, after_help = "Example:\n  streamhost run manifests/sf_crime.yaml")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Run(Box<run::Run>),
+    Check(check::Check),
+    Produce(produce::Produce),
+    Build(build::Build),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    crate::log::start();
+    let outcome = match command {
+        Command::Run(run) => run.run(),
+        Command::Check(check) => check.run(),
+        Command::Produce(produce) => produce.run(),
+        Command::Build(build) => build.run(),
+    };
+    crate::log::PROGRESS.finish_and_clear();
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    // A reader such as `head` has had all that it wants.
+    let reader_left = error
+        .root_cause()
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe);
+    if reader_left && format!("{error:#}").contains("standard output") {
+        return ExitCode::SUCCESS;
+    }
+    match error.downcast_ref::<Invalid>() {
+        Some(Invalid { message, snippet }) => {
+            tracing::error!("{message}");
+            snippet.iter().flat_map(|snippet| snippet.lines()).for_each(|line| tracing::info!("{line}"));
+            ExitCode::from(2)
+        }
+        None => {
+            tracing::error!("{error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
+    use std::io::Write;
+    anyhow::Context::context(write!(std::io::stdout().lock(), "{text}"), "cannot write to standard output")
+}
+
+fn positive(text: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|number: &f64| (0.001..1e12).contains(number))
+        .ok_or_else(|| "expected a number above 0".into())
+}

@@ -1,0 +1,64 @@
+//! The arguments that name a pipeline, which most commands share.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use crate::kafka::Brokers;
+use crate::manifest::{Document, Invalid};
+use crate::plan::{Overrides, Plan};
+
+#[derive(Args)]
+pub struct Pipeline {
+    /// The pipeline's YAML file
+    pub manifest: PathBuf,
+    /// Set a parameter of the manifest
+    #[arg(long = "set", value_name = "NAME=VALUE", value_parser = assignment)]
+    pub sets: Vec<(String, String)>,
+    /// Kafka's hosts and ports, with commas between
+    #[arg(long, value_name = "HOSTS", env = "KAFKA_BROKERS")]
+    pub brokers: Option<String>,
+    /// The folder for checkpoints [default: .streamhost/NAME]
+    #[arg(long, value_name = "DIR")]
+    pub state: Option<PathBuf>,
+}
+
+fn assignment(text: &str) -> Result<(String, String), String> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or_else(|| "expected NAME=VALUE".into())
+}
+
+impl Pipeline {
+    pub fn document(&self) -> Result<Document, Invalid> {
+        Document::read(&self.manifest, &self.sets)
+    }
+
+    pub fn plan(&self) -> Result<Plan, Invalid> {
+        Plan::new(&self.document()?, &Overrides::new())
+    }
+
+    pub fn brokers(&self, plan: &Plan) -> Option<Brokers> {
+        let named =
+            [self.brokers.as_ref(), plan.cluster.brokers.as_ref(), plan.cluster.properties.get("bootstrap.servers")];
+        let hosts = named.into_iter().flatten().find(|hosts| !hosts.trim().is_empty())?;
+        Some(Brokers { hosts: hosts.clone(), properties: plan.cluster.properties.clone() })
+    }
+
+    pub fn needed_brokers(&self, plan: &Plan) -> Result<Brokers, Invalid> {
+        self.brokers(plan).ok_or_else(no_brokers)
+    }
+
+    pub fn state_folder(&self, name: &str) -> PathBuf {
+        self.state.clone().unwrap_or_else(|| default_state_folder(name))
+    }
+}
+
+pub fn default_state_folder(name: &str) -> PathBuf {
+    PathBuf::from(".streamhost").join(name)
+}
+
+pub fn no_brokers() -> Invalid {
+    Invalid::new(
+        "no Kafka brokers are named; give --brokers HOST:PORT, set KAFKA_BROKERS, or put `kafka.brokers` in the manifest",
+    )
+}

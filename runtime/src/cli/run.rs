@@ -1,0 +1,267 @@
+//! `streamhost run`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Result, bail};
+use clap::Args;
+
+use super::outlets::Wiring;
+use super::pipeline::{Pipeline, default_state_folder, no_brokers};
+use super::terminal;
+use crate::checkpoint::{Checkpoints, Folder};
+use crate::deliver::Committer;
+use crate::engine::{Engine, Options, Parts, Restored, Resume};
+use crate::kafka::Brokers;
+use crate::manifest::Invalid;
+use crate::monitor::Monitor;
+use crate::plan::{Feed, Plan};
+use crate::source::{FileSource, Source, TopicOptions, TopicSource};
+use crate::time::SystemClock;
+
+const CHUNK_RECORDS: usize = 4096;
+
+/// Run a pipeline
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  streamhost run manifests/sf_crime.yaml\n  streamhost run manifests/sf_crime.yaml --input examples/sf/calls.jsonl --output out"
+)]
+pub struct Run {
+    #[command(flatten)]
+    pipeline: Pipeline,
+    /// Read a file, a folder or - in place of the topic, to its end
+    #[arg(long, value_name = "PATH")]
+    input: Option<PathBuf>,
+    /// Apply the watermark to a file as to a live partition
+    #[arg(long)]
+    replay: bool,
+    /// Read at most this many records a second
+    #[arg(long, value_name = "N", value_parser = super::positive)]
+    rate: Option<f64>,
+    /// Write each sink to DIR/SINK.jsonl in place of its destination
+    #[arg(long, value_name = "DIR")]
+    output: Option<PathBuf>,
+    /// Stop at the topic's present end
+    #[arg(long)]
+    until_end: bool,
+    /// Close all windows on stopping
+    #[arg(long)]
+    drain: bool,
+    /// How many threads do the work [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
+    workers: Option<u16>,
+    #[command(flatten)]
+    recovery: Recovery,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Going on from a checkpoint")]
+struct Recovery {
+    /// Go on after a drain; records for windows already sent are late
+    #[arg(long)]
+    after_drain: bool,
+    /// Drop one step's state and keep the rest
+    #[arg(long, value_name = "STEP")]
+    reset_step: Vec<String>,
+    /// Go on although the topic has deleted records that were not yet read
+    #[arg(long)]
+    skip_missing: bool,
+    /// Go on although a sink is ahead of the checkpoint or behind it
+    #[arg(long)]
+    resync_sinks: bool,
+    /// Move a watermark that ran ahead back to this time; windows after it may be sent again
+    #[arg(long, value_name = "TIME")]
+    rewind_watermark: Option<String>,
+}
+
+/// What the flags and the manifest come to.
+struct Setting {
+    brokers: Option<Brokers>,
+    on_sample: bool,
+    side_run: bool,
+    /// For checkpoints, and for files that have no other place.
+    folder: PathBuf,
+    /// Held if checkpoints are kept.
+    lock: Option<Folder>,
+    options: Options,
+    monitor: Arc<Monitor>,
+}
+
+impl Run {
+    pub fn run(self) -> Result<()> {
+        let mut plan = self.pipeline.plan()?;
+        let setting = self.settle(&mut plan)?;
+        terminal::attend(setting.monitor.clone())?;
+        let mut engine = self.start(Arc::new(plan), &setting)?;
+        let began = Instant::now();
+        while engine.turn()? {}
+        terminal::summarise(&setting.monitor.status().clone(), began);
+        if let Some(unheard) = engine.open_windows() {
+            let fate = if setting.lock.is_some() { "stay in the checkpoint" } else { "were not sent" };
+            let cause =
+                unheard.map(|partition| format!(" (partition {partition} has too few records to set a watermark)"));
+            tracing::info!(
+                "windows that are still open {fate}{}; --drain closes them on stopping",
+                cause.unwrap_or_default()
+            );
+        }
+        // All is durable, and freeing a large state entry by entry would only delay the exit.
+        std::mem::forget(engine);
+        Ok(())
+    }
+
+    /// Decides what this run reads, and changes the plan to say so.
+    fn settle(&self, plan: &mut Plan) -> Result<Setting> {
+        let brokers = self.pipeline.brokers(plan);
+        let on_sample = self.input.is_none() && brokers.is_none() && matches!(plan.source.feed, Feed::Topic(_));
+        if on_sample {
+            let Some(sample) = plan.source.sample.clone() else { bail!(no_brokers()) };
+            let real = self.pipeline.state_folder(&plan.name);
+            if Checkpoints::are_real(&real) {
+                let (folder, sample) = (real.display(), sample.display());
+                bail!(Invalid::new(format!(
+                    "{}. The pipeline has a checkpoint in {folder}; to run on the sample anyway, give --input {sample} --output out",
+                    no_brokers()
+                )));
+            }
+            tracing::info!("no Kafka brokers are named, so this runs on the sample {}", sample.display());
+            plan.source.feed = Feed::File(sample);
+        } else if let Some(input) = &self.input {
+            plan.source.feed = Feed::File(input.clone());
+        }
+        let side_run = on_sample || self.input.is_some() || self.output.is_some();
+        let from_file = matches!(plan.source.feed, Feed::File(_));
+        if self.replay && !from_file {
+            bail!(Invalid::new("--replay is for a file; give --input PATH"));
+        }
+        let folder = match &self.pipeline.state {
+            None if side_run => default_state_folder(&format!("{}.side", plan.name)),
+            _ => self.pipeline.state_folder(&plan.name),
+        };
+        let lock = (self.pipeline.state.is_some() || !side_run).then(|| Folder::lock(&folder)).transpose()?;
+        let options = Options {
+            workers: self.workers.map_or_else(
+                || std::thread::available_parallelism().map_or(1, |cores| cores.get().min(256)),
+                usize::from,
+            ),
+            chunk_records: self.rate.map_or(CHUNK_RECORDS, |rate| ((rate / 100.0) as usize).clamp(1, CHUNK_RECORDS)),
+            threaded: true,
+            backfill: from_file && !self.replay,
+            bounded: self.until_end || (from_file && !self.replay),
+            drain_at_end: self.drain || from_file,
+            drain_on_stop: self.drain,
+            records_a_second: self.rate,
+            state_limit_bytes: plan.state_limit_bytes.unwrap_or_else(|| machine_memory_bytes() / 2),
+        };
+        Ok(Setting { brokers, on_sample, side_run, folder, lock, options, monitor: Arc::default() })
+    }
+
+    fn start(&self, plan: Arc<Plan>, setting: &Setting) -> Result<Engine> {
+        let Recovery { after_drain, reset_step, resync_sinks, rewind_watermark, .. } = &self.recovery;
+        let rewind_to =
+            rewind_watermark.as_ref().map(|time| crate::decode::parse_time(time, &plan.source.spec.zone)).transpose();
+        let rewind_to = rewind_to.map_err(|reason| Invalid::new(format!("--rewind-watermark: {reason}")))?;
+        let resume = Resume {
+            reset_steps: reset_step.clone(),
+            after_drain: *after_drain,
+            resync_sinks: *resync_sinks,
+            rewind_to,
+        };
+        let mut checkpoints = setting.lock.clone().map(|folder| Checkpoints::new(Box::new(folder)));
+        let checkpoint = checkpoints.as_mut().map(Checkpoints::load).transpose()?.flatten();
+        if checkpoint.as_ref().is_some_and(|checkpoint| checkpoint.meta.side_run != setting.side_run) {
+            let (then, now) = if setting.side_run {
+                ("the real pipeline", "a side run")
+            } else {
+                ("a side run", "the real pipeline")
+            };
+            bail!(Invalid::new(format!(
+                "the checkpoint in {} belongs to {then}, and this is {now}; give another --state",
+                setting.folder.display()
+            )));
+        }
+        let restored = Restored::new(&plan, checkpoint, setting.options.workers, resume)?;
+        let source = self.open_source(&plan, setting, &restored)?;
+        match &restored.saved {
+            _ if setting.on_sample => {}
+            Some((meta, _)) => tracing::info!(
+                "reading {}, from checkpoint {} in {}",
+                plan.source.feed,
+                meta.epoch,
+                setting.folder.display()
+            ),
+            None => tracing::info!("reading {}", plan.source.feed),
+        }
+        let (run, owner) = (format!("{:016x}", fastrand::u64(..)), progress_name(&plan.name, setting)?);
+        let wiring = Wiring {
+            plan: &plan,
+            brokers: setting.brokers.as_ref(),
+            folder: &setting.folder,
+            output: self.output.as_deref(),
+            on_sample: setting.on_sample,
+            side_run: setting.side_run,
+            claim: checkpoints.is_some().then_some((&owner, &run)),
+        };
+        let (clock, monitor) = (Arc::new(SystemClock), setting.monitor.clone());
+        let committer = Committer::new(checkpoints, wiring.outlets()?, clock.clone(), monitor.clone());
+        Engine::start(
+            plan,
+            setting.options,
+            Parts { source, committer, clock, monitor, run, side_run: setting.side_run },
+            restored,
+        )
+    }
+
+    fn open_source(&self, plan: &Plan, setting: &Setting, restored: &Restored) -> Result<Box<dyn Source>> {
+        let (mark, resumed) = (&restored.source, restored.saved.is_some());
+        match &plan.source.feed {
+            Feed::Topic(topic) => {
+                let options = TopicOptions {
+                    group: (!setting.side_run).then_some(&plan.name),
+                    resume: resumed.then_some((&mark.offsets, mark.identity.as_deref())),
+                    until_end: self.until_end,
+                    skip_missing: self.recovery.skip_missing,
+                };
+                Ok(Box::new(TopicSource::open(
+                    setting.brokers.as_ref().ok_or_else(no_brokers)?,
+                    topic,
+                    &plan.source.spec,
+                    &options,
+                )?))
+            }
+            Feed::File(path) => {
+                let (from, options) = (mark.offsets.get(&0).copied().unwrap_or(0), &setting.options);
+                let source =
+                    FileSource::open(path, plan.source.spec.clone(), from, options.chunk_records, options.workers)?;
+                if from > 0 && (source.identity().is_none() || source.identity() != mark.identity) {
+                    bail!(
+                        "the checkpoint in {} was made from other input than {} is now (a pipe is never the same twice); \
+                         give another --state folder, or start over with `streamhost reset`",
+                        setting.folder.display(),
+                        plan.source.feed
+                    );
+                }
+                Ok(Box::new(source))
+            }
+        }
+    }
+}
+
+/// The name under which sinks keep a run's progress. A side run must not use the real pipeline's.
+fn progress_name(pipeline: &str, setting: &Setting) -> Result<String> {
+    if setting.side_run && setting.lock.is_some() {
+        super::outlets::side_name(pipeline, &setting.folder)
+    } else {
+        Ok(pipeline.into())
+    }
+}
+
+/// The machine's memory, or the container's if that is less.
+fn machine_memory_bytes() -> u64 {
+    // SAFETY: sysconf only reads a setting.
+    let physical = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES).saturating_mul(libc::sysconf(libc::_SC_PAGESIZE)) };
+    let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"].into_iter();
+    let limits = limits.filter_map(|path| std::fs::read_to_string(path).ok()?.trim().parse().ok());
+    limits.chain(u64::try_from(physical).ok().filter(|bytes| *bytes > 1)).min().unwrap_or(4 << 30)
+}

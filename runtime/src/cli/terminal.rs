@@ -1,0 +1,97 @@
+//! What a person sees of a run: a progress line, a summary, and Ctrl-C.
+
+use std::io::IsTerminal;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use indicatif::{ProgressDrawTarget, ProgressStyle};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::log::PROGRESS;
+use crate::monitor::{Monitor, Status};
+use crate::text::count;
+
+/// Shows nothing unless standard error is a terminal.
+pub fn show_progress(with_bar: bool) {
+    let template = if with_bar { "{bar:30} {percent:>3}%  {wide_msg}" } else { "{spinner} {wide_msg}" };
+    if let Some(style) = ProgressStyle::with_template(template).ok().filter(|_| std::io::stderr().is_terminal()) {
+        PROGRESS.set_style(style);
+        PROGRESS.set_draw_target(ProgressDrawTarget::stderr());
+    }
+}
+
+/// Keeps the progress line current, and turns the first SIGINT or SIGTERM into a clean stop.
+pub fn attend(monitor: Arc<Monitor>) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (mut interrupt, mut terminate) =
+        runtime.block_on(async { anyhow::Ok((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?)) })?;
+    let attend = async move {
+        let (mut ticks, mut with_bar) = (tokio::time::interval(Duration::from_millis(200)), None);
+        loop {
+            tokio::select! {
+                _ = ticks.tick() => {
+                    let status = monitor.status().clone();
+                    draw(&status, &mut with_bar);
+                    continue;
+                }
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+            if monitor.stop() {
+                tracing::error!("stopped at once; the next run goes on from the last checkpoint");
+                std::process::exit(1);
+            }
+            tracing::info!("stopping; press Ctrl-C again to stop at once");
+        }
+    };
+    std::thread::Builder::new().name("terminal".into()).spawn(move || runtime.block_on(attend))?;
+    Ok(())
+}
+
+fn draw(status: &Status, with_bar: &mut Option<bool>) {
+    if status.read == 0 && status.steps.is_empty() || PROGRESS.is_finished() {
+        return;
+    }
+    if with_bar.replace(status.file_progress.is_some()) != Some(status.file_progress.is_some()) {
+        show_progress(status.file_progress.is_some());
+    }
+    if let Some((read, total)) = status.file_progress {
+        PROGRESS.set_length(total);
+        PROGRESS.set_position(read);
+    }
+    PROGRESS.set_message(tally(status));
+    PROGRESS.tick();
+}
+
+fn is_aside(name: &str) -> bool {
+    matches!(name, "late" | "rejected" | "refused")
+}
+
+fn tally(status: &Status) -> String {
+    let sinks = status.sinks.iter().filter(|sink| !is_aside(&sink.name));
+    let (written, refused) =
+        sinks.fold((0, 0), |(written, refused), sink| (written + sink.written, refused + sink.refused));
+    let skipped = if status.skipped > 0 { format!(", tombstones {}", count(status.skipped)) } else { String::new() };
+    let [read, late, rejected, written] = [status.read, status.late, status.rejected + refused, written].map(count);
+    format!("read {read}, late {late}, rejected {rejected}{skipped}, written {written}")
+}
+
+pub fn summarise(status: &Status, began: Instant) {
+    PROGRESS.finish_and_clear();
+    let seconds = began.elapsed().as_secs_f64();
+    tracing::info!(
+        "{} in {seconds:.2} s ({} records a second)",
+        tally(status),
+        count((status.read as f64 / seconds) as u64)
+    );
+    for sink in status.sinks.iter().filter(|sink| sink.written > 0 && sink.destination != "the console") {
+        tracing::info!(
+            "  {}: {} {} in {}",
+            sink.name,
+            count(sink.written),
+            if sink.written == 1 { "row" } else { "rows" },
+            sink.destination
+        );
+    }
+}

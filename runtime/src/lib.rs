@@ -1,0 +1,26 @@
+//! streamhost, a stream processor for Kafka whose users' code runs as WebAssembly plugins.
+//!
+//! This crate is the command's implementation and offers no other API. Plugins are written with
+//! `streamhost-sdk`. ARCHITECTURE.md is a guide to the modules.
+
+mod checkpoint;
+mod cli;
+mod data;
+mod decode;
+mod deliver;
+mod engine;
+mod input;
+mod kafka;
+mod log;
+mod manifest;
+mod monitor;
+mod plan;
+mod plugin;
+mod sink;
+mod source;
+mod state;
+mod step;
+mod text;
+mod time;
+
+pub use cli::main;
