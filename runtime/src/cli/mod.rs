@@ -8,6 +8,7 @@ mod produce;
 mod run;
 mod terminal;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -66,6 +67,14 @@ pub fn main() -> ExitCode {
 fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
     use std::io::Write;
     anyhow::Context::context(write!(std::io::stdout().lock(), "{text}"), "cannot write to standard output")
+}
+
+/// A file or folder that must be there, or `-`.
+fn input(text: &str) -> Result<PathBuf, String> {
+    if text != "-" {
+        crate::plan::must_exist(text.as_ref())?;
+    }
+    Ok(text.into())
 }
 
 fn positive(text: &str) -> Result<f64, String> {

@@ -6,7 +6,8 @@ use anyhow::Result;
 
 use crate::deliver::{Outlet, Outlets};
 use crate::kafka::Brokers;
-use crate::plan::{Plan, Target};
+use crate::manifest::Invalid;
+use crate::plan::{Feed, Plan, Target};
 use crate::sink::{Claim, Console, FileSink, Shape, Sink, aside};
 
 pub struct Wiring<'a> {
@@ -77,6 +78,12 @@ impl Wiring<'_> {
         let sink: Box<dyn Sink> = match target {
             Target::Console => Box::new(Console::new(name, shared_console)),
             Target::File(path) => {
+                if matches!(&self.plan.source.feed, Feed::File(input) if crate::input::includes(input, path)) {
+                    anyhow::bail!(Invalid::new(format!(
+                        "this run would both read and write {}; send the output elsewhere with --output DIR",
+                        path.display()
+                    )));
+                }
                 let is_ours = self.side_run && path.starts_with(self.output.unwrap_or(self.folder));
                 if self.side_run && !is_ours && FileSink::has_progress(path) {
                     anyhow::bail!(

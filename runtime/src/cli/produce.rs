@@ -26,7 +26,7 @@ pub struct Produce {
     #[command(flatten)]
     pipeline: Pipeline,
     /// Files, folders, or - for standard input
-    #[arg(required = true, value_name = "FILE")]
+    #[arg(required = true, value_name = "FILE", value_parser = super::input)]
     files: Vec<PathBuf>,
     /// Send the records oldest first. They are all held in memory
     #[arg(long)]

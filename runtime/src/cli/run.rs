@@ -31,7 +31,7 @@ pub struct Run {
     #[command(flatten)]
     pipeline: Pipeline,
     /// Read a file, a folder or - in place of the topic, to its end
-    #[arg(long, value_name = "PATH")]
+    #[arg(long, value_name = "PATH", value_parser = super::input)]
     input: Option<PathBuf>,
     /// Apply the watermark to a file as to a live partition
     #[arg(long)]

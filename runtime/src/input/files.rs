@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -49,6 +50,12 @@ impl Files {
 
     pub fn total_bytes(&self) -> Option<u64> {
         self.total_bytes
+    }
+
+    pub fn includes(&self, path: &Path) -> bool {
+        let identity =
+            |path: &Path| fs::metadata(path).ok().filter(fs::Metadata::is_file).map(|file| (file.dev(), file.ino()));
+        identity(path).is_some_and(|wanted| self.entries.iter().any(|entry| identity(&entry.path) == Some(wanted)))
     }
 
     /// Names count from the root on, so that it does not matter from which folder the input is named.

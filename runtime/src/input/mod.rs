@@ -33,6 +33,11 @@ pub struct Input {
     finished_bytes: u64,
 }
 
+/// Whether reading `input` would read this file, by any of its names.
+pub fn includes(input: &Path, file: &Path) -> bool {
+    Files::list(input).is_ok_and(|files| files.includes(file))
+}
+
 impl Input {
     /// `-` is standard input. Nothing is read yet, so this does not wait for a pipe.
     pub fn open(path: &Path, spec: Arc<Spec>) -> Result<Self> {

@@ -71,6 +71,11 @@ impl Brokers {
     }
 }
 
+/// Asks librdkafka whether it takes a property, without making a client.
+pub fn check_property(name: &str, value: &str) -> Result<()> {
+    ClientConfig::new().set(name, value).create_native_config().map(drop).map_err(misconfigured)
+}
+
 /// librdkafka's own message would repeat the value, which may be a secret.
 fn misconfigured(error: KafkaError) -> anyhow::Error {
     match error {

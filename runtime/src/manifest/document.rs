@@ -98,7 +98,7 @@ fn render(path: &Path, text: &str, flaw: Flaw) -> Invalid {
 /// Hides what may be a password that was written into the manifest itself.
 fn without_secrets(line: &str) -> String {
     let lower = line.to_ascii_lowercase();
-    let after_word = ["password", "secret", "key.pem", "jaas"].iter().filter_map(|word| {
+    let after_word = ["password", "secret", "key.pem", "jaas", "sasl."].iter().filter_map(|word| {
         let at = lower.find(word)?;
         Some(at + lower[at..].find([':', '='])? + 1)
     });

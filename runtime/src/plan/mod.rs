@@ -10,10 +10,11 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use indexmap::IndexMap;
 use jiff::tz::TimeZone;
 
 pub use sinks::{SinkPlan, Target};
-pub use source::{Feed, SourcePlan};
+pub use source::{Feed, SourcePlan, must_exist};
 
 use crate::data::Schema;
 use crate::manifest::{Cluster, Document, Invalid, Length, Manifest};
@@ -83,6 +84,7 @@ impl Plan {
             return Err(document.error(&["version"], format!("expected version 1, found {}", manifest.version)));
         }
         check_name(document, &["name"], &manifest.name)?;
+        check_properties(document, &["kafka", "properties"], &manifest.kafka.properties)?;
         let zone = match &manifest.timezone {
             Some(name) => zone_named(name).map_err(|message| document.error(&["timezone"], message))?,
             None => TimeZone::UTC,
@@ -185,6 +187,13 @@ fn check_name(document: &Document, path: &[&str], name: &str) -> Result<(), Inva
         return Ok(());
     }
     Err(document.error(path, format!("expected a name of up to 100 letters, digits, `_` and `-`, found `{name}`")))
+}
+
+fn check_properties(document: &Document, path: &[&str], properties: &IndexMap<String, String>) -> Result<(), Invalid> {
+    properties.iter().try_for_each(|(name, value)| {
+        crate::kafka::check_property(name, value)
+            .map_err(|error| document.error(&[path, &[name]].concat(), error.to_string()))
+    })
 }
 
 /// Checks that exactly one of some keys is given.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use indexmap::IndexMap;
 
-use super::{Node, Planner, check_name, one_of};
+use super::{Node, Planner, check_name, check_properties, one_of};
 use crate::data::{Field, Type};
 use crate::manifest::{Aside, Delivery, Invalid, Mode, Sink, Write};
 use crate::sink::{Database, Shape};
@@ -170,6 +170,7 @@ impl Planner<'_> {
             (Some(file), ..) => Target::File(file.path.clone()),
             (_, Some(kafka), _) => {
                 check_topic(&kafka.topic).map_err(|message| error(&["kafka", "topic"], message))?;
+                check_properties(self.document, &["sinks", name, "kafka", "properties"], &kafka.properties)?;
                 Target::Kafka { topic: kafka.topic.clone(), properties: kafka.properties.clone() }
             }
             (.., Some(sql)) => {

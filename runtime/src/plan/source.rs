@@ -1,12 +1,12 @@
 //! Plans the source: where it reads, what it takes from a record, and how it tells the time.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use indexmap::IndexMap;
 use jiff::tz::TimeZone;
 
-use super::{check_name, one_of};
+use super::{check_name, check_properties, one_of};
 use crate::data::{Field, Type};
 use crate::decode::{self, FieldSpec, Place, Spec};
 use crate::manifest::{self, Document, FieldOrType, FilePath, Invalid, Manifest, Part};
@@ -46,6 +46,7 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
     let feed = match (&source.kafka, &source.file) {
         (Some(kafka), _) => {
             super::sinks::check_topic(&kafka.topic).map_err(|message| error(&["kafka", "topic"], message))?;
+            check_properties(document, &["sources", name, "kafka", "properties"], &kafka.properties)?;
             let start = match kafka.start.as_deref() {
                 None | Some("earliest") => Start::Earliest,
                 Some("latest") => Start::Latest,
@@ -103,8 +104,13 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
 /// The path of a file that must be there.
 pub(super) fn existing(file: Option<&FilePath>) -> Result<Option<PathBuf>, String> {
     let Some(FilePath { path, .. }) = file else { return Ok(None) };
+    must_exist(path).map(|()| Some(path.clone()))
+}
+
+/// The error has the nearest name in the same folder.
+pub fn must_exist(path: &Path) -> Result<(), String> {
     if path.exists() {
-        return Ok(Some(path.clone()));
+        return Ok(());
     }
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
     let beside = folder.read_dir().into_iter().flatten().flatten();
