@@ -1,0 +1,22 @@
+version: 1
+name: calls
+sources:
+  calls:
+    kafka:
+      topic: calls
+    fields:
+      crime_id: text
+      call_date_time: time
+    time:
+      field: call_date_time
+      delay: 10m
+      delay: 1h
+steps:
+  unique:
+    from: calls
+    dedupe:
+      key: [crime_id]
+sinks:
+  all:
+    from: unique
+    console:

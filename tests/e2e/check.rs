@@ -1,0 +1,87 @@
+//! `streamhost check`, and what is said of a manifest that is wrong.
+
+use std::fs;
+
+use crate::support::{Project, assert_contains, assert_golden, checkout};
+
+/// Each file in bad_manifests/ has its error beside it. `run` must say the same as `check`, and read nothing.
+#[test]
+fn a_bad_manifest_is_refused_with_its_line() {
+    let project = Project::new();
+    let files = fs::read_dir(checkout().join("tests/e2e/bad_manifests")).unwrap().map(|entry| entry.unwrap().path());
+    let manifests: Vec<_> = files.filter(|path| path.extension().is_some_and(|ending| ending == "yaml")).collect();
+    assert!(!manifests.is_empty());
+    for path in manifests {
+        let name = path.file_stem().unwrap().display();
+        project.write("pipeline.yaml", fs::read(&path).unwrap());
+        for command in ["check pipeline.yaml", "run pipeline.yaml --input examples/sf/calls.jsonl"] {
+            let refusal = project.command(command).exits_with(2);
+            assert_golden(&format!("bad_manifests/{name}.txt"), &refusal.stderr);
+            assert_eq!(refusal.stdout, "");
+        }
+    }
+}
+
+#[test]
+fn prints_the_plan() {
+    let plan = Project::new().run("check manifests/sf_crime.yaml --set size=1h").stdout;
+    // A plugin's hash depends on the compiler that built it.
+    let lines = plan.lines().map(|line| match line.split_once('(') {
+        Some((plugin, _)) if line.starts_with("  plugin ") => format!("{plugin}(HASH)\n"),
+        _ => format!("{line}\n"),
+    });
+    assert_golden("sf_plan.txt", &lines.collect::<String>());
+}
+
+#[test]
+fn an_unknown_parameter_gets_the_nearest_name() {
+    assert_eq!(
+        Project::new().command("check manifests/sf_crime.yaml --set dealy=1m").exits_with(2).stderr,
+        "error: manifests/sf_crime.yaml: --set names `dealy`, which is not a parameter; did you mean `delay`?\n"
+    );
+}
+
+#[test]
+fn a_wrong_parameter_is_shown_where_it_is_used() {
+    let project = Project::new();
+    project
+        .command("check manifests/sf_crime.yaml --set delay=soon")
+        .exits_with(2)
+        .says("`soon`")
+        .says("delay: ${delay}");
+}
+
+#[test]
+fn a_missing_manifest_is_wrong_usage() {
+    Project::new().command("check absent.yaml").exits_with(2).says("cannot read absent.yaml");
+}
+
+#[test]
+fn a_value_comes_from_set_then_the_environment_then_the_default() {
+    let project = Project::new();
+    project.manifest(
+        "
+        params:
+          topic: ${E2E_TOPIC:-from-default}
+        sources:
+          numbers:
+            kafka:
+              topic: ${topic}
+            fields:
+              n: integer
+        sinks:
+          all:
+            from: numbers
+            console:
+        ",
+    );
+    for (variable, flags, topic) in [
+        ("", "", "from-default"),
+        ("from-environment", "", "from-environment"),
+        ("from-environment", "--set topic=from-set", "from-set"),
+    ] {
+        let plan = project.command(&format!("check pipeline.yaml {flags}")).env("E2E_TOPIC", variable).exits_with(0);
+        assert_contains(&plan.stdout, &format!("source numbers: the topic {topic}\n"));
+    }
+    project.command("run pipeline.yaml").exits_with(2).says("no Kafka brokers are named");
+}

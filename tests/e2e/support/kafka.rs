@@ -1,0 +1,121 @@
+//! Topics of a test's own, on the Kafka that `KAFKA_BROKERS` names.
+
+use std::fmt;
+use std::time::Duration;
+
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::client::DefaultClientContext;
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::KafkaError;
+use rdkafka::message::{Header, OwnedHeaders, OwnedMessage};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use rdkafka::{ClientConfig, Offset, TopicPartitionList};
+
+use super::{PATIENCE, needed_variable, unique_name, wait_until};
+
+#[derive(Default)]
+pub struct Record {
+    pub partition: i32,
+    pub key: Option<Vec<u8>>,
+    /// `None` is a tombstone.
+    pub value: Option<Vec<u8>>,
+    pub headers: Vec<(Vec<u8>, Vec<u8>)>,
+    pub timestamp_millis: Option<i64>,
+}
+
+impl Record {
+    pub fn to(partition: i32, value: impl fmt::Display) -> Self {
+        Self { partition, value: Some(value.to_string().into()), ..Self::default() }
+    }
+}
+
+/// Displays as its name, and is deleted when dropped.
+pub struct Topic(String);
+
+impl Topic {
+    /// Only a name, for a topic that the binary is to make.
+    pub fn unmade() -> Self {
+        Self(unique_name())
+    }
+
+    pub fn new(partitions: i32) -> Self {
+        let topic = Self::unmade();
+        let wanted = NewTopic::new(&topic.0, partitions, TopicReplication::Fixed(1));
+        block_on(admin().create_topics([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        let consumer = consumer();
+        let has_leader = |partition| consumer.fetch_watermarks(&topic.0, partition, Duration::from_secs(2)).is_ok();
+        wait_until("the new topic has leaders", || (0..partitions).all(has_leader));
+        topic
+    }
+
+    /// Returns once the broker has answered for all of the records.
+    pub fn send(&self, records: impl IntoIterator<Item = Record>) {
+        let producer: BaseProducer = config().set("enable.idempotence", "true").create().unwrap();
+        for Record { partition, key, value, headers, timestamp_millis } in records {
+            let mut record = BaseRecord::<[u8], [u8]>::to(&self.0).partition(partition);
+            (record.key, record.payload, record.timestamp) = (key.as_deref(), value.as_deref(), timestamp_millis);
+            let headers = headers.iter().fold(OwnedHeaders::new(), |all, (name, value)| {
+                // SAFETY: Kafka allows any bytes in a name, and `insert` only hands its pointer and length to C.
+                all.insert(Header { key: unsafe { str::from_utf8_unchecked(name) }, value: Some(value) })
+            });
+            producer.send(record.headers(headers)).map_err(|(error, _)| error).unwrap();
+        }
+        producer.flush(PATIENCE).unwrap();
+    }
+
+    /// All committed records, up to each partition's present end.
+    pub fn read(&self) -> Vec<OwnedMessage> {
+        let consumer = consumer();
+        let mut unfinished = consumer.fetch_metadata(Some(&self.0), PATIENCE).unwrap().topics()[0].partitions().len();
+        let (mut partitions, mut records) = (TopicPartitionList::new(), Vec::new());
+        for partition in 0..unfinished as i32 {
+            partitions.add_partition_offset(&self.0, partition, Offset::Beginning).unwrap();
+        }
+        consumer.assign(&partitions).unwrap();
+        while unfinished > 0 {
+            match consumer.poll(PATIENCE).expect("the broker has gone silent") {
+                Err(KafkaError::PartitionEOF(partition)) => {
+                    // A partition that is still written to would otherwise reach its end twice.
+                    let mut finished = TopicPartitionList::new();
+                    finished.add_partition(&self.0, partition);
+                    consumer.pause(&finished).unwrap();
+                    unfinished -= 1;
+                }
+                record => records.push(record.unwrap().detach()),
+            }
+        }
+        records
+    }
+}
+
+impl fmt::Display for Topic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl Drop for Topic {
+    fn drop(&mut self) {
+        let _ = block_on(admin().delete_topics(&[&self.0], &AdminOptions::new()));
+    }
+}
+
+fn config() -> ClientConfig {
+    let mut config = ClientConfig::new();
+    config.set("bootstrap.servers", needed_variable("KAFKA_BROKERS")).set("allow.auto.create.topics", "false");
+    config
+}
+
+fn admin() -> AdminClient<DefaultClientContext> {
+    config().create().unwrap()
+}
+
+fn consumer() -> BaseConsumer {
+    let mut config = config();
+    config.set("group.id", unique_name()).set("enable.auto.commit", "false").set("enable.partition.eof", "true");
+    config.set("isolation.level", "read_committed").set("fetch.wait.max.ms", "20").create().unwrap()
+}
+
+fn block_on<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(future)
+}

@@ -1,0 +1,71 @@
+//! What the tests share: a folder to work in, the running binary, Kafka topics, and ways to compare rows.
+
+mod kafka;
+mod process;
+mod project;
+mod rows;
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+pub use kafka::{Record, Topic};
+pub use process::Outcome;
+pub use project::Project;
+pub use rows::{assert_same_rows, column, json_lines, pick};
+
+/// Long enough for an overloaded machine. Only a test that fails waits it out.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+/// Asks until there is an answer, or patience runs out.
+fn poll<T>(mut ask: impl FnMut() -> Option<T>) -> Option<T> {
+    let began = Instant::now();
+    loop {
+        match ask() {
+            None if began.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(20)),
+            answer => return answer,
+        }
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    assert!(poll(|| holds().then_some(())).is_some(), "gave up waiting until {what}");
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "expected to find `{part}` in:\n{text}");
+}
+
+/// Compares with a file under tests/e2e, or rewrites that file if `STREAMHOST_BLESS` is set.
+#[track_caller]
+pub fn assert_golden(file: &str, actual: &str) {
+    let path = checkout().join("tests/e2e").join(file);
+    if std::env::var_os("STREAMHOST_BLESS").is_some() {
+        std::fs::write(&path, actual).unwrap();
+    }
+    let expected = std::fs::read_to_string(&path).unwrap_or_default();
+    assert!(
+        actual == expected,
+        "{file} has:\n{expected}\nbut the text is now:\n{actual}\nIf that is right, run with STREAMHOST_BLESS=1"
+    );
+}
+
+pub fn checkout() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// The folder with the manifests, the examples and the compiled plugins under test.
+fn tree() -> PathBuf {
+    std::env::var_os("STREAMHOST_TEST_TREE").map_or_else(|| checkout().into(), PathBuf::from)
+}
+
+#[track_caller]
+fn needed_variable(name: &str) -> String {
+    std::env::var(name).unwrap_or_else(|_| panic!("this test needs {name} to be set; see scripts/test"))
+}
+
+/// A name for a pipeline, a topic or a table that no other test or run has.
+pub fn unique_name() -> String {
+    format!("e2e_{:016x}", fastrand::u64(..))
+}

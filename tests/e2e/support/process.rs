@@ -1,0 +1,175 @@
+//! A command before, while and after it runs.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::FromRawFd;
+use std::process::{Child, Command, Stdio};
+use std::ptr::null_mut;
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+
+use serde_json::Value;
+
+use super::{assert_contains, json_lines, poll};
+
+pub struct Invocation(Command);
+
+impl Invocation {
+    pub(super) fn new(command: Command) -> Self {
+        Self(command)
+    }
+
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.0.env(name, value);
+        self
+    }
+
+    #[track_caller]
+    pub fn exits_with(self, status: i32) -> Outcome {
+        self.spawn().exits_with(status)
+    }
+
+    pub fn spawn(mut self) -> Running {
+        let mut child = self.0.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let (stdout, stderr) = (Capture::of(child.stdout.take().unwrap()), Capture::of(child.stderr.take().unwrap()));
+        Running { child, stdout, stderr }
+    }
+
+    /// Runs with both outputs on one pseudo-terminal. All that it shows counts as standard output.
+    pub fn spawn_on_terminal(mut self) -> Running {
+        let (screen, terminal) = pseudo_terminal();
+        self.0.env("TERM", "xterm").stdin(Stdio::piped()).stdout(terminal.try_clone().unwrap()).stderr(terminal);
+        Running { child: self.0.spawn().unwrap(), stdout: Capture::of(screen), stderr: Capture::of(std::io::empty()) }
+    }
+}
+
+fn pseudo_terminal() -> (File, File) {
+    let (mut screen, mut terminal) = (0, 0);
+    let mut size = libc::winsize { ws_row: 50, ws_col: 160, ws_xpixel: 0, ws_ypixel: 0 };
+    // SAFETY: the pointers are valid or null, and once the call has succeeded the two descriptors are ours alone.
+    let (screen, terminal) = unsafe {
+        assert_eq!(libc::openpty(&raw mut screen, &raw mut terminal, null_mut(), null_mut(), &raw mut size), 0);
+        (File::from_raw_fd(screen), File::from_raw_fd(terminal))
+    };
+    // Unlike the originals, the copies are not inherited by other tests' children.
+    (screen.try_clone().unwrap(), terminal.try_clone().unwrap())
+}
+
+/// Reads an output as it comes, so that the child never blocks on it.
+struct Capture {
+    bytes: Arc<Mutex<Vec<u8>>>,
+    reader: JoinHandle<()>,
+}
+
+impl Capture {
+    fn of(mut output: impl Read + Send + 'static) -> Self {
+        let bytes = Arc::<Mutex<Vec<u8>>>::default();
+        let shared = bytes.clone();
+        let reader = std::thread::spawn(move || {
+            let mut buffer = vec![0; 1 << 16];
+            while let Ok(length @ 1..) = output.read(&mut buffer) {
+                shared.lock().unwrap().extend_from_slice(&buffer[..length]);
+            }
+        });
+        Self { bytes, reader }
+    }
+
+    fn text(&self) -> String {
+        String::from_utf8_lossy(&self.bytes.lock().unwrap()).into_owned()
+    }
+}
+
+/// A child process, which is killed when this is dropped.
+pub struct Running {
+    child: Child,
+    stdout: Capture,
+    stderr: Capture,
+}
+
+impl Running {
+    /// Writes to standard input, which stays open until [`Self::exits_with`].
+    pub fn feed(&mut self, input: impl AsRef<[u8]>) {
+        self.child.stdin.as_mut().unwrap().write_all(input.as_ref()).unwrap();
+    }
+
+    pub fn signal(&self, signal: i32) {
+        // SAFETY: kill takes no pointer. The child is reaped only as `self` ends, so the id is still its own.
+        assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);
+    }
+
+    /// The rows printed so far.
+    pub fn rows(&self) -> Vec<Value> {
+        json_lines(self.stdout.text().rsplit_once('\n').map_or("", |(whole_lines, _)| whole_lines))
+    }
+
+    /// Waits until at least `count` rows are printed, and returns all that are.
+    #[track_caller]
+    pub fn wait_for_rows(&self, count: usize) -> Vec<Value> {
+        self.wait_until(&format!("it prints {count} rows"), || self.rows().len() >= count);
+        self.rows()
+    }
+
+    /// Waits for a text on either output.
+    #[track_caller]
+    pub fn wait_for(&self, text: &str) {
+        self.wait_until(&format!("it says `{text}`"), || self.all_text().contains(text));
+    }
+
+    /// Fails at once if the child ends first.
+    #[track_caller]
+    pub fn wait_until(&self, what: &str, mut holds: impl FnMut() -> bool) {
+        let held = poll(|| {
+            let ended = self.is_silent();
+            holds().then_some(true).or(ended.then_some(false))
+        });
+        assert!(held == Some(true), "gave up waiting until {what}; it has written:\n{}", self.all_text());
+    }
+
+    /// Closes standard input, and waits for the end.
+    #[track_caller]
+    pub fn exits_with(mut self, status: i32) -> Outcome {
+        self.child.stdin = None;
+        let ended = poll(|| self.child.try_wait().unwrap().filter(|_| self.is_silent()));
+        assert!(
+            ended.and_then(|ended| ended.code()) == Some(status),
+            "expected exit status {status}, found {}; it has written:\n{}",
+            ended.map_or("that it still runs".into(), |ended| ended.to_string()),
+            self.all_text()
+        );
+        Outcome { stdout: self.stdout.text(), stderr: self.stderr.text() }
+    }
+
+    fn is_silent(&self) -> bool {
+        self.stdout.reader.is_finished() && self.stderr.reader.is_finished()
+    }
+
+    fn all_text(&self) -> String {
+        self.stdout.text() + &self.stderr.text()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+pub struct Outcome {
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    #[track_caller]
+    pub fn rows(&self) -> Vec<Value> {
+        json_lines(&self.stdout)
+    }
+
+    /// Asserts that standard error has this text.
+    #[track_caller]
+    pub fn says(&self, text: &str) -> &Self {
+        assert_contains(&self.stderr, text);
+        self
+    }
+}

@@ -1,0 +1,171 @@
+//! Reading and filling topics.
+
+use rdkafka::Message;
+use serde_json::{Value, json};
+
+use crate::support::{Project, Record, Topic, assert_same_rows, column};
+
+fn reading(topic: &Topic, fields: &str) -> Project {
+    let project = Project::new().with_kafka();
+    project.manifest(&format!(
+        "
+        params:
+          start: earliest
+        sources:
+          records:
+            kafka:
+              topic: {topic}
+              start: ${{start}}
+            fields: {fields}
+        sinks:
+          all:
+            from: records
+            console:
+        "
+    ));
+    project
+}
+
+fn numbered(partition: i32, n: i64) -> Record {
+    Record::to(partition, json!({"n": n}))
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn starts_at_the_earliest_record_by_default() {
+    let topic = Topic::new(3);
+    topic.send([numbered(0, 1), numbered(2, 2), numbered(2, 3)]);
+    let run = reading(&topic, "{n: integer}").run("run pipeline.yaml --until-end");
+    assert_same_rows(column(&run.rows(), "n"), json!([1, 2, 3]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn latest_means_the_end_at_the_first_run() {
+    let topic = Topic::new(2);
+    let project = reading(&topic, "{n: integer}");
+    topic.send([numbered(0, 1), numbered(1, 2)]);
+    project.run("run pipeline.yaml --set start=latest --until-end").says("read 0,");
+    topic.send([numbered(0, 3), numbered(1, 4)]);
+    let run = project.run("run pipeline.yaml --set start=latest --until-end");
+    assert_same_rows(column(&run.rows(), "n"), json!([3, 4]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn starts_at_a_time() {
+    // Recent, so that the broker neither refuses the records nor deletes them.
+    let start = jiff::Timestamp::from_second(jiff::Timestamp::now().as_second() - 60).unwrap();
+    let stamped =
+        |partition, n| Record { timestamp_millis: Some(start.as_millisecond() + n), ..numbered(partition, n) };
+    let topic = Topic::new(2);
+    topic.send([stamped(0, -1), stamped(0, 0), stamped(0, 1), stamped(1, -2)]);
+    let run = reading(&topic, "{n: integer}").run(&format!("run pipeline.yaml --set start={start} --until-end"));
+    assert_eq!(column(&run.rows(), "n"), json!([0, 1]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn the_parts_of_a_record_are_columns() {
+    let time = jiff::Timestamp::from_second(jiff::Timestamp::now().as_second()).unwrap();
+    let topic = Topic::new(2);
+    let headers = vec![(b"trace".into(), b"abc".into()), (b"odd\xff".into(), b"x".into())];
+    let timestamp_millis = Some(time.as_millisecond());
+    topic.send([
+        Record { timestamp_millis, ..numbered(1, 1) },
+        Record { key: Some(b"k".into()), headers, timestamp_millis, ..numbered(1, 2) },
+    ]);
+    let fields = "{n: integer, key: {type: text, from: key}, trace: {type: text, header: trace}, \
+                  headers: {type: json, from: headers}, partition: {type: integer, from: partition}, \
+                  offset: {type: integer, from: offset}, sent: {type: time, from: timestamp}}";
+    assert_same_rows(
+        reading(&topic, fields).run("run pipeline.yaml --until-end").rows(),
+        json!([
+            {"n": 1, "key": null, "trace": null, "headers": {}, "partition": 1, "offset": 0, "sent": time},
+            {
+                "n": 2, "key": "k", "trace": "abc", "headers": {"trace": "abc", "odd\u{fffd}": "x"},
+                "partition": 1, "offset": 1, "sent": time,
+            },
+        ]),
+    );
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn tombstones_and_unreadable_values_do_not_hold_the_offset() {
+    let topic = Topic::new(1);
+    let project = reading(&topic, "{n: integer}");
+    topic.send([numbered(0, 1), Record::default(), Record::to(0, ""), Record::to(0, "null"), numbered(0, 2)]);
+    let run = project.run("run pipeline.yaml --until-end");
+    assert_eq!(column(&run.says("read 5, late 0, rejected 2, tombstones 1").rows(), "n"), json!([1, 2]));
+    let rejected = project.rows(&format!(".streamhost/{}/rejected.jsonl", project.name));
+    assert_eq!(column(&rejected, "offset"), json!([2, 3]));
+    project.run("run pipeline.yaml --until-end").says("read 0,");
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_side_run_leaves_the_real_progress_alone() {
+    let topic = Topic::new(1);
+    let project = reading(&topic, "{n: integer}");
+    topic.send([numbered(0, 1)]);
+    project.run("run pipeline.yaml --until-end").says("read 1,");
+    topic.send([numbered(0, 2)]);
+    project.run("run pipeline.yaml --until-end --output out");
+    assert_eq!(column(&project.rows("out/all.jsonl"), "n"), json!([1, 2]));
+    assert_eq!(column(&project.run("run pipeline.yaml --until-end").rows(), "n"), json!([2]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_missing_topic_is_an_error_that_says_how_to_make_it() {
+    let topic = Topic::unmade();
+    let run = reading(&topic, "{n: integer}").command("run pipeline.yaml").exits_with(1);
+    run.says(&format!("there is no topic {topic}")).says("`streamhost produce`");
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn produce_sorts_whole_records_and_deals_them_to_the_partitions() {
+    let (project, topic) = (Project::new().with_kafka(), Topic::unmade());
+    let call = |second: i32| json!({"call_date_time": second, "undeclared": true});
+    project.write_records("calls.jsonl", [3, 1, 0, 2].map(call));
+    project.run(&format!("produce manifests/sf_crime.yaml calls.jsonl --set topic={topic} --sort --partitions 2"));
+    let sent = topic.read().into_iter().map(|record| {
+        json!([
+            record.partition(),
+            record.offset(),
+            serde_json::from_slice::<Value>(record.payload().unwrap()).unwrap()
+        ])
+    });
+    assert_same_rows(
+        sent.collect::<Value>(),
+        json!([[0, 0, call(0)], [1, 0, call(1)], [0, 1, call(2)], [1, 1, call(3)]]),
+    );
+}
+
+#[test]
+fn produce_with_no_broker_says_how_to_name_one() {
+    let project = Project::new();
+    project.command("produce manifests/sf_crime.yaml examples/sf/calls.jsonl").exits_with(2).says("KAFKA_BROKERS");
+}
+
+#[test]
+fn a_wrong_kafka_property_is_named_without_its_value() {
+    let project = Project::new();
+    project.manifest(
+        "
+        kafka:
+          properties:
+            sasl.pasword: open-sesame
+        sources:
+          records:
+            kafka: {topic: unused}
+            fields: {n: integer}
+        sinks:
+          all: {from: records, console: }
+        ",
+    );
+    let run = project.command("check pipeline.yaml").exits_with(2);
+    assert!(!run.says("sasl.pasword").stderr.contains("open-sesame"), "{}", run.stderr);
+}
