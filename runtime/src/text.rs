@@ -52,6 +52,11 @@ pub fn count(number: u64) -> String {
     groups.join(",")
 }
 
+/// A count and a noun that agrees with it: `1 row`, `2 rows`.
+pub fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
+}
+
 /// A number of bytes in the largest unit that fits.
 pub fn size(bytes: u64) -> String {
     match bytes {

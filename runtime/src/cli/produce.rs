@@ -15,7 +15,7 @@ use crate::input::Input;
 use crate::kafka::{Admin, Producer};
 use crate::manifest::Invalid;
 use crate::plan::{Feed, SourcePlan};
-use crate::text::count;
+use crate::text::{count, counted};
 
 /// Send files to a pipeline's source topic, making the topic if it is missing
 #[derive(Args)]
@@ -88,8 +88,9 @@ impl Produce {
         let inputs =
             self.files.iter().map(|path| Input::open(path, plan.source.spec.clone())).collect::<Result<Vec<_>>>()?;
         let partitions = Admin::new(&brokers)?.ensure_topic(&topic.name, self.partitions, &[])?;
+        let in_all = counted(partitions as u64, "partition");
         if let Some(asked) = self.partitions.filter(|asked| *asked != partitions) {
-            tracing::warn!("the topic {} already has {partitions} partitions, not {asked}", topic.name);
+            tracing::warn!("the topic {} already has {in_all}, not {asked}", topic.name);
         }
         let producer = Producer::new(&brokers, &[("linger.ms", "10"), ("message.timeout.ms", "30000")], &[])?;
         let mut dealer = Dealer { producer, topic: &topic.name, partitions, rate: self.rate, began: None, sent: 0 };
@@ -107,7 +108,7 @@ impl Produce {
         }
         dealer.producer.flush();
         dealer.check()?;
-        tracing::info!("sent {} records to {}, in {partitions} partitions", count(dealer.sent as u64), topic.name);
+        tracing::info!("sent {} to {}, in {in_all}", counted(dealer.sent as u64, "record"), topic.name);
         Ok(())
     }
 }

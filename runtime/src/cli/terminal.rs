@@ -10,7 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::log::PROGRESS;
 use crate::monitor::{Monitor, Status};
-use crate::text::count;
+use crate::text::{count, counted};
 
 /// Shows nothing unless standard error is a terminal.
 pub fn show_progress(with_bar: bool) {
@@ -86,12 +86,6 @@ pub fn summarise(status: &Status, began: Instant) {
         count((status.read as f64 / seconds) as u64)
     );
     for sink in status.sinks.iter().filter(|sink| sink.written > 0 && sink.destination != "the console") {
-        tracing::info!(
-            "  {}: {} {} in {}",
-            sink.name,
-            count(sink.written),
-            if sink.written == 1 { "row" } else { "rows" },
-            sink.destination
-        );
+        tracing::info!("  {}: {} in {}", sink.name, counted(sink.written, "row"), sink.destination);
     }
 }

@@ -11,7 +11,7 @@ use crate::manifest::{self, FilePath, Invalid, Join};
 use crate::plugin::{BUILT_IN, Code, Kind, Limits, Misfit, Plugin, Settings};
 use crate::step::window::Shape;
 use crate::step::{DedupeSpec, LookupSpec, Op, RuleSpec, TransformSpec, WindowSpec};
-use crate::text::{count, suggest};
+use crate::text::{counted, suggest};
 use crate::time::{Grid, Period, describe_length, strftime};
 
 /// The step being planned.
@@ -153,7 +153,7 @@ impl Planner<'_> {
         let index = super::table::load(&path, &spec, on.len(), step.ignore_leading_zeros)
             .map_err(|cause| error("file", format!("{cause:#}")))?;
         let join = if step.join == Join::Inner { "inner" } else { "left" };
-        let summary = format!("{join} lookup in {} ({} keys)", path.display(), count(index.len() as u64));
+        let summary = format!("{join} lookup in {} ({})", path.display(), counted(index.len() as u64, "key"));
         let (name, table) = (site.path[1].to_owned(), Arc::new(RwLock::new(Arc::new(index))));
         let (key_columns, ignore_leading_zeros) = (on.len(), step.ignore_leading_zeros);
         self.tables.push(TableFile {
@@ -180,7 +180,8 @@ impl Planner<'_> {
             (Some(size), _) => {
                 let size: Period = size.parse().map_err(|message| error(&["size"], message))?;
                 let slide = step.slide.unwrap_or(size);
-                let grid = Grid::new(size, slide, &self.zone).map_err(|message| error(&["slide"], message))?;
+                let at_fault = if slide == size || size.micros() == Some(0) { "size" } else { "slide" };
+                let grid = Grid::new(size, slide, &self.zone).map_err(|message| error(&[at_fault], message))?;
                 let sliding = if slide == size { String::new() } else { format!(" every {slide}") };
                 (Shape::Fixed(grid), format!("windows of {size}{sliding} in {zone}"), vec!["window_start".to_owned()])
             }

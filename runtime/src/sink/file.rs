@@ -81,7 +81,8 @@ impl FileSink {
 
     fn open_file(&mut self) -> Result<()> {
         self.file = None;
-        fs::create_dir_all(self.folder())?;
+        fs::create_dir_all(self.folder())
+            .with_context(|| format!("cannot make the folder {}", self.folder().display()))?;
         let file = File::options().create(true).append(true).open(&self.path)?;
         if file.metadata()?.is_file() {
             if let Err(TryLockError::WouldBlock) = file.try_lock() {
