@@ -44,6 +44,7 @@ fn an_unknown_parameter_gets_the_nearest_name() {
 #[test]
 fn a_wrong_parameter_is_shown_where_it_is_used() {
     let project = Project::new();
+    project.command("check manifests/sf_crime.yaml --set size=0s").exits_with(2).says("size: ${size}");
     project
         .command("check manifests/sf_crime.yaml --set delay=soon")
         .exits_with(2)

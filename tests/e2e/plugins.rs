@@ -82,6 +82,13 @@ fn endless_recursion_is_named() {
 }
 
 #[test]
+fn a_flood_of_log_lines_is_cut_short() {
+    let run = obeying(&["pass", "pass", "flood"], "deadline: 500ms").run(RUN);
+    run.says("obeyed: flood line 0").says("the rest are dropped");
+    assert!(run.stderr.lines().count() < 10_000);
+}
+
+#[test]
 fn a_plugin_that_fails_on_every_row_fails_the_run() {
     obeying(&["panic"; 100], "").command(RUN).exits_with(1).says("`obeyed`").says("told to panic on");
 }

@@ -86,6 +86,15 @@ fn the_sample_gives_the_same_rows_through_kafka() {
 }
 
 #[test]
+#[ignore = "needs Kafka"]
+fn the_sample_does_not_stand_in_for_a_pipeline_that_has_a_checkpoint() {
+    let (project, topic) = (Project::new().with_kafka(), Topic::new(1));
+    project.run(&format!("{RUN} --set topic={topic} --until-end"));
+    let run = project.command(RUN).env("KAFKA_BROKERS", "").exits_with(2);
+    assert_eq!(run.says("--input examples/sf/calls.jsonl").stdout, "");
+}
+
+#[test]
 #[ignore = "needs the real data"]
 fn real_data_from_the_file_with_one_worker_and_with_two() {
     let project = Project::new().with_real_data();

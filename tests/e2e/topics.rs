@@ -145,6 +145,36 @@ fn produce_sorts_whole_records_and_deals_them_to_the_partitions() {
 }
 
 #[test]
+#[ignore = "needs Kafka"]
+fn a_wrong_schema_stops_a_live_run_and_loses_no_record() {
+    let topic = Topic::new(1);
+    let project = reading(&topic, "{number: integer}");
+    topic.send((0..50).map(|n| Record::to(0, json!({"Number": n}))));
+    project.command("run pipeline.yaml").exits_with(1).says("did you mean `Number`?");
+    project.write("pipeline.yaml", project.read("pipeline.yaml").replace("number", "Number"));
+    assert_eq!(column(&project.run("run pipeline.yaml --until-end").rows(), "Number"), (0..50).collect::<Value>());
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn produce_keeps_the_partitions_of_a_topic_that_exists() {
+    let topic = Topic::new(1);
+    let project = reading(&topic, "{n: integer}");
+    let mut run = project.command("produce pipeline.yaml - --partitions 3").spawn();
+    run.feed("{\"n\": 1}");
+    run.exits_with(0).says("already has 1 partition, not 3").says("sent 1 record to");
+    assert_eq!(topic.read().len(), 1);
+}
+
+#[test]
+fn a_broker_that_never_answers_fails_the_run_with_its_address() {
+    let mute = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = mute.local_addr().unwrap();
+    let run = Project::new().command(&format!("run manifests/sf_crime.yaml --brokers {address}")).exits_with(1);
+    run.says(&format!("cannot reach Kafka at {address}"));
+}
+
+#[test]
 fn produce_with_no_broker_says_how_to_name_one() {
     let project = Project::new();
     project.command("produce manifests/sf_crime.yaml examples/sf/calls.jsonl").exits_with(2).says("KAFKA_BROKERS");
