@@ -104,6 +104,8 @@ impl Checkpoints {
                 return Err(damaged(format!("the file `{file}` does not match its checksum")));
             }
         }
+        // A process may have died between its rename and the sync. No sink may act on a head that could still be lost.
+        self.disk.sync_folder().with_context(unreadable)?;
         self.log = counted;
         Ok(Some(Checkpoint { meta, outbox, log }))
     }
