@@ -22,5 +22,6 @@ mod state;
 mod step;
 mod text;
 mod time;
+mod watch;
 
 pub use cli::main;

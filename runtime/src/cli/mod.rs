@@ -5,6 +5,7 @@ mod check;
 mod outlets;
 mod pipeline;
 mod produce;
+mod reset;
 mod run;
 mod terminal;
 
@@ -28,6 +29,7 @@ enum Command {
     Run(Box<run::Run>),
     Check(check::Check),
     Produce(produce::Produce),
+    Reset(reset::Reset),
     Build(build::Build),
 }
 
@@ -39,6 +41,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.run(),
         Command::Check(check) => check.run(),
         Command::Produce(produce) => produce.run(),
+        Command::Reset(reset) => reset.run(),
         Command::Build(build) => build.run(),
     };
     crate::log::PROGRESS.finish_and_clear();

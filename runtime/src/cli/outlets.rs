@@ -8,7 +8,7 @@ use crate::deliver::{Outlet, Outlets};
 use crate::kafka::Brokers;
 use crate::manifest::Invalid;
 use crate::plan::{Feed, Plan, Target};
-use crate::sink::{Claim, Console, FileSink, Shape, Sink, aside};
+use crate::sink::{Claim, Console, Database, FileSink, Shape, Sink, SinkError, SqlSink, TopicSink, aside};
 
 pub struct Wiring<'a> {
     pub plan: &'a Plan,
@@ -21,8 +21,8 @@ pub struct Wiring<'a> {
     pub on_sample: bool,
     /// Whether this is not the real pipeline.
     pub side_run: bool,
-    /// The name under which sinks keep their progress, and this run's token. Without checkpoints they keep none.
-    pub claim: Option<(&'a str, &'a str)>,
+    /// The name under which sinks keep their progress. Without checkpoints they keep none.
+    pub claim: Option<&'a str>,
 }
 
 impl Wiring<'_> {
@@ -54,13 +54,21 @@ impl Wiring<'_> {
         Ok(Outlets { all: all.collect::<Result<_>>()?, late })
     }
 
-    fn target(&self, name: &str, planned: &Target) -> Target {
+    pub fn target(&self, name: &str, planned: &Target) -> Target {
         match (self.output, planned) {
             (Some(output), _) => Target::File(output.join(format!("{name}.jsonl"))),
             (None, Target::Kafka { .. }) if self.on_sample => Target::Console,
             (None, Target::File(_)) if self.on_sample => Target::File(self.folder.join(format!("{name}.jsonl"))),
+            (None, Target::Sql { database, table, upsert }) => {
+                let database = database.clone().filter(|_| !self.on_sample).or_else(|| Some(self.local_database()));
+                Target::Sql { database, table: table.clone(), upsert: *upsert }
+            }
             (None, target) => target.clone(),
         }
+    }
+
+    fn local_database(&self) -> Database {
+        Database::Sqlite(self.folder.join("tables.sqlite"))
     }
 
     fn outlet(
@@ -72,8 +80,7 @@ impl Wiring<'_> {
         shared_console: bool,
     ) -> Result<Outlet> {
         let claim = self.claim.filter(|_| exactly_once && *target != Target::Console);
-        let claim =
-            claim.map(|(pipeline, run)| Claim { pipeline: pipeline.into(), sink: name.into(), run: run.into() });
+        let claim = claim.map(|pipeline| Claim { pipeline: pipeline.into(), sink: name.into() });
         let tracked = claim.is_some();
         let sink: Box<dyn Sink> = match target {
             Target::Console => Box::new(Console::new(name, shared_console)),
@@ -93,7 +100,19 @@ impl Wiring<'_> {
                 }
                 Box::new(FileSink::new(path, tracked, is_ours && (tracked || self.claim.is_none())))
             }
-            Target::Kafka { .. } | Target::Sql { .. } => anyhow::bail!("not yet {:?}", self.brokers.map(|b| &b.hosts)),
+            Target::Kafka { topic, properties } => {
+                let brokers = self.brokers.ok_or_else(super::pipeline::no_brokers)?.with(properties);
+                Box::new(TopicSink::new(brokers, topic, claim.as_ref())?)
+            }
+            Target::Sql { database, table, upsert } => {
+                let database = database.clone().unwrap_or_else(|| self.local_database());
+                let mut sink = SqlSink::new(database.clone(), table, *upsert, claim.as_ref());
+                // As with its files, a side run's own table holds only what that run made.
+                if self.side_run && self.claim.is_none() && database == self.local_database() {
+                    sink.forget(true).map_err(SinkError::cause)?;
+                }
+                Box::new(sink)
+            }
         };
         Ok(Outlet::new(name, target.to_string(), shape, tracked, sink))
     }

@@ -93,6 +93,8 @@ impl Run {
         let mut plan = self.pipeline.plan()?;
         let setting = self.settle(&mut plan)?;
         terminal::attend(setting.monitor.clone())?;
+        // A backfill is judged by one table throughout.
+        plan.tables.iter().filter(|_| !setting.options.backfill).try_for_each(|table| table.clone().follow())?;
         let mut engine = self.start(Arc::new(plan), &setting)?;
         let began = Instant::now();
         while engine.turn()? {}
@@ -201,7 +203,7 @@ impl Run {
             output: self.output.as_deref(),
             on_sample: setting.on_sample,
             side_run: setting.side_run,
-            claim: checkpoints.is_some().then_some((&owner, &run)),
+            claim: checkpoints.is_some().then_some(&owner),
         };
         let (clock, monitor) = (Arc::new(SystemClock), setting.monitor.clone());
         let committer = Committer::new(checkpoints, wiring.outlets()?, clock.clone(), monitor.clone());

@@ -64,12 +64,8 @@ fn draw(status: &Status, with_bar: &mut Option<bool>) {
     PROGRESS.tick();
 }
 
-fn is_aside(name: &str) -> bool {
-    matches!(name, "late" | "rejected" | "refused")
-}
-
 fn tally(status: &Status) -> String {
-    let sinks = status.sinks.iter().filter(|sink| !is_aside(&sink.name));
+    let sinks = status.sinks.iter().filter(|sink| !crate::sink::aside::NAMES.contains(&sink.name.as_str()));
     let (written, refused) =
         sinks.fold((0, 0), |(written, refused), sink| (written + sink.written, refused + sink.refused));
     let skipped = if status.skipped > 0 { format!(", tombstones {}", count(status.skipped)) } else { String::new() };

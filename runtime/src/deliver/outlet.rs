@@ -36,8 +36,8 @@ impl Outlet {
         Self { name: name.into(), destination, shape, tracked, sink, committed: None, open_for: None }
     }
 
-    pub fn forget(&mut self) -> Result<(), SinkError> {
-        self.sink.forget()
+    pub fn forget(&mut self, rows_too: bool) -> anyhow::Result<()> {
+        self.sink.forget(rows_too).map_err(|error| error.cause().context(format!("sink `{}`", self.name)))
     }
 
     /// Returns whether it had to be opened.
@@ -68,7 +68,7 @@ impl Outlet {
                     return Ok(());
                 } else if found != self.committed {
                     return Err(SinkError::Fatal(anyhow::anyhow!(
-                        "its record of progress changed while it was out of reach: another process has written to it, \
+                        "its record of progress has changed under this run: another process has written to it, \
                          or it has lost what it had committed"
                     )));
                 }

@@ -95,8 +95,7 @@ impl Committer {
                     self.clock.sleep(2 * FIRST_BACKOFF);
                     continue;
                 }
-                Err(SinkError::Outage(error) | SinkError::Fatal(error)) => error,
-                Err(SinkError::Refused(_)) => anyhow!("it refused rows that it was not given"),
+                Err(error) => error.cause(),
             };
             return Err(error.context(format!("sink `{}`", outlet.name)));
         }

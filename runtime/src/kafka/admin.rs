@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use rdkafka::Offset;
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode;
 
-use super::{Brokers, Complaints, PATIENCE, Reader, misconfigured};
+use super::{Brokers, Complaints, PATIENCE, Reader, Unreachable, misconfigured};
 
 pub struct Admin {
     brokers: Brokers,
@@ -43,7 +43,7 @@ impl Admin {
         let replication = TopicReplication::Fixed(-1);
         let topic = NewTopic { name, num_partitions: partitions.unwrap_or(-1), replication, config: settings.to_vec() };
         let results = wait(self.client()?.create_topics([&topic], &options()))?;
-        match results.with_context(|| format!("cannot create the topic {name}"))?.pop() {
+        match results.map_err(|error| Unreachable(format!("cannot create the topic {name}: {error}")))?.pop() {
             Some(Err((_, code))) if code != RDKafkaErrorCode::TopicAlreadyExists => {
                 bail!("cannot create the topic {name}: {code}")
             }
@@ -56,7 +56,14 @@ impl Admin {
             }
             std::thread::sleep(Duration::from_millis(50));
         }
-        bail!("the topic {name} was created, but has not appeared")
+        bail!(Unreachable(format!("the topic {name} was created, but has not appeared")))
+    }
+
+    /// `None` if the broker will not say.
+    pub fn topic_setting(&self, topic: &str, name: &str) -> Option<String> {
+        let client = self.client().ok()?;
+        let described = wait(client.describe_configs([&ResourceSpecifier::Topic(topic)], &options()));
+        described.ok()?.ok()?.pop()?.ok()?.get(name)?.value.clone()
     }
 
     /// Returns whether there was such a topic.

@@ -20,6 +20,18 @@ pub use producer::Producer;
 /// How long a broker is given to answer a question.
 pub const PATIENCE: Duration = Duration::from_secs(5);
 
+/// A failure that may pass by itself.
+#[derive(Debug)]
+pub struct Unreachable(pub String);
+
+impl std::fmt::Display for Unreachable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Unreachable {}
+
 /// A cluster, and the properties for one kind of client.
 #[derive(Clone)]
 pub struct Brokers {
@@ -124,7 +136,7 @@ impl Reader {
     fn unreachable(&self, error: &KafkaError) -> anyhow::Error {
         self.serve();
         let cause = self.consumer.context().last().unwrap_or_else(|| error.to_string());
-        anyhow!("cannot reach Kafka at {}: {cause}", self.hosts)
+        Unreachable(format!("cannot reach Kafka at {}: {cause}", self.hosts)).into()
     }
 
     /// How many partitions a topic has, or `None` if there is no such topic.
@@ -137,8 +149,15 @@ impl Reader {
         {
             Some((None, partitions)) => Ok(Some(partitions as i32)),
             Some((Some(RDKafkaErrorCode::UnknownTopicOrPartition), _)) | None => Ok(None),
-            Some((Some(code), _)) => bail!("cannot use the topic {topic}: {code}"),
+            Some((Some(code @ (RDKafkaErrorCode::TopicAuthorizationFailed | RDKafkaErrorCode::InvalidTopic)), _)) => {
+                bail!("cannot use the topic {topic}: {code}")
+            }
+            Some((Some(code), _)) => bail!(Unreachable(format!("cannot use the topic {topic}: {code}"))),
         }
+    }
+
+    pub fn topic_id(&self, topic: &str) -> Option<String> {
+        topic_id(self.consumer.client(), topic)
     }
 
     pub fn topics(&self) -> Vec<String> {

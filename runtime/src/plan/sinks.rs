@@ -83,7 +83,7 @@ impl Planner<'_> {
         let document = self.document;
         let error = |keys: &[&str], message: &str| document.error(&[&["sinks", name], keys].concat(), message);
         check_name(document, &["sinks", name], name)?;
-        if matches!(name, "late" | "rejected" | "refused") {
+        if crate::sink::aside::NAMES.contains(&name) {
             return Err(error(&[], "this name is kept for rows that are set aside; choose another"));
         }
         let mut from = self.resolve(&sink.from, &["sinks", name, "from"], &mut Vec::new())?;

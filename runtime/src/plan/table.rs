@@ -10,6 +10,8 @@ use crate::decode::{Decoder, Spec};
 use crate::input::Input;
 use crate::source::absent_field;
 use crate::step::lookup::{Index, Repeat};
+use crate::text::count;
+use crate::watch::{LOOK_EVERY, Watched};
 
 /// All that it takes to read a step's table again.
 #[derive(Clone)]
@@ -23,8 +25,27 @@ pub struct TableFile {
 }
 
 impl TableFile {
-    /// Gives the running step the file as it is now, and returns the number of its keys.
-    pub fn reload(&self) -> Result<usize> {
+    /// Gives the running step each new version of the file that can be read whole.
+    pub fn follow(self) -> Result<()> {
+        let mut file = Watched::new(&self.path);
+        let follow = move || {
+            // The plan and its steps hold the table too, for as long as they run.
+            while Arc::strong_count(&self.table) > 1 {
+                std::thread::sleep(LOOK_EVERY);
+                let (step, path) = (&self.step, self.path.display());
+                match file.has_changed().then(|| self.reload()) {
+                    Some(Ok(keys)) => {
+                        tracing::info!("step `{step}` has read {path} again: {} keys", count(keys as u64))
+                    }
+                    Some(Err(error)) => tracing::warn!("step `{step}` keeps the table that it had: {error:#}"),
+                    None => {}
+                }
+            }
+        };
+        Ok(std::thread::Builder::new().name("table".into()).spawn(follow).map(drop)?)
+    }
+
+    fn reload(&self) -> Result<usize> {
         let index = load(&self.path, &self.spec, self.key_columns, self.ignore_leading_zeros)?;
         let keys = index.len();
         if keys == 0 {

@@ -4,6 +4,9 @@ use super::Shape;
 use crate::data::{Batch, Column, Field, Schema, Stamp, Status, Type, Value};
 use crate::manifest::Mode;
 
+/// The outlets that keep them. The last is for what a topic of rejected records refuses.
+pub const NAMES: [&str; 3] = ["late", "rejected", "refused"];
+
 /// A record or a row that was set aside.
 #[derive(Clone, Debug, Default)]
 pub struct Aside {

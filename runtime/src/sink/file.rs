@@ -141,9 +141,10 @@ impl Sink for FileSink {
         self.append(shape, batches, progress).map_err(|error| self.failed(error))
     }
 
-    fn forget(&mut self) -> Result<(), SinkError> {
+    fn forget(&mut self, rows_too: bool) -> Result<(), SinkError> {
         // Opening cuts off what was never committed, which nothing could tell afterwards.
         let opened = if self.path.exists() { self.open_file() } else { Ok(()) };
-        opened.and_then(|()| self.remove_ledger()).map_err(|error| self.failed(error))
+        let remove = || if rows_too && self.path.is_file() { Ok(fs::remove_file(&self.path)?) } else { Ok(()) };
+        opened.and_then(|()| self.remove_ledger()).and_then(|()| remove()).map_err(|error| self.failed(error))
     }
 }

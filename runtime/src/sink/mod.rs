@@ -4,12 +4,16 @@
 pub mod aside;
 mod console;
 mod file;
+mod sql;
 mod table;
+mod topic;
 
 use serde::{Deserialize, Serialize};
 
 pub use console::Console;
 pub use file::FileSink;
+pub use sql::{Database, SqlSink};
+pub use topic::TopicSink;
 
 use crate::data::json::JsonRows;
 use crate::data::{Batch, Schema, Status};
@@ -32,12 +36,11 @@ pub struct Progress {
     pub run: String,
 }
 
-/// Under which name a sink keeps its progress, and which run may now write it.
+/// Under which name a sink keeps its progress.
 #[derive(Clone)]
 pub struct Claim {
     pub pipeline: String,
     pub sink: String,
-    pub run: String,
 }
 
 pub enum SinkError {
@@ -48,9 +51,19 @@ pub enum SinkError {
     Fatal(anyhow::Error),
 }
 
+impl SinkError {
+    /// For a caller that will not try again.
+    pub fn cause(self) -> anyhow::Error {
+        match self {
+            Self::Outage(error) | Self::Fatal(error) => error,
+            Self::Refused(_) => anyhow::anyhow!("it refused rows that it was not given"),
+        }
+    }
+}
+
 pub trait Sink: Send {
-    /// Connects, and readies the destination for such rows. With a [`Claim`], it also shuts out
-    /// every earlier writer. It may be called again at any time.
+    /// Connects, and readies the destination for such rows. With a [`Claim`], no earlier
+    /// writer can commit unnoticed after this. It may be called again at any time.
     fn open(&mut self, shape: &Shape) -> Result<(), SinkError>;
 
     /// Before [`Self::open`], this only peeks, and may miss a commit that is under way.
@@ -61,8 +74,8 @@ pub trait Sink: Send {
     /// Writes the rows. If there is progress to record, they and it are committed at once or not at all.
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError>;
 
-    /// Removes the record of progress, and leaves the rows.
-    fn forget(&mut self) -> Result<(), SinkError> {
+    /// Removes the record of progress, and perhaps the destination with all of its rows.
+    fn forget(&mut self, _rows_too: bool) -> Result<(), SinkError> {
         Ok(())
     }
 }
@@ -80,17 +93,4 @@ fn json_line(json: &mut JsonRows, batch: &Batch, row: usize, out: &mut Vec<u8>) 
 /// The batches that belong in a list of rows. A whole table needs no word of what has left it.
 fn listed<'a>(shape: &'a Shape, batches: &'a [Batch]) -> impl Iterator<Item = &'a Batch> {
     batches.iter().filter(|batch| shape.mode != Mode::Complete || batch.status != Status::Withdrawn)
-}
-
-#[derive(Clone, PartialEq)]
-pub struct Database;
-impl Database {
-    pub fn named(_: &str, _: &std::path::Path) -> Result<Self, String> {
-        Err("SQL sinks are not built yet".into())
-    }
-}
-impl std::fmt::Display for Database {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("a database")
-    }
 }

@@ -1,0 +1,99 @@
+//! `streamhost reset`
+
+use std::io::{IsTerminal, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use clap::Args;
+
+use super::outlets::{Wiring, side_name};
+use super::pipeline::{Pipeline, no_brokers};
+use crate::checkpoint::{Checkpoints, Folder};
+use crate::kafka::Admin;
+use crate::manifest::Invalid;
+use crate::plan::{Feed, Target};
+use crate::sink::aside;
+use crate::text::printable;
+
+/// Forget a pipeline's progress, so that its next run starts over
+#[derive(Args)]
+#[command(after_help = "Example:\n  streamhost reset manifests/sf_crime.yaml --yes")]
+pub struct Reset {
+    #[command(flatten)]
+    pipeline: Pipeline,
+    /// Also delete what the sinks wrote: their tables, topics and files
+    #[arg(long)]
+    outputs: bool,
+    /// Also delete the source topic
+    #[arg(long)]
+    source_topic: bool,
+    /// The --output folder of the side run that is meant
+    #[arg(long, value_name = "DIR", requires = "state")]
+    output: Option<PathBuf>,
+    /// Do not ask
+    #[arg(long, short)]
+    yes: bool,
+}
+
+impl Reset {
+    pub fn run(self) -> Result<()> {
+        let plan = self.pipeline.plan()?;
+        let (brokers, folder) = (self.pipeline.brokers(&plan), self.pipeline.state_folder(&plan.name));
+        let lock = Folder::lock(&folder)?;
+        let side_run = Checkpoints::peek(&folder).map_or(self.output.is_some(), |meta| meta.side_run);
+        let topic = if let Feed::Topic(topic) = &plan.source.feed { Some(topic) } else { None };
+        if topic.is_some() && brokers.is_none() && (self.source_topic || !side_run) {
+            bail!(no_brokers());
+        }
+        let owner = if side_run { side_name(&plan.name, &folder)? } else { plan.name.clone() };
+        let wiring = Wiring {
+            plan: &plan,
+            brokers: brokers.as_ref(),
+            folder: &folder,
+            output: self.output.as_deref().filter(|_| side_run),
+            on_sample: topic.is_some() && brokers.is_none(),
+            side_run,
+            claim: Some(&owner),
+        };
+        let mut outlets = wiring.outlets()?.all;
+        outlets.retain(|outlet| outlet.destination != Target::Console.to_string());
+        let mut deeds = vec![format!("forget the progress of {}, and its open windows", plan.name)];
+        deeds.extend(outlets.iter().filter(|_| self.outputs).map(|outlet| format!("delete {}", outlet.destination)));
+        deeds.extend(topic.filter(|_| self.source_topic).map(|topic| format!("delete the topic {}", topic.name)));
+        self.confirm(&deeds)?;
+        // The checkpoint goes last, so a reset that fails half way is noticed by the next run.
+        outlets.iter_mut().try_for_each(|outlet| outlet.forget(self.outputs))?;
+        if let Some((topic, brokers)) = topic.zip(brokers.as_ref()) {
+            let admin = Admin::new(&brokers.with(&topic.properties))?;
+            if self.source_topic {
+                admin.delete_topic(&topic.name)?;
+            }
+            if !side_run && let Err(error) = admin.delete_group(topic.properties.get("group.id").unwrap_or(&plan.name))
+            {
+                tracing::warn!("{error:#}; lag tools will show the old offsets until the next run");
+            }
+        }
+        Checkpoints::new(Box::new(lock)).clear()?;
+        tracing::info!("the next run of {} starts over", plan.name);
+        if !self.outputs && outlets.iter().any(|outlet| !aside::NAMES.contains(&outlet.name.as_str())) {
+            tracing::info!("its sinks keep their rows, and will be sent them again; --outputs deletes them");
+        }
+        Ok(())
+    }
+
+    fn confirm(&self, deeds: &[String]) -> Result<()> {
+        if self.yes {
+            return Ok(());
+        } else if !std::io::stdin().is_terminal() {
+            bail!(Invalid::new(format!("this would {}; give --yes to do so", deeds.join("; "))));
+        }
+        let list: String = deeds.iter().map(|deed| format!("  {}\n", printable(deed))).collect();
+        write!(std::io::stderr(), "This will:\n{list}Go on? [y/N] ")?;
+        let mut answer = String::new();
+        std::io::stdin().read_line(&mut answer)?;
+        if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
+            bail!("nothing was changed");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,59 @@
+//! Makes a sink's table, or checks that the one there can take its rows.
+
+use anyhow::anyhow;
+
+use super::connection::{Connection, Existing, Fault, quoted, quoted_names, quoted_table};
+use crate::data::Field;
+use crate::manifest::Mode;
+use crate::sink::{Shape, SinkError};
+use crate::text::suggest;
+
+/// Whether this is the column that `update` mode adds. A table may do without it, so one table serves both modes.
+fn is_mark(shape: &Shape, field: &Field) -> bool {
+    shape.mode == Mode::Update && field.name == "final"
+}
+
+/// The key is unique and not primary, since a window's key may be null.
+pub fn create(connection: &mut dyn Connection, table: &str, shape: &Shape, upsert: bool) -> Result<(), Fault> {
+    let column = |field: &Field| {
+        let default = if is_mark(shape, field) { " DEFAULT true" } else { "" };
+        format!("{} {}{default}", quoted(&field.name), connection.type_name(field.ty))
+    };
+    let unique = upsert.then(|| format!("UNIQUE ({})", quoted_names(&shape.schema.select(&shape.key))));
+    let parts: Vec<_> = shape.schema.0.iter().map(column).chain(unique).collect();
+    connection.execute(&format!("CREATE TABLE {} ({})", quoted_table(table), parts.join(", ")))
+}
+
+/// Returns the columns of the shape that the table has.
+pub fn check(connection: &mut dyn Connection, table: &str, shape: &Shape, upsert: bool) -> Result<Vec<usize>, Fault> {
+    let misfit = |what: String| {
+        let cure = "Alter the table, name another, or drop it with `streamhost reset --outputs`";
+        Err(Fault::Sink(SinkError::Fatal(anyhow!("the table {table} {what}. {cure}"))))
+    };
+    let (existing, mut written) = (connection.columns(table)?, Vec::new());
+    for (at, field @ Field { name, ty }) in shape.schema.0.iter().enumerate() {
+        match existing.iter().find(|column| column.name == *name) {
+            Some(column) if column.takes.contains(ty) => written.push(at),
+            Some(Existing { declared, .. }) => {
+                return misfit(format!("has `{name}` as {declared}, and the rows have it as {ty}"));
+            }
+            None if is_mark(shape, field) => {}
+            None => {
+                let unused = existing.iter().map(|column| column.name.as_str());
+                let help = suggest(name, unused.filter(|name| shape.schema.position(name).is_none()));
+                return misfit(format!("has no column `{name}` (of its other columns, {help})"));
+            }
+        }
+    }
+    if let Some(column) = existing.iter().find(|column| column.needed && shape.schema.position(&column.name).is_none())
+    {
+        return misfit(format!("needs a value for `{}`, which the rows lack", column.name));
+    }
+    let key = shape.schema.select(&shape.key);
+    let is_key =
+        |index: &Vec<String>| index.len() == key.0.len() && index.iter().all(|name| key.position(name).is_some());
+    if upsert && !connection.unique_keys(table)?.iter().any(is_key) {
+        return misfit(format!("has no unique index on ({}), which an upsert needs", quoted_names(&key)));
+    }
+    Ok(written)
+}
