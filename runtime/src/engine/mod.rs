@@ -198,13 +198,6 @@ impl Engine {
         self.report()
     }
 
-    /// Lets the job in hand end, and the sinks go.
-    pub fn close(mut self) -> Result<()> {
-        self.wait_for_committer()?;
-        self.epochs.courier.close();
-        Ok(())
-    }
-
     /// For a run that ended with windows open: the partition that held them so, if one did.
     pub fn open_windows(&self) -> Option<Option<i32>> {
         let open = |(at, node): (usize, &crate::plan::Node)| {

@@ -41,8 +41,6 @@ impl std::error::Error for Invalid {}
 pub struct Document {
     pub path: PathBuf,
     pub text: String,
-    /// The parameters that were set from outside; the last of a name wins.
-    pub sets: Vec<(String, String)>,
     root: Node,
 }
 
@@ -67,7 +65,7 @@ impl Document {
     pub fn parse(path: &Path, text: String, sets: &[(String, String)]) -> Result<Self, Invalid> {
         let root = tree::parse(&text).and_then(|mut root| params::fill(&mut root, sets).map(|()| root));
         let root = root.map_err(|flaw| render(path, &text, flaw))?;
-        Ok(Self { path: path.into(), text, sets: sets.to_vec(), root })
+        Ok(Self { path: path.into(), text, root })
     }
 
     pub fn typed<T: DeserializeOwned>(&self) -> Result<T, Invalid> {

@@ -41,6 +41,7 @@ impl fmt::Display for Plan {
                     plugin.code.version,
                     plugin.code.short_hash()
                 ));
+                lines.extend(node.plugin_file.iter().map(|file| format!("  file     {}", file.display())));
                 if !plugin.settings.is_empty() {
                     lines.push(format!("  settings {}", crate::plugin::shown(&plugin.settings)));
                 }

@@ -53,10 +53,6 @@ pub trait Step: Send {
     fn horizon(&self, _store: &Store, _after: i64, _rows: usize) -> Option<i64> {
         None
     }
-
-    fn instance(&mut self) -> Option<&mut Instance> {
-        None
-    }
 }
 
 /// Converts a list of plugin states, one for one.
@@ -82,17 +78,6 @@ impl Op {
             Self::Window(spec) => spec.start(),
             Self::Rule(spec) => Box::new(rule::Rule::new(spec.clone())),
             Self::Changes(spec) => Box::new(changes::Changes::new(spec.clone())),
-        }
-    }
-
-    pub fn kind(&self) -> &'static str {
-        match self {
-            Self::Transform(_) => "transform",
-            Self::Dedupe(_) => "dedupe",
-            Self::Lookup(_) => "lookup",
-            Self::Window(_) => "window",
-            Self::Rule(_) => "rule",
-            Self::Changes(_) => "changes",
         }
     }
 

@@ -210,8 +210,4 @@ impl Step for Rule {
     fn horizon(&self, store: &Store, after: i64, rows: usize) -> Option<i64> {
         store.reach(WAITING, after.div_euclid(SECOND) - 1, rows).map(|second| (second + 1) * SECOND)
     }
-
-    fn instance(&mut self) -> Option<&mut Instance> {
-        Some(&mut self.instance)
-    }
 }

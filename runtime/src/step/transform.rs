@@ -33,10 +33,6 @@ impl Step for Transform {
         cx.reject(&batch, blamed);
         Ok(())
     }
-
-    fn instance(&mut self) -> Option<&mut Instance> {
-        Some(&mut self.instance)
-    }
 }
 
 /// Sends a plugin's rows, each with its parent's stamp and kept columns.

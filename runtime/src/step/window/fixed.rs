@@ -159,8 +159,4 @@ impl Step for Fixed {
         });
         reaching.map(|window| window.bounds.end)
     }
-
-    fn instance(&mut self) -> Option<&mut Instance> {
-        Some(&mut self.instance)
-    }
 }

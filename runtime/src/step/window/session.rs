@@ -173,8 +173,4 @@ impl Step for Sessions {
     fn horizon(&self, store: &Store, after: i64, rows: usize) -> Option<i64> {
         store.reach(TIMERS, timer(after).at - 1, rows).map(|second| (second + 1) * SECOND)
     }
-
-    fn instance(&mut self) -> Option<&mut Instance> {
-        Some(&mut self.instance)
-    }
 }
