@@ -16,6 +16,8 @@ mod manifest;
 mod monitor;
 mod plan;
 mod plugin;
+#[cfg(test)]
+mod simulation;
 mod sink;
 mod source;
 mod state;

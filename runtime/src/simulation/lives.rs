@@ -1,0 +1,151 @@
+//! Starts a case's pipeline again and again, until a run reaches the end.
+
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+
+use anyhow::{Context, Result, ensure};
+
+use super::case::{Case, Timing, plugin};
+use super::model::Model;
+use super::sink::Connection;
+use super::source::Topic;
+use super::verdict;
+use super::world::{Flaw, World};
+use crate::checkpoint::Checkpoints;
+use crate::deliver::{Committer, Outlet, Outlets};
+use crate::engine::{Engine, Options, Parts, Restored, Resume};
+use crate::manifest::Document;
+use crate::monitor::Monitor;
+use crate::plan::{Overrides, Plan};
+use crate::plugin::Code;
+use crate::sink::aside;
+
+/// Held so that no case compiles them again.
+static PLUGINS: LazyLock<[Arc<Code>; 3]> =
+    LazyLock::new(|| ["test-faulty", "test-sum", "test-running"].map(|name| Code::read(&plugin(name)).unwrap()));
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Weather {
+    Calm,
+    /// Kills, power cuts, clean stops and outages.
+    Stormy,
+    /// At this touch of the world.
+    OneCrash {
+        at: u64,
+    },
+}
+
+struct Simulation {
+    world: World,
+    case: Arc<Case>,
+    plan: Arc<Plan>,
+    weather: Weather,
+}
+
+/// Returns how many times the world was touched, or what went wrong.
+pub fn simulate(seed: u64, weather: Weather, flaw: Option<Flaw>) -> Result<u64> {
+    LazyLock::force(&PLUGINS);
+    let case = Arc::new(Case::new(seed));
+    let document = Document::parse(Path::new("simulated.yaml"), case.manifest(), &[])?;
+    let (plan, model) = (Arc::new(Plan::new(&document, &Overrides::new())?), Model::of(&case));
+    let simulation = Simulation { world: World::new(seed, flaw), case: case.clone(), plan, weather };
+    if let Weather::OneCrash { at } = weather {
+        simulation.world.things().dies_at = at;
+    }
+    if case.timing != Timing::Backfill && seed.is_multiple_of(2) {
+        simulation.reach_end(false)?;
+        verdict::before_drain(&case, &model, &simulation.world.things()).context("before the drain")?;
+    }
+    simulation.reach_end(true)?;
+    let things = simulation.world.things();
+    verdict::at_end(&case, &model, &things)?;
+    Ok(things.touches)
+}
+
+impl Simulation {
+    fn reach_end(&self, drain: bool) -> Result<()> {
+        let mut mishaps = if self.weather == Weather::Stormy { self.world.things().random.u32(1..14) } else { 0 };
+        loop {
+            let (monitor, mut things, mut turns) = (Arc::new(Monitor::default()), self.world.things(), usize::MAX);
+            things.outages = mishaps > 0 && things.random.bool();
+            match (mishaps > 0).then(|| things.random.u8(..6)) {
+                None => {}
+                Some(0) => turns = things.random.usize(..10),
+                // Soon after the start, so that recovery itself is cut short.
+                Some(1 | 2) => things.dies_at = things.touches + things.random.u64(..25),
+                Some(_) => things.dies_at = things.touches + things.random.u64(..150),
+            }
+            mishaps = mishaps.saturating_sub(1);
+            drop(things);
+            let outcome = self.live(drain, &monitor, turns);
+            let things = &mut *self.world.things();
+            let cut_short = things.is_dead() || monitor.is_stopping();
+            if things.is_dead() || self.weather == Weather::Stormy {
+                things.dies_at = u64::MAX;
+                if things.random.bool() {
+                    things.platter.lose_power(&mut things.random);
+                }
+            }
+            if !cut_short {
+                return outcome;
+            }
+        }
+    }
+
+    /// One process, from its start. It is asked to stop after so many turns.
+    fn live(&self, drain: bool, monitor: &Arc<Monitor>, turns: usize) -> Result<()> {
+        let (world, mut random) = (&self.world, self.world.things().random.fork());
+        let (flaw, backfill) = (world.things().flaw, self.case.timing == Timing::Backfill);
+        let options = Options {
+            workers: random.usize(1..=5),
+            chunk_records: [1, 3, 10, 50, 1_000][random.usize(..5)],
+            threaded: false,
+            backfill,
+            bounded: true,
+            drain_at_end: drain,
+            drain_on_stop: false,
+            records_a_second: None,
+            state_limit_bytes: u64::MAX,
+        };
+        let mut checkpoints = Checkpoints::new(Box::new(world.clone()));
+        let mut checkpoint = checkpoints.load()?;
+        checkpoint.iter_mut().filter(|_| flaw == Some(Flaw::NoOutbox)).for_each(|checkpoint| checkpoint.outbox.clear());
+        let restored = Restored::new(&self.plan, checkpoint, options.workers, Resume::default())?;
+        let offsets = if flaw == Some(Flaw::OffsetsAhead) {
+            world.things().read_to.clone()
+        } else {
+            restored.source.offsets.clone()
+        };
+        let parts = Parts {
+            source: Box::new(Topic::open(world, &self.case, &self.plan.source.spec, &offsets)),
+            committer: Committer::new(Some(checkpoints), self.outlets(), Arc::new(world.clone()), monitor.clone()),
+            clock: Arc::new(world.clone()),
+            monitor: monitor.clone(),
+            run: random.u64(..).to_string(),
+            side_run: false,
+        };
+        let (mut engine, mut turn) = (Engine::start(self.plan.clone(), options, parts, restored)?, 0);
+        while engine.turn()? {
+            turn += 1;
+            ensure!(turn < 100_000, "the run does not end");
+            if turn > turns {
+                monitor.stop();
+            }
+        }
+        Ok(())
+    }
+
+    fn outlets(&self) -> Outlets {
+        let sinks = self.plan.sinks.iter().map(|sink| (sink.name.as_str(), sink.shape.clone(), sink.exactly_once));
+        let all =
+            sinks.chain(["late", "rejected"].map(|name| (name, aside::shape(), true))).map(|(name, shape, tracked)| {
+                let sink = Connection {
+                    world: self.world.clone(),
+                    name: name.into(),
+                    refuses: self.case.refuses && name == "out",
+                };
+                Outlet::new(name, name.into(), shape, tracked, Box::new(sink))
+            });
+        Outlets { all: all.collect(), late: self.plan.sinks.len() }
+    }
+}

@@ -1,0 +1,76 @@
+//! A sink whose commits are atomic, and whose answers can be lost.
+
+use anyhow::anyhow;
+use serde_json::Value;
+
+use super::model::Values;
+use super::world::{Flaw, Things, World};
+use crate::data::json::JsonRows;
+use crate::data::{Batch, Status};
+use crate::sink::{Progress, Shape, Sink, SinkError};
+
+#[derive(Default)]
+pub struct Destination {
+    /// Each commit's rows.
+    pub commits: Vec<Vec<(Status, Values)>>,
+    pub key: Vec<String>,
+    progress: Option<Progress>,
+}
+
+pub struct Connection {
+    pub world: World,
+    pub name: String,
+    pub refuses: bool,
+}
+
+pub fn is_refused(row: &Values) -> bool {
+    row.values().filter_map(Value::as_i64).sum::<i64>() % 7 == 0
+}
+
+fn reach(things: &mut Things) -> Result<(), SinkError> {
+    things.touch().map_err(|error| SinkError::Fatal(error.into()))?;
+    if things.outages && things.random.u8(..8) == 0 {
+        Err(SinkError::Outage(anyhow!("the line is down")))
+    } else {
+        Ok(())
+    }
+}
+
+impl Sink for Connection {
+    fn open(&mut self, shape: &Shape) -> Result<(), SinkError> {
+        let things = &mut *self.world.things();
+        reach(things)?;
+        let key = shape.key.iter().map(|&column| shape.schema.0[column].name.clone());
+        things.destinations.entry(self.name.clone()).or_default().key = key.collect();
+        Ok(())
+    }
+
+    fn progress(&mut self) -> Result<Option<Progress>, SinkError> {
+        let things = &mut *self.world.things();
+        reach(things)?;
+        Ok(things.destinations.get(&self.name).and_then(|destination| destination.progress.clone()))
+    }
+
+    fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
+        let things = &mut *self.world.things();
+        reach(things)?;
+        let (mut json, mut rows) = (JsonRows::new(&shape.schema), Vec::new());
+        for batch in batches {
+            rows.extend(
+                (0..batch.len()).map(|row| (batch.status, serde_json::from_str(&json.text(batch, row)).unwrap())),
+            );
+        }
+        let refused = (0..rows.len()).filter(|&row| self.refuses && is_refused(&rows[row].1));
+        let refused: Vec<_> =
+            refused.take(things.random.usize(1..20)).map(|row| (row, "it is unlucky".into())).collect();
+        if !refused.is_empty() {
+            return Err(SinkError::Refused(refused));
+        }
+        things.destinations.get_mut(&self.name).unwrap().commits.push(rows);
+        if things.flaw == Some(Flaw::RowsBeforeProgress) {
+            reach(things)?;
+        }
+        things.destinations.get_mut(&self.name).unwrap().progress = progress.cloned();
+        reach(things)
+    }
+}

@@ -1,0 +1,123 @@
+//! Compares what the sinks hold with what the model says.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Debug;
+
+use anyhow::{Result, ensure};
+use serde_json::Value;
+
+use super::case::{Case, Step, Timing};
+use super::model::{Aside, Model, Values};
+use super::sink::{Destination, is_refused};
+use super::world::Things;
+use crate::data::Status;
+use crate::manifest::Mode;
+
+fn text(row: &Values) -> String {
+    Value::Object(row.clone().into_iter().filter(|(name, _)| name != "final").collect()).to_string()
+}
+
+fn same<T: Ord + Debug>(
+    what: &str,
+    found: impl IntoIterator<Item = T>,
+    expected: impl IntoIterator<Item = T>,
+) -> Result<()> {
+    let mut surplus = BTreeMap::<T, i64>::new();
+    found.into_iter().for_each(|item| *surplus.entry(item).or_default() += 1);
+    expected.into_iter().for_each(|item| *surplus.entry(item).or_default() -= 1);
+    let wrong: Vec<_> = surplus.into_iter().filter(|(_, surplus)| *surplus != 0).take(6).collect();
+    ensure!(wrong.is_empty(), "{what} differ from the model's, each by this many: {wrong:?}");
+    Ok(())
+}
+
+impl Destination {
+    fn rows(&self) -> impl Iterator<Item = &Values> {
+        self.commits.iter().flatten().map(|(_, row)| row)
+    }
+
+    /// What a database would hold. In `update` mode a final row must be its key's last.
+    fn table(&self, mode: Mode) -> Result<Vec<&Values>> {
+        let (mut table, mut finished) = (BTreeMap::new(), BTreeSet::new());
+        for (status, row) in self.commits.iter().flatten() {
+            let key: Vec<_> = self.key.iter().map(|column| row[column].to_string()).collect();
+            let key = if key.is_empty() { vec![text(row)] } else { key };
+            if mode == Mode::Update {
+                ensure!(!finished.contains(&key), "{row:?} came after its key's final row");
+                ensure!(row["final"] == (*status == Status::Final), "{row:?} is marked wrongly");
+                finished.extend((*status == Status::Final).then(|| key.clone()));
+            }
+            match status {
+                Status::Withdrawn => {
+                    ensure!(table.remove(&key).is_some() || mode == Mode::Complete, "{row:?} was never sent")
+                }
+                _ => _ = table.insert(key, row),
+            }
+        }
+        Ok(table.into_values().collect())
+    }
+
+    fn asides(&self) -> impl Iterator<Item = Aside> {
+        self.rows()
+            .map(|row| (row["step"].as_str().unwrap().into(), row["partition"].as_i64().zip(row["offset"].as_i64())))
+    }
+}
+
+/// By the clock, only the totals of each key are certain.
+fn compare<'a>(
+    case: &Case,
+    what: &str,
+    found: impl IntoIterator<Item = &'a Values>,
+    expected: &[&'a Values],
+) -> Result<()> {
+    if case.timing != Timing::Arrival {
+        return same(what, found.into_iter().map(text), expected.iter().copied().map(text));
+    }
+    let totals = |rows: Vec<&Values>| {
+        let mut totals = BTreeMap::<String, (i64, i64)>::new();
+        for row in rows {
+            let total = totals.entry(row.get("g").or(row.get("k")).unwrap().to_string()).or_default();
+            *total = (total.0 + row["count"].as_i64().unwrap(), total.1 + row["sum"].as_i64().unwrap());
+        }
+        totals
+    };
+    same(what, totals(found.into_iter().collect()), totals(expected.to_vec()))
+}
+
+/// With all records read, the provisional rows and the final ones make up the whole result.
+pub fn before_drain(case: &Case, model: &Model, things: &Things) -> Result<()> {
+    let windows = case.steps.iter().filter(|step| matches!(step, Step::Window { .. })).count();
+    // A later window is given no provisional rows.
+    if case.mode == Mode::Append || windows > 1 {
+        return Ok(());
+    }
+    let expected: Vec<_> = model.rows.iter().map(|row| &row.values).collect();
+    compare(case, "the table's rows", things.destinations["out"].table(case.mode)?, &expected)
+}
+
+pub fn at_end(case: &Case, model: &Model, things: &Things) -> Result<()> {
+    let (refused, taken): (Vec<_>, Vec<_>) = model.rows.iter().partition(|row| case.refuses && is_refused(&row.values));
+    let (out, expected) = (&things.destinations["out"], taken.iter().map(|row| &row.values).collect::<Vec<_>>());
+    match case.mode {
+        Mode::Append => compare(case, "rows", out.rows(), &expected)?,
+        Mode::Update => {
+            compare(case, "the table's rows", out.table(case.mode)?, &expected)?;
+            compare(case, "final rows", out.rows().filter(|row| row["final"] == true), &expected)?;
+        }
+        Mode::Complete => {
+            compare(case, "the table's rows", out.table(case.mode)?, &expected)?;
+            let last = out.commits.last().into_iter().flatten().filter(|(status, _)| *status != Status::Withdrawn);
+            compare(case, "the last trigger's rows", last.map(|(_, row)| row), &expected)?;
+        }
+    }
+    if case.timing != Timing::Arrival {
+        let distinct = |rows: &mut dyn Iterator<Item = &Values>| rows.map(text).collect::<BTreeSet<_>>();
+        let (found, all) = (
+            distinct(&mut things.destinations["eager"].rows()),
+            distinct(&mut model.rows.iter().map(|row| &row.values)),
+        );
+        same("rows sent at least once", found, all)?;
+    }
+    same("late rows", things.destinations["late"].asides(), model.late.clone())?;
+    let refused = refused.iter().map(|row| ("out".into(), row.origin));
+    same("rejected rows", things.destinations["rejected"].asides(), model.rejected.iter().cloned().chain(refused))
+}

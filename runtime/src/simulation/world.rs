@@ -1,0 +1,83 @@
+//! All that outlives a process, and the chance that decides when one dies.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use fastrand::Rng;
+
+use super::disk::Platter;
+use super::sink::Destination;
+use crate::source::Offsets;
+use crate::time::{Clock, SECOND};
+
+/// A way to break the protocol, to show that the simulation notices.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Flaw {
+    NoFileSync,
+    NoFolderSync,
+    /// A sink commits its rows, and then its progress.
+    RowsBeforeProgress,
+    /// A restart forgets the last epoch's rows, as a two-phase commit that cannot resume does.
+    NoOutbox,
+    /// A restart goes on from what was read, as a consumer that commits by itself does.
+    OffsetsAhead,
+}
+
+pub struct Things {
+    pub random: Rng,
+    pub now: i64,
+    pub flaw: Option<Flaw>,
+    /// How often a disk, a source or a sink has been touched.
+    pub touches: u64,
+    /// The touch that the process does not survive.
+    pub dies_at: u64,
+    pub outages: bool,
+    pub platter: Platter,
+    pub destinations: BTreeMap<String, Destination>,
+    pub read_to: Offsets,
+}
+
+impl Things {
+    /// Fails from the moment of death, so that a dead process changes nothing more as it unwinds.
+    pub fn touch(&mut self) -> std::io::Result<()> {
+        self.touches += 1;
+        if self.is_dead() { Err(std::io::Error::other("the process has died")) } else { Ok(()) }
+    }
+
+    pub fn is_dead(&self) -> bool {
+        self.touches > self.dies_at
+    }
+}
+
+#[derive(Clone)]
+pub struct World(Arc<Mutex<Things>>);
+
+impl World {
+    pub fn new(seed: u64, flaw: Option<Flaw>) -> Self {
+        Self(Arc::new(Mutex::new(Things {
+            random: Rng::with_seed(!seed),
+            now: 3_000_000_000 * SECOND,
+            flaw,
+            touches: 0,
+            dies_at: u64::MAX,
+            outages: false,
+            platter: Platter::default(),
+            destinations: BTreeMap::new(),
+            read_to: Offsets::new(),
+        })))
+    }
+
+    pub fn things(&self) -> MutexGuard<'_, Things> {
+        self.0.lock().unwrap()
+    }
+}
+
+impl Clock for World {
+    fn now(&self) -> i64 {
+        self.things().now
+    }
+
+    fn sleep(&self, micros: i64) {
+        self.things().now += micros;
+    }
+}
