@@ -22,6 +22,8 @@ pub static PROGRESS: LazyLock<ProgressBar> = LazyLock::new(ProgressBar::hidden);
 
 pub fn start() {
     let level = std::env::var("STREAMHOST_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(LevelFilter::INFO);
+    // A run that fails always says why.
+    let level = level.max(LevelFilter::ERROR);
     let _ = tracing::subscriber::set_global_default(
         tracing_subscriber::registry().with(Lines { level, warned: Mutex::default() }),
     );

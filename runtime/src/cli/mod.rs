@@ -7,6 +7,7 @@ mod pipeline;
 mod produce;
 mod reset;
 mod run;
+mod tail;
 mod terminal;
 
 use std::path::PathBuf;
@@ -29,6 +30,7 @@ enum Command {
     Run(Box<run::Run>),
     Check(check::Check),
     Produce(produce::Produce),
+    Tail(tail::Tail),
     Reset(reset::Reset),
     Build(build::Build),
 }
@@ -41,6 +43,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.run(),
         Command::Check(check) => check.run(),
         Command::Produce(produce) => produce.run(),
+        Command::Tail(tail) => tail.run(),
         Command::Reset(reset) => reset.run(),
         Command::Build(build) => build.run(),
     };

@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::deliver::{Outlet, Outlets};
 use crate::kafka::Brokers;
 use crate::manifest::Invalid;
-use crate::plan::{Feed, Plan, Target};
+use crate::plan::{Feed, Plan, SinkPlan, Target};
 use crate::sink::{Claim, Console, Database, FileSink, Shape, Sink, SinkError, SqlSink, TopicSink, aside};
 
 pub struct Wiring<'a> {
@@ -25,64 +25,67 @@ pub struct Wiring<'a> {
     pub claim: Option<&'a str>,
 }
 
-impl Wiring<'_> {
-    pub fn outlets(&self) -> Result<Outlets> {
-        let plan = self.plan;
-        let mut wanted: Vec<_> = plan
-            .sinks
-            .iter()
-            .map(|sink| {
-                (sink.name.as_str(), self.target(&sink.name, &sink.target), sink.shape.clone(), sink.exactly_once)
-            })
-            .collect();
-        let late = wanted.len();
+/// Where one outlet's rows go.
+pub struct Route<'a> {
+    pub name: &'a str,
+    pub target: Target,
+    pub shape: Shape,
+    pub exactly_once: bool,
+}
+
+impl<'a> Wiring<'a> {
+    /// In the order of [`Outlets`].
+    pub fn routes(&self) -> Vec<Route<'a>> {
+        let route = |sink: &'a SinkPlan| Route {
+            name: &sink.name,
+            target: self.target(&sink.name, &sink.target),
+            shape: sink.shape.clone(),
+            exactly_once: sink.exactly_once,
+        };
+        let mut routes: Vec<_> = self.plan.sinks.iter().map(route).collect();
         let mut set_aside = |name: &'static str, target: Option<&Target>| {
             // A side run's late rows are not the real pipeline's.
             let local = Target::File(self.output.unwrap_or(self.folder).join(format!("{name}.jsonl")));
             let target = target.filter(|_| !self.side_run).cloned().unwrap_or(local);
-            wanted.push((name, target.clone(), aside::shape(), true));
+            routes.push(Route { name, target: target.clone(), shape: aside::shape(), exactly_once: true });
             target
         };
-        set_aside("late", plan.late.as_ref());
-        if let Target::Kafka { .. } = set_aside("rejected", plan.rejected.as_ref()) {
+        set_aside("late", self.plan.late.as_ref());
+        if let Target::Kafka { .. } = set_aside("rejected", self.plan.rejected.as_ref()) {
             set_aside("refused", None);
         }
-        let consoles = wanted.iter().filter(|(_, target, ..)| *target == Target::Console).count();
-        let all = wanted
-            .into_iter()
-            .map(|(name, target, shape, exactly_once)| self.outlet(name, &target, shape, exactly_once, consoles > 1));
-        Ok(Outlets { all: all.collect::<Result<_>>()?, late })
+        routes
     }
 
-    pub fn target(&self, name: &str, planned: &Target) -> Target {
+    pub fn outlets(&self) -> Result<Outlets> {
+        let routes = self.routes();
+        let consoles = routes.iter().filter(|route| route.target == Target::Console).count();
+        let all = routes.into_iter().map(|route| self.outlet(route, consoles > 1));
+        Ok(Outlets { all: all.collect::<Result<_>>()?, late: self.plan.sinks.len() })
+    }
+
+    fn target(&self, name: &str, planned: &Target) -> Target {
         match (self.output, planned) {
             (Some(output), _) => Target::File(output.join(format!("{name}.jsonl"))),
-            (None, Target::Kafka { .. }) if self.on_sample => Target::Console,
+            (None, Target::Kafka { .. }) if self.side_run && self.brokers.is_none() => Target::Console,
             (None, Target::File(_)) if self.on_sample => Target::File(self.folder.join(format!("{name}.jsonl"))),
             (None, Target::Sql { database, table, upsert }) => {
-                let database = database.clone().filter(|_| !self.on_sample).or_else(|| Some(self.local_database()));
+                let database = Some(self.database(database.as_ref().filter(|_| !self.on_sample)));
                 Target::Sql { database, table: table.clone(), upsert: *upsert }
             }
             (None, target) => target.clone(),
         }
     }
 
-    fn local_database(&self) -> Database {
-        Database::Sqlite(self.folder.join("tables.sqlite"))
+    pub fn database(&self, named: Option<&Database>) -> Database {
+        named.cloned().unwrap_or_else(|| Database::Sqlite(self.folder.join("tables.sqlite")))
     }
 
-    fn outlet(
-        &self,
-        name: &str,
-        target: &Target,
-        shape: Shape,
-        exactly_once: bool,
-        shared_console: bool,
-    ) -> Result<Outlet> {
-        let claim = self.claim.filter(|_| exactly_once && *target != Target::Console);
+    fn outlet(&self, Route { name, target, shape, exactly_once }: Route<'_>, shared_console: bool) -> Result<Outlet> {
+        let claim = self.claim.filter(|_| exactly_once && target != Target::Console);
         let claim = claim.map(|pipeline| Claim { pipeline: pipeline.into(), sink: name.into() });
         let tracked = claim.is_some();
-        let sink: Box<dyn Sink> = match target {
+        let sink: Box<dyn Sink> = match &target {
             Target::Console => Box::new(Console::new(name, shared_console)),
             Target::File(path) => {
                 if matches!(&self.plan.source.feed, Feed::File(input) if crate::input::includes(input, path)) {
@@ -105,10 +108,10 @@ impl Wiring<'_> {
                 Box::new(TopicSink::new(brokers, topic, claim.as_ref())?)
             }
             Target::Sql { database, table, upsert } => {
-                let database = database.clone().unwrap_or_else(|| self.local_database());
+                let database = self.database(database.as_ref());
                 let mut sink = SqlSink::new(database.clone(), table, *upsert, claim.as_ref());
                 // As with its files, a side run's own table holds only what that run made.
-                if self.side_run && self.claim.is_none() && database == self.local_database() {
+                if self.side_run && self.claim.is_none() && database == self.database(None) {
                     sink.forget(true).map_err(SinkError::cause)?;
                 }
                 Box::new(sink)

@@ -42,6 +42,13 @@ impl FileSink {
         Self::new(path, true, false).beside("progress").exists()
     }
 
+    /// How much of the file no restart will take back.
+    pub fn committed_length(path: &Path) -> Result<Option<u64>> {
+        let Ok(metadata) = path.metadata() else { return Ok(None) };
+        let ledger = Self::new(path, true, false).read_ledger()?;
+        Ok(Some(ledger.map_or(u64::MAX, |ledger| ledger.length).min(metadata.len())))
+    }
+
     fn beside(&self, ending: &str) -> PathBuf {
         self.path.with_file_name(format!(".{}.{ending}", self.path.file_name().unwrap_or_default().to_string_lossy()))
     }

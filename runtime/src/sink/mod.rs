@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 
 pub use console::Console;
 pub use file::FileSink;
-pub use sql::{Database, SqlSink};
+pub use sql::{Database, SqlSink, TableView};
+pub use table::{TextTable, cell};
 pub use topic::TopicSink;
 
 use crate::data::json::JsonRows;

@@ -10,10 +10,12 @@ mod postgres;
 mod rows;
 mod sqlite;
 mod table;
+mod view;
 
 use anyhow::anyhow;
 
 pub use database::Database;
+pub use view::TableView;
 
 use super::{Claim, Progress, Shape, Sink, SinkError};
 use crate::data::Batch;

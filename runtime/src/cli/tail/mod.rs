@@ -1,0 +1,172 @@
+//! `streamhost tail`
+
+mod lines;
+
+use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::Args;
+
+use super::outlets::Wiring;
+use super::pipeline::{Pipeline, default_state_folder};
+use crate::decode::{FieldSpec, Place, Spec};
+use crate::kafka::{Brokers, Unreachable};
+use crate::manifest::Invalid;
+use crate::plan::{Feed, Plan, Target};
+use crate::sink::{Claim, Console, FileSink, Sink, SinkError, SqlSink, TableView};
+use crate::source::{Demand, Source, Start, Topic, TopicOptions, TopicSource};
+use crate::text::suggest;
+use crate::time::SECOND;
+use lines::Lines;
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+
+/// Follow a sink, or the source topic
+#[derive(Args)]
+#[command(after_help = "Example:\n  streamhost tail manifests/chicago_crime.yaml anomalies")]
+pub struct Tail {
+    #[command(flatten)]
+    pipeline: Pipeline,
+    /// A sink, `late` or `rejected` [default: the source topic]
+    sink: Option<String>,
+    /// Leave out what is there already
+    #[arg(long, conflicts_with = "until_end")]
+    new: bool,
+    /// Show what is there, and stop
+    #[arg(long)]
+    until_end: bool,
+}
+
+impl Tail {
+    pub fn run(self) -> Result<()> {
+        let plan = self.pipeline.plan()?;
+        let source = if let Feed::Topic(topic) = &plan.source.feed { Some(topic) } else { None };
+        let Some(name) = self.sink.as_ref().filter(|name| **name != plan.source.name) else {
+            let Some(topic) = source else { bail!(Invalid::new("this pipeline reads a file; name one of its sinks")) };
+            let brokers = self.pipeline.needed_brokers(&plan)?.with(&topic.properties);
+            return self.topic(&plan, &brokers, &topic.name, Lines::of_source(plan.source.spec.encoding));
+        };
+        let brokers = self.pipeline.brokers(&plan);
+        let on_sample = source.is_some() && brokers.is_none();
+        let folder = match &self.pipeline.state {
+            None if on_sample => default_state_folder(&format!("{}.side", plan.name)),
+            _ => self.pipeline.state_folder(&plan.name),
+        };
+        let wiring = Wiring {
+            plan: &plan,
+            brokers: brokers.as_ref(),
+            folder: &folder,
+            output: None,
+            on_sample,
+            side_run: on_sample,
+            claim: None,
+        };
+        let routes = wiring.routes();
+        let Some(route) = routes.iter().find(|route| route.name == name) else {
+            bail!(Invalid::new(format!(
+                "there is no sink `{name}`; {}",
+                suggest(name, routes.iter().map(|route| route.name))
+            )))
+        };
+        let lines = Lines::of_sink(&route.shape);
+        match &route.target {
+            Target::Console => {
+                let cause = if on_sample { " while no Kafka brokers are named" } else { "" };
+                bail!(Invalid::new(format!("sink `{name}` keeps no rows{cause}: `streamhost run` prints them")))
+            }
+            Target::File(path) => self.file(path, lines),
+            Target::Kafka { topic, properties } => {
+                self.topic(&plan, &self.pipeline.needed_brokers(&plan)?.with(properties), topic, lines)
+            }
+            Target::Sql { database, table, upsert } => {
+                let claim = route.exactly_once.then(|| Claim { pipeline: plan.name.clone(), sink: name.clone() });
+                let sink = SqlSink::new(wiring.database(database.as_ref()), table, *upsert, claim.as_ref());
+                self.table(name, &route.target, TableView::new(sink, &route.shape))
+            }
+        }
+    }
+
+    fn wait_for(&self, missing: impl std::fmt::Display) -> Result<()> {
+        if self.until_end {
+            bail!("{missing} does not exist yet");
+        }
+        tracing::warn!("{missing} does not exist yet; waiting for it");
+        std::thread::sleep(LOOK_EVERY);
+        Ok(())
+    }
+
+    fn topic(&self, plan: &Plan, brokers: &Brokers, name: &str, mut lines: Lines) -> Result<()> {
+        let (reader, mut start) =
+            (brokers.reader("streamhost", &[])?, if self.new { Start::Latest } else { Start::Earliest });
+        while reader.partition_count(name)?.is_none_or(|partitions| partitions == 0) {
+            self.wait_for(format_args!("the topic {name}"))?;
+            start = Start::Earliest;
+        }
+        // Asking for a field from the key makes the source keep keys.
+        let fields =
+            plan.source.spec.fields.iter().take(1).map(|field| FieldSpec { place: Place::Key, ..field.clone() });
+        let spec = Spec { fields: fields.collect(), ..(*plan.source.spec).clone() };
+        let topic = Topic { name: name.into(), start, properties: Default::default() };
+        let options = TopicOptions { until_end: self.until_end, ..TopicOptions::default() };
+        let mut source = TopicSource::open(brokers, &topic, &spec, &options)?;
+        while source.positions().values().any(|position| !position.finished) {
+            let partitions: Vec<_> = source.positions().keys().copied().collect();
+            for chunk in
+                source.read(Demand { partitions: &partitions, chunks: 1, chunk_records: 1024, wait: SECOND / 4 })?
+            {
+                let bytes = |range: &Option<_>| range.as_ref().map(|range| chunk.bytes(range));
+                let records = chunk.records.iter().zip(&chunk.envelopes);
+                lines.print(records.map(|(record, envelope)| (bytes(&envelope.key), bytes(&record.value))))?;
+            }
+            if let Some(trouble) = source.trouble().filter(|_| self.until_end) {
+                bail!(Unreachable(trouble));
+            }
+        }
+        Ok(())
+    }
+
+    fn file(&self, path: &Path, mut lines: Lines) -> Result<()> {
+        let mut shown = FileSink::committed_length(path)?.filter(|_| self.new).unwrap_or(0);
+        loop {
+            let Some(length) = FileSink::committed_length(path)? else {
+                self.wait_for(format_args!("the file {}", path.display()))?;
+                continue;
+            };
+            shown = if length < shown { 0 } else { shown };
+            let mut file = std::fs::File::open(path)?;
+            file.seek(SeekFrom::Start(shown))?;
+            let (mut rest, mut some) = (BufReader::new(file.take(length - shown)), Vec::new());
+            loop {
+                while some.len() < 1 << 16 && rest.read_until(b'\n', &mut some)? > 0 {}
+                let Some(end) = memchr::memrchr(b'\n', &some) else { break };
+                lines.print(some[..end].split(|byte| *byte == b'\n').map(|line| (None, Some(line))))?;
+                shown += end as u64 + 1;
+                some.clear();
+            }
+            if self.until_end {
+                return Ok(());
+            }
+            std::thread::sleep(LOOK_EVERY);
+        }
+    }
+
+    fn table(&self, name: &str, target: &Target, mut view: TableView) -> Result<()> {
+        let (mut console, mut first) = (Console::new(name, false), true);
+        loop {
+            match view.changes() {
+                Ok(None) => self.wait_for(target)?,
+                Ok(Some(changes)) if changes.is_empty() || (first && self.new) => {}
+                Ok(Some(changes)) => console.write(&view.shape, &changes, None).map_err(SinkError::cause)?,
+                Err(SinkError::Outage(error)) if !first => tracing::warn!("{error:#}; waiting for it"),
+                Err(error) => return Err(error.cause()),
+            }
+            if self.until_end {
+                return Ok(());
+            }
+            first = false;
+            std::thread::sleep(LOOK_EVERY);
+        }
+    }
+}
