@@ -80,3 +80,29 @@ fn a_table_without_the_field_is_refused_with_the_nearest_name() {
     let project = labelling(r#"{"CODE": "A", "labels": "apple"}"#);
     project.command("check pipeline.yaml").exits_with(2).says("did you mean `labels`?");
 }
+
+#[test]
+fn a_changed_table_is_picked_up_and_a_broken_one_is_not() {
+    let project = Project::new();
+    project.write("in.jsonl", "");
+    project.write_records("names.jsonl", [json!({"code": "a", "name": "old"})]);
+    project.manifest(
+        "
+        sources:
+          records: {file: in.jsonl, fields: {code: text}}
+        steps:
+          named: {from: records, lookup: {file: names.jsonl, on: {code: code}, fields: {name: text}}}
+        sinks:
+          all: {from: named, console: {}}
+        ",
+    );
+    let mut run = project.command("run pipeline.yaml --input - --replay").spawn();
+    run.feed("{\"code\": \"a\"}\n");
+    run.wait_for_rows(1);
+    project.write_records("names.jsonl", [json!({"code": "a", "name": "new"})]);
+    run.wait_for("has read names.jsonl again");
+    project.write_records("names.jsonl", [json!({"code": "a", "name": "x"}), json!({"code": "a", "name": "y"})]);
+    run.wait_for("keeps the table that it had: the table has the key `a` twice");
+    run.feed("{\"code\": \"a\"}\n");
+    assert_eq!(crate::support::column(&run.exits_with(0).rows(), "name"), json!(["old", "new"]));
+}

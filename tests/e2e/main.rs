@@ -7,6 +7,8 @@ mod files;
 mod lookup;
 mod plugins;
 mod sf;
+mod sql_sink;
 mod support;
+mod topic_sink;
 mod topics;
 mod windows;

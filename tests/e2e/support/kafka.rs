@@ -39,8 +39,13 @@ impl Topic {
     }
 
     pub fn new(partitions: i32) -> Self {
+        Self::with(partitions, &[])
+    }
+
+    pub fn with(partitions: i32, settings: &[(&str, &str)]) -> Self {
         let topic = Self::unmade();
-        let wanted = NewTopic::new(&topic.0, partitions, TopicReplication::Fixed(1));
+        let wanted =
+            NewTopic { config: settings.into(), ..NewTopic::new(&topic.0, partitions, TopicReplication::Fixed(1)) };
         block_on(admin().create_topics([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
         let consumer = consumer();
         let has_leader = |partition| consumer.fetch_watermarks(&topic.0, partition, Duration::from_secs(2)).is_ok();

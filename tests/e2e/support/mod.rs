@@ -4,6 +4,7 @@ mod kafka;
 mod process;
 mod project;
 mod rows;
+mod sql;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -12,6 +13,7 @@ pub use kafka::{Record, Topic};
 pub use process::Outcome;
 pub use project::Project;
 pub use rows::{assert_same_rows, column, json_lines, pick};
+pub use sql::Table;
 
 /// Long enough for an overloaded machine. Only a test that fails waits it out.
 const PATIENCE: Duration = Duration::from_secs(180);

@@ -1,0 +1,124 @@
+//! Kafka sinks, and `tail` and `reset` on topics.
+
+use rdkafka::Message;
+use serde_json::{Value, json};
+
+use crate::support::{Project, Record, Topic, assert_same_rows, column, pick};
+
+fn copying(input: &Topic, output: &Topic, more: &str) -> Project {
+    let project = Project::new().with_kafka();
+    project.manifest(&format!(
+        "
+        sources:
+          records: {{kafka: {{topic: {input}}}, fields: {{k: text, s: text}}}}
+        sinks:
+          sent: {{from: records, key: [k], kafka: {{topic: {output}}}}}
+        {more}
+        "
+    ));
+    project
+}
+
+fn record(k: &str, s: &str) -> Record {
+    Record::to(0, json!({"k": k, "s": s}))
+}
+
+fn values(topic: &Topic) -> Vec<Value> {
+    topic.read().iter().map(|record| serde_json::from_slice(record.payload().unwrap()).unwrap()).collect()
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_key_lands_where_a_java_producer_would_put_it() {
+    // What `Utils.murmur2` of the Java client gives for each key.
+    let hashes = [("21", -973_932_308), ("foobar", -790_332_482), ("abc", 479_470_107_i32)];
+    let (input, output) = (Topic::new(1), Topic::new(7));
+    input.send(hashes.map(|(key, _)| record(key, "")));
+    copying(&input, &output, "").run("run pipeline.yaml --until-end");
+    let found = output
+        .read()
+        .into_iter()
+        .map(|record| json!([str::from_utf8(record.key().unwrap()).unwrap(), record.partition()]));
+    assert_same_rows(found.collect::<Value>(), hashes.map(|(key, hash)| json!([key, (hash & i32::MAX) % 7])).to_vec());
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_row_over_the_topics_limit_is_kept_aside() {
+    let (input, output, rejected) = (Topic::new(1), Topic::with(1, &[("max.message.bytes", "2000")]), Topic::unmade());
+    let fitting = (0..50).map(|n| record(&n.to_string(), &"x".repeat(1_500)));
+    input.send(fitting.chain([record("large", &"x".repeat(5_000)), Record::to(0, "{broken")]));
+    let project = copying(&input, &output, &format!("rejected: {{topic: {rejected}}}"));
+    project.run("run pipeline.yaml --until-end").says("the topic's limit is 2.0 KiB");
+    assert_same_rows(column(&values(&output), "k"), (0..50).map(|n| n.to_string()).collect::<Value>());
+    assert_same_rows(pick(&values(&rejected), &["step", "offset"]), json!([["sent", 50], ["records", 51]]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_withdrawn_row_is_a_tombstone_and_a_late_one_goes_to_its_topic() {
+    let (input, output, late, project) = (Topic::new(1), Topic::unmade(), Topic::unmade(), Project::new().with_kafka());
+    project.manifest(&format!(
+        "
+        mode: update
+        late: {{topic: {late}}}
+        sources:
+          records: {{kafka: {{topic: {input}}}, fields: {{n: integer, t: time}}, time: {{field: t, delay: 20s}}}}
+        steps:
+          sessions: {{from: records, window: {{gap: 10s, plugin: plugins/compiled/test-sum.wasm}}}}
+        sinks:
+          sent: {{from: sessions, kafka: {{topic: {output}}}}}
+        "
+    ));
+    let at = |second: u32| Record::to(0, json!({"n": 1, "t": format!("2024-01-01T00:00:{second:02}Z")}));
+    input.send([at(30), at(45)]);
+    project.run("run pipeline.yaml --until-end");
+    input.send([at(38), at(0)]);
+    project.run("run pipeline.yaml --until-end --drain");
+    let shown = project.run("tail pipeline.yaml sent --until-end").rows();
+    assert_eq!(shown.len(), 4, "{shown:?}");
+    assert_eq!(shown.iter().filter(|row| row["final"] == true).map(|row| &row["count"]).collect::<Vec<_>>(), [3]);
+    assert!(shown.contains(&json!({"key": "2024-01-01T00:00:45Z", "withdrawn": true})), "{shown:?}");
+    assert_eq!(output.read().iter().filter(|record| record.payload().is_none()).count(), 1);
+    assert_eq!(pick(&values(&late), &["step", "offset"]), json!([["sessions", 3]]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn tail_follows_the_source_and_waits_for_a_sink() {
+    let (input, output) = (Topic::new(1), Topic::unmade());
+    let project = copying(&input, &output, "");
+    input.send([record("a", "")]);
+    let (source, sink) =
+        (project.command("tail pipeline.yaml").spawn(), project.command("tail pipeline.yaml sent").spawn());
+    sink.wait_for("does not exist yet");
+    source.wait_for_rows(1);
+    input.send([record("b", "\u{1b}[2J")]);
+    project.run("run pipeline.yaml --until-end");
+    for tail in [source, sink] {
+        assert_same_rows(column(&tail.wait_for_rows(2), "k"), json!(["a", "b"]));
+    }
+    let table = project.command("tail pipeline.yaml sent --until-end").spawn_on_terminal().exits_with(0).stdout;
+    assert!(table.contains("b  \\u{1b}[2J") && table.contains('─'), "{table}");
+    project.command("tail pipeline.yaml snet").exits_with(2).says("did you mean `sent`?");
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn reset_forgets_progress_and_can_delete_the_topics() {
+    let (input, output) = (Topic::new(1), Topic::unmade());
+    let project = copying(&input, &output, "");
+    input.send([record("a", "")]);
+    project.run("run pipeline.yaml --until-end");
+    project
+        .command("run pipeline.yaml --until-end --state other")
+        .exits_with(1)
+        .says("already has this pipeline's rows");
+    project.run("reset pipeline.yaml --yes");
+    project.run("run pipeline.yaml --until-end");
+    assert_eq!(column(&values(&output), "k"), json!(["a", "a"]));
+    project.run("reset pipeline.yaml --yes --outputs --source-topic");
+    for sink in ["", "sent"] {
+        project.command(&format!("tail pipeline.yaml {sink} --until-end")).exits_with(1).says("does not exist yet");
+    }
+}
