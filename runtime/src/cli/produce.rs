@@ -4,18 +4,18 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use rdkafka::producer::BaseRecord;
 
 use super::pipeline::Pipeline;
 use crate::data::Value;
-use crate::decode::{Decoder, Spec, topic_value};
+use crate::decode::{Decoder, Format, Rewriter, Spec};
 use crate::input::Input;
 use crate::kafka::{Admin, Producer};
 use crate::manifest::Invalid;
 use crate::plan::{Feed, SourcePlan};
-use crate::text::{count, counted};
+use crate::text::{count, counted, list};
 
 /// Send files to a pipeline's source topic, making the topic if it is missing
 #[derive(Args)]
@@ -123,9 +123,18 @@ fn each_record(
 ) -> Result<()> {
     let fields = source.time.iter().map(|&column| source.spec.fields[column].clone()).collect();
     let mut times = (timed).then(|| Decoder::new(Arc::new(Spec { fields, ..(*source.spec).clone() })));
-    let (mut value, mut time) = (Vec::new(), i64::MIN);
+    let (mut rewriter, mut time, mut warned) = (Rewriter::new(&source.spec), i64::MIN, false);
     for mut input in inputs {
         while let Some(chunk) = input.next_chunk(4096)? {
+            if let (Format::Csv(file), Format::Csv(topic), false) = (&chunk.layout.format, &source.spec.format, warned)
+            {
+                let lacking: Vec<_> = topic.names.iter().filter(|name| file.position(name).is_none()).collect();
+                warned = !lacking.is_empty();
+                if warned {
+                    let (file, _) = input.places().locate(chunk.records[0].offset);
+                    tracing::warn!("{file} has no column {}, which is left empty on the topic", list(lacking));
+                }
+            }
             let decoded = times.as_mut().map(|decoder| decoder.decode(&chunk));
             for record in 0..chunk.records.len() {
                 if let Some(decoded) = &decoded
@@ -134,11 +143,10 @@ fn each_record(
                 {
                     time = own;
                 }
-                value.clear();
-                if let Err(reason) = topic_value(&chunk, record, &source.spec, &mut value) {
+                let value = rewriter.value(&chunk, record).map_err(|reason| {
                     let (file, line) = input.places().locate(chunk.records[record].offset);
-                    bail!("cannot send the record at {file}:{line}: {reason}");
-                }
+                    anyhow!("cannot send the record at {file}:{line}: {reason}")
+                })?;
                 each(time, &value)?;
             }
         }

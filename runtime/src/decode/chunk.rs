@@ -43,6 +43,10 @@ impl Chunk {
         &self.data[range.start as usize..range.end as usize]
     }
 
+    pub fn value(&self, record: usize) -> Option<&[u8]> {
+        Some(self.bytes(self.records.get(record)?.value.as_ref()?))
+    }
+
     /// Copies bytes into the chunk, and returns their place.
     #[inline]
     pub fn append(&mut self, bytes: &[u8]) -> Range<u32> {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::convert::Converter;
+use super::csv::CsvReader;
 use super::json::JsonReader;
-use super::{Chunk, Layout, Place, Spec, envelope};
+use super::{Chunk, Format, Place, Spec, envelope};
 use crate::data::Column;
 
 pub struct Decoded {
@@ -25,6 +26,7 @@ pub struct Decoder {
     /// The fields that are not found by a path.
     outer_fields: Vec<usize>,
     json: JsonReader,
+    csv: CsvReader,
 }
 
 impl Decoder {
@@ -34,6 +36,7 @@ impl Decoder {
             converters: spec.fields.iter().map(|field| Converter::new(field, &spec.zone)).collect(),
             outer_fields: (0..spec.fields.len()).filter(is_outer).collect(),
             json: JsonReader::new(&spec),
+            csv: CsvReader::default(),
             spec,
         }
     }
@@ -43,17 +46,22 @@ impl Decoder {
         let columns = self.converters.iter().map(|converter| Column::with_capacity(converter.ty, rows)).collect();
         let mut decoded = Decoded { columns, records: Vec::with_capacity(rows), rejected: Vec::new(), skipped: 0 };
         let parses_value = self.spec.parses_value();
+        if let Format::Csv(layout) = &chunk.layout.format {
+            self.csv.bind(&self.spec, layout);
+        }
         for (index, record) in chunk.records.iter().enumerate() {
             let columns = &mut decoded.columns;
-            let inner = match (&record.value, &*chunk.layout) {
+            let inner = match (&record.value, chunk.layout.encoding) {
                 _ if !parses_value => Ok(()),
                 (None, _) => {
                     decoded.skipped += 1;
                     continue;
                 }
-                (Some(value), Layout::Json) => {
-                    self.json.read(&chunk.data[value.start as usize..], value.len(), &mut self.converters, columns)
+                (Some(value), None) => {
+                    self.read_value(&chunk.data[value.start as usize..], value.len(), &chunk.layout.format, columns)
                 }
+                (Some(value), Some(_)) => (chunk.layout.text(chunk.bytes(value)))
+                    .and_then(|text| self.read_value(&text, text.len(), &chunk.layout.format, columns)),
             };
             match inner.and_then(|()| self.read_outer_fields(chunk, index, columns)) {
                 Ok(()) => decoded.records.push(index as u32),
@@ -64,6 +72,22 @@ impl Decoder {
             }
         }
         decoded
+    }
+
+    /// The value is the first `length` of the bytes.
+    #[inline]
+    fn read_value(
+        &mut self,
+        bytes: &[u8],
+        length: usize,
+        format: &Format,
+        columns: &mut [Column],
+    ) -> Result<(), String> {
+        match format {
+            Format::Json => self.json.read(bytes, length, &mut self.converters, columns),
+            Format::Csv(layout) => self.csv.read(&bytes[..length], layout, &mut self.converters, columns),
+            Format::Raw => Err("expected a value with fields, found a raw one".into()),
+        }
     }
 
     #[inline]

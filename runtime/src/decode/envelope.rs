@@ -20,7 +20,10 @@ pub fn read(
         (Place::Partition, _) => integer(chunk.partition.into(), converter, column),
         (Place::Offset, _) => integer(chunk.records[record].offset, converter, column),
         (Place::Timestamp, Some(Envelope { timestamp: Some(time), .. })) => integer(*time, converter, column),
-        (Place::Value, _) => whole(bytes(chunk.records[record].value.as_ref()), converter, column),
+        (Place::Value, _) => match chunk.value(record) {
+            Some(value) if converter.ty != Type::Bytes => whole(Some(&chunk.layout.text(value)?), converter, column),
+            value => whole(value, converter, column),
+        },
         (Place::Key, Some(envelope)) => whole(bytes(envelope.key.as_ref()), converter, column),
         (Place::Header(name), Some(envelope)) => {
             let header = envelope.headers.iter().rfind(|(found, _)| chunk.bytes(found) == name.as_bytes());

@@ -1,43 +1,54 @@
-//! How the records of a chunk are to be read, and the slow paths that need a whole record.
+//! How the records of a chunk are to be read.
 
+use std::borrow::Cow;
 use std::sync::Arc;
+
+use encoding_rs::{Encoding, UTF_8};
 
 use super::{Chunk, Format, Spec, json};
 
 /// It travels with each chunk, because the files of one input need not be alike.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Layout {
-    Json,
+pub struct Layout {
+    pub format: Format,
+    /// `None` for UTF-8.
+    pub encoding: Option<&'static Encoding>,
 }
 
 impl Layout {
     pub fn of_topic(spec: &Spec) -> Arc<Self> {
-        Arc::new(match spec.format {
-            Format::Json => Self::Json,
-        })
+        Arc::new(Self { format: spec.format.clone(), encoding: spec.encoding.filter(|named| *named != UTF_8) })
+    }
+
+    /// A file is turned into UTF-8 before its records are found.
+    pub fn of_file(format: Format) -> Arc<Self> {
+        Arc::new(Self { format, encoding: None })
+    }
+
+    /// A value in UTF-8. One that should be so already is not checked.
+    pub fn text<'a>(&self, value: &'a [u8]) -> Result<Cow<'a, [u8]>, String> {
+        let Some(encoding) = self.encoding else { return Ok(value.into()) };
+        let may_have_prefix = self.format == Format::Json && encoding.is_ascii_compatible();
+        let value = if may_have_prefix { json::without_prefix(value) } else { value };
+        let (encoding, mark) = Encoding::for_bom(value).unwrap_or((encoding, 0));
+        match encoding.decode_without_bom_handling_and_without_replacement(&value[mark..]) {
+            Some(Cow::Borrowed(text)) => Ok(text.as_bytes().into()),
+            Some(Cow::Owned(text)) => Ok(text.into_bytes().into()),
+            None => Err(format!("expected text in {}, found bytes that are not", encoding.name())),
+        }
     }
 }
 
 /// The paths that a record has, each object before its members. An unreadable record has none.
 pub fn names_in(chunk: &Chunk, record: usize) -> Vec<Vec<String>> {
-    value_of(chunk, record).map_or_else(Vec::new, |value| match *chunk.layout {
-        Layout::Json => json::names_in(value),
-    })
-}
-
-/// Appends a record as it is to be sent to the source's topic. One that cannot be parsed goes as it is, so that a
-/// run on the topic rejects what a run on the file does.
-pub fn topic_value(chunk: &Chunk, record: usize, spec: &Spec, out: &mut Vec<u8>) -> Result<(), String> {
-    let value = value_of(chunk, record).ok_or("expected a record with a value, found none")?;
-    match (&*chunk.layout, &spec.format) {
-        (Layout::Json, Format::Json) if spec.parses_value() && json::validate(value).is_ok() => {
-            json::compact(value, out);
+    let Some(Ok(value)) = chunk.value(record).map(|value| chunk.layout.text(value)) else { return Vec::new() };
+    match &chunk.layout.format {
+        Format::Json => json::names_in(&value),
+        Format::Csv(columns) => {
+            // A column `a.b` answers both to that name and to that path.
+            let paths = |name: &String| [vec![name.clone()], name.split('.').map(String::from).collect()];
+            columns.names.iter().flat_map(paths).collect()
         }
-        (Layout::Json, Format::Json) => out.extend_from_slice(value),
+        Format::Raw => Vec::new(),
     }
-    Ok(())
-}
-
-fn value_of(chunk: &Chunk, record: usize) -> Option<&[u8]> {
-    Some(chunk.bytes(chunk.records.get(record)?.value.as_ref()?))
 }

@@ -5,11 +5,13 @@
 
 mod chunk;
 mod convert;
+pub mod csv;
 mod decoder;
 mod envelope;
 mod json;
 mod layout;
 mod number;
+mod rewrite;
 pub mod simd;
 mod spec;
 #[cfg(test)]
@@ -18,8 +20,10 @@ pub mod testing;
 mod tests;
 mod time;
 
+pub use self::csv::Columns;
 pub use chunk::{Chunk, Envelope, Record};
 pub use decoder::{Decoded, Decoder};
-pub use layout::{Layout, names_in, topic_value};
+pub use layout::{Layout, names_in};
+pub use rewrite::Rewriter;
 pub use spec::{FieldSpec, Format, Place, Spec};
 pub use time::parse_time;

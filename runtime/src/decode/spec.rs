@@ -3,6 +3,7 @@
 use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 
+use super::Columns;
 use crate::data::{Field, Schema};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +31,9 @@ impl Spec {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Format {
     Json,
+    Csv(Columns),
+    /// Not parsed.
+    Raw,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -42,6 +46,13 @@ pub struct FieldSpec {
     pub optional: bool,
     /// A `strftime` pattern, for a time that is spelt in none of the usual ways.
     pub pattern: Option<String>,
+}
+
+impl FieldSpec {
+    /// Its name among columns, if it lies inside the value.
+    pub fn flat_name(&self) -> Option<String> {
+        if let Place::Path(path) = &self.place { Some(path.join(".")) } else { None }
+    }
 }
 
 /// Where in a record a field is found.

@@ -124,9 +124,10 @@ fn a_record_lists_its_paths() {
 #[test]
 fn a_topic_gets_the_whole_record() {
     let sent = |field, value: &str| {
-        let (spec, mut out) = (spec([field]), Vec::new());
-        topic_value(&chunk(&spec, [value]), 0, &spec, &mut out).unwrap();
-        String::from_utf8(out).unwrap()
+        let spec = spec([field]);
+        let format = if spec.parses_value() { Format::Json } else { Format::Raw };
+        let chunk = Chunk { layout: Layout::of_file(format), ..chunk(&spec, [value]) };
+        String::from_utf8(Rewriter::new(&spec).value(&chunk, 0).unwrap()).unwrap()
     };
     assert_eq!(sent(field("a", Type::Text), "{\n \"b\": 1.10, \"b\": \"x y\" }"), r#"{"b":1.10,"b":"x y"}"#);
     assert_eq!(sent(field("a", Type::Text), "{ \"a\": "), "{ \"a\": ");

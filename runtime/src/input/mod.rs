@@ -1,7 +1,7 @@
 //! Reads a file, a folder or a pipe as chunks of records.
 //!
-//! `files` lists what to read, `stream` gives one file's bytes, `framing` finds the records in them, `reader` cuts
-//! those into chunks, and `places` numbers them.
+//! `files` lists what to read, `stream` gives one file's bytes, `text` makes them UTF-8, `framing` finds the records
+//! in them, `reader` cuts those into chunks, and `places` numbers them.
 
 mod files;
 mod framing;
@@ -10,6 +10,7 @@ mod reader;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod text;
 
 use std::path::Path;
 use std::sync::Arc;

@@ -8,6 +8,7 @@ use super::files::Entry;
 use super::framing::{self, Framer};
 use super::places::Numbering;
 use super::stream::Stream;
+use super::text::Text;
 use crate::decode::{Chunk, Layout, Record, Spec};
 use crate::text::{count, size};
 
@@ -29,8 +30,9 @@ pub struct Reader {
 
 impl Reader {
     pub fn open(file: &Entry, spec: &Spec) -> Result<Self> {
-        let (stream, bytes) = Stream::open(file.open()?)?;
-        let mut buffer = Buffer { stream, bytes, start: 0, ended: false };
+        let (stream, start) = Stream::open(file.open()?)?;
+        let stream = Text::new(stream, start, spec.encoding);
+        let mut buffer = Buffer { stream, bytes: Vec::new(), start: 0, ended: false };
         let recognised = loop {
             let is_all = buffer.ended || buffer.unread().len() > RECORD_LIMIT_BYTES;
             match framing::recognise(buffer.unread(), is_all, spec)? {
@@ -118,7 +120,7 @@ fn check_size(bytes: usize, line: i64) -> Result<()> {
 
 /// Bytes that were read and are not yet in a chunk.
 struct Buffer {
-    stream: Stream,
+    stream: Text,
     bytes: Vec<u8>,
     start: usize,
     ended: bool,

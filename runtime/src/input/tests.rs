@@ -76,7 +76,11 @@ fn assert_frames(text: &str, spec: Arc<Spec>, expected: &[(i64, &str)]) {
             assert_eq!(read(bytes, spec.clone(), max_records), (expected.clone(), None), "{text}");
         }
     }
-    assert_eq!(trickle(&marked, &spec), expected.into_iter().map(|(_, value)| value).collect::<Vec<_>>(), "{text}");
+    assert_eq!(
+        trickle(text.as_bytes(), &spec),
+        expected.into_iter().map(|(_, value)| value).collect::<Vec<_>>(),
+        "{text}"
+    );
 }
 
 #[test]

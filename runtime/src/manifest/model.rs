@@ -84,6 +84,13 @@ pub struct Source {
     /// The format of the topic's values. A file's is recognised from the file.
     #[serde(default)]
     pub format: Format,
+    /// For CSV: the names of the columns, in the order of a record that has no header.
+    #[serde(default)]
+    pub columns: Vec<String>,
+    /// For CSV: what stands between the columns. A comma by default.
+    pub delimiter: Option<String>,
+    /// The encoding of the topic's values, and of files that are not in UTF-8. UTF-8 by default.
+    pub encoding: Option<String>,
     /// The columns to take from each record.
     pub fields: IndexMap<String, FieldOrType>,
     /// Event time. Without it, a record's time is when it is read.
@@ -98,6 +105,10 @@ pub enum Format {
     /// One JSON object in each value.
     #[default]
     Json,
+    /// One line of CSV in each value, in the order of `columns`.
+    Csv,
+    /// Any text or bytes, taken whole.
+    Raw,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

@@ -1,6 +1,7 @@
 //! The manifest, checked and typed. Running code sees only this.
 
 mod describe;
+mod format;
 mod sinks;
 mod source;
 mod steps;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use jiff::tz::TimeZone;
 
-use super::{check_name, check_properties, one_of};
+use super::{check_name, check_properties, format, one_of};
 use crate::data::{Field, Type};
 use crate::decode::{self, FieldSpec, Place, Spec};
 use crate::manifest::{self, Document, FieldOrType, FilePath, Invalid, Manifest, Part};
@@ -87,14 +87,14 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
     if !(0.0..=1.0).contains(&max_rejected) {
         return Err(error(&["max_rejected"], format!("expected a share from 0 to 1, found {max_rejected}")));
     }
-    let format = match source.format {
-        manifest::Format::Json => decode::Format::Json,
-    };
+    let format = format::format(source, &fields).map_err(|(keys, message)| error(&keys, message))?;
+    let encoding = source.encoding.as_deref().map(format::encoding).transpose();
+    let encoding = encoding.map_err(|message| error(&["encoding"], message))?;
     Ok(SourcePlan {
         name: name.clone(),
         feed,
         sample: existing(source.sample.as_ref()).map_err(|message| error(&["sample"], message))?,
-        spec: Arc::new(Spec { fields, format, encoding: None, zone: zone.clone() }),
+        spec: Arc::new(Spec { fields, format, encoding, zone: zone.clone() }),
         time: time_column,
         rules,
         max_rejected,

@@ -1,20 +1,21 @@
 //! Recognises what kind of file the bytes are, and finds where its records start and end.
 
 mod documents;
+mod header;
 mod lines;
 mod nesting;
+mod rows;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use self::documents::Documents;
+use self::header::Verdict;
 use self::lines::Lines;
 use self::nesting::Nesting;
-use crate::decode::{Layout, Spec};
-
-const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
+use crate::decode::{Format, Layout, Spec};
 
 /// What it finds must not depend on how many bytes it is shown at a time.
 pub trait Framer: Send {
@@ -42,24 +43,28 @@ pub struct Recognised {
 
 /// Decides from the start of a file, as early as it can. `None` asks for more, unless this `is_all` there is to see.
 pub fn recognise(start: &[u8], is_all: bool, spec: &Spec) -> Result<Option<Recognised>> {
-    let may_be_mark = (start.len() < UTF8_MARK.len() && UTF8_MARK.starts_with(start)) || matches!(start, [0xfe | 0xff]);
-    if may_be_mark && !is_all {
-        return Ok(None);
+    let whole = |framer, format| Recognised { framer, layout: Layout::of_file(format), skipped_bytes: 0 };
+    if !spec.parses_value() {
+        return Ok(Some(whole(Box::new(Lines::all()), Format::Raw)));
     }
-    if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = start {
-        bail!("expected UTF-8, found the byte-order mark of UTF-16; save the file as UTF-8");
-    }
-    let text = start.strip_prefix(UTF8_MARK).unwrap_or(start);
-    let framer: Box<dyn Framer> = if spec.parses_value() {
-        match is_documents(text.trim_ascii_start(), is_all) {
-            Some(true) => Box::new(Documents::new()),
-            Some(false) => Box::new(Lines::skipping_blank()),
-            None => return Ok(None),
-        }
-    } else {
-        Box::new(Lines::all())
+    let text = start.trim_ascii_start();
+    // Where CSV is expected, a bracket alone may be the start of a cell.
+    let is_json = match (text.first(), text.get(1..).and_then(|rest| rest.trim_ascii_start().first())) {
+        (Some(b'{'), Some(b'"' | b'}')) | (Some(b'['), Some(b'{' | b']')) => true,
+        (Some(b'{' | b'['), None) if !is_all => return Ok(None),
+        (first, _) => matches!(first, Some(b'{' | b'[')) && spec.format == Format::Json,
     };
-    Ok(Some(Recognised { framer, layout: Arc::new(Layout::Json), skipped_bytes: start.len() - text.len() }))
+    if !is_json {
+        match header::recognise(start, is_all, spec)? {
+            Verdict::Csv(recognised) => return Ok(Some(recognised)),
+            Verdict::TooEarly => return Ok(None),
+            Verdict::NotCsv => {}
+        }
+    }
+    Ok(is_documents(text, is_all).map(|is_documents| match is_documents {
+        true => whole(Box::new(Documents::new()), Format::Json),
+        false => whole(Box::new(Lines::skipping_blank()), Format::Json),
+    }))
 }
 
 /// Tells an array or indented objects from JSON Lines, even where the first of those lines is broken.

@@ -1,0 +1,98 @@
+//! CSV records: every cell is found, and those of the declared fields are converted.
+
+pub mod syntax;
+
+use self::syntax::Cell;
+use super::Spec;
+use super::convert::Converter;
+use crate::data::Column;
+use crate::text::{counted, excerpt};
+
+/// What a line's cells are, as a file's header or the manifest says.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Columns {
+    /// Spelt as in the manifest, where it has them.
+    pub names: Vec<String>,
+    pub delimiter: u8,
+}
+
+impl Columns {
+    /// The delimiters that a file is tried with.
+    pub const DELIMITERS: [u8; 4] = *b",;\t|";
+
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.names.iter().position(|own| own == name)
+    }
+
+    /// Finds a cell for each name. With one too many or too few, there is no telling which cell is whose.
+    #[inline]
+    pub fn split(&self, record: &[u8], cells: &mut Vec<Cell>) -> Result<(), String> {
+        if simdutf8::basic::from_utf8(record).is_err() {
+            return Err(not_utf8(record));
+        }
+        syntax::split(record, self.delimiter, cells)?;
+        if cells.len() != self.names.len() || record.is_empty() {
+            let found = if record.is_empty() { "an empty value".into() } else { cells.len().to_string() };
+            return Err(format!("expected {} of CSV, found {found}", counted(self.names.len() as u64, "column")));
+        }
+        // Files that were joined end to end, or sent to a topic line by line, have headers among their records.
+        let is_name = |(cell, name): (&Cell, &String)| {
+            cell.text(record, &mut Vec::new()).unwrap_or_default().trim_ascii().eq_ignore_ascii_case(name.as_bytes())
+        };
+        if cells.len() > 1 && cells.iter().zip(&self.names).skip(1).all(is_name) && self.starts_header(record, cells) {
+            return Err("expected a record, found the header".into());
+        }
+        Ok(())
+    }
+
+    /// A header that was the start of a file may still have its byte-order mark.
+    #[cold]
+    fn starts_header(&self, record: &[u8], cells: &[Cell]) -> bool {
+        let first = String::from_utf8_lossy(cells[0].text(record, &mut Vec::new()).unwrap_or_default()).into_owned();
+        first.trim_matches(['\u{feff}', '"', ' ']).eq_ignore_ascii_case(&self.names[0])
+    }
+}
+
+#[cold]
+fn not_utf8(record: &[u8]) -> String {
+    let at = str::from_utf8(record).map_or_else(|error| error.valid_up_to(), str::len);
+    let (byte, found) = (at + 1, excerpt(&record[at..]));
+    format!("expected UTF-8, found `{found}` at byte {byte}; save it as UTF-8, or give the source its `encoding`")
+}
+
+#[derive(Default)]
+pub struct CsvReader {
+    /// Each field that has a path, and its cell if the columns have it.
+    fields: Vec<(usize, Option<usize>)>,
+    cells: Vec<Cell>,
+    unescaped: Vec<u8>,
+}
+
+impl CsvReader {
+    /// Prepares for records with these columns.
+    pub fn bind(&mut self, spec: &Spec, columns: &Columns) {
+        let names = spec.fields.iter().enumerate().filter_map(|(index, field)| Some((index, field.flat_name()?)));
+        self.fields = names.map(|(index, name)| (index, columns.position(&name))).collect();
+    }
+
+    /// Appends to the columns of the fields that have a path.
+    #[inline]
+    pub fn read(
+        &mut self,
+        record: &[u8],
+        layout: &Columns,
+        converters: &mut [Converter],
+        columns: &mut [Column],
+    ) -> Result<(), String> {
+        layout.split(record, &mut self.cells)?;
+        for &(field, cell) in &self.fields {
+            let (converter, column) = (&mut converters[field], &mut columns[field]);
+            match cell.map(|cell| self.cells[cell].text(record, &mut self.unescaped)) {
+                Some(Some(text)) => converter.text(text, column),
+                Some(None) => converter.absent("empty", column),
+                None => converter.absent("missing", column),
+            }?;
+        }
+        Ok(())
+    }
+}
