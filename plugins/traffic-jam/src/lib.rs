@@ -58,7 +58,7 @@ mod tests {
         let settings = Settings { surge: 1.5, slowdown: 0.5, history: history.try_into().unwrap() };
         let mut verdict = None;
         for &(vehicles, avg_speed) in rows {
-            verdict = jam(Flow { vehicles, avg_speed }, recent, &settings);
+            verdict = jam(Flow { vehicles, avg_speed }, &mut *recent, &settings);
         }
         verdict
     }
