@@ -4,6 +4,7 @@ mod aside;
 mod check;
 mod fields;
 mod files;
+mod formats;
 mod lookup;
 mod plugins;
 mod sf;

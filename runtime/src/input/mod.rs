@@ -3,6 +3,8 @@
 //! `files` lists what to read, `stream` gives one file's bytes, `text` makes them UTF-8, `framing` finds the records
 //! in them, `reader` cuts those into chunks, and `places` numbers them.
 
+#[cfg(test)]
+mod csv_tests;
 mod files;
 mod framing;
 mod places;

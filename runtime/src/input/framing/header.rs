@@ -8,6 +8,8 @@ use crate::decode::csv::syntax;
 use crate::decode::{Columns, FieldSpec, Format, Layout, Spec};
 use crate::text::{excerpt, list, nearest};
 
+const MOST_TITLE_LINES: usize = 20;
+
 pub enum Verdict {
     Csv(Recognised),
     NotCsv,
@@ -23,6 +25,23 @@ struct FirstLine {
     used: usize,
 }
 
+impl FirstLine {
+    /// `None` if the text has no whole line.
+    fn read(text: &[u8], is_all: bool, delimiter: u8, known: &[String]) -> Option<Self> {
+        let mut framer = Rows::new(delimiter);
+        let step = framer.next(text, is_all).ok()?;
+        let names = names(&text[step.record?.0], delimiter, known);
+        let known = names.iter().filter(|name| known.contains(name)).count();
+        Some(Self { columns: Columns { names, delimiter }, known, framer, used: step.used })
+    }
+
+    /// A spreadsheet pads a title with empty cells.
+    fn is_record_of(&self, listed: &Columns) -> bool {
+        let cells = &self.columns.names;
+        cells.len() == listed.names.len() && cells.iter().filter(|cell| !cell.is_empty()).count() >= cells.len().min(2)
+    }
+}
+
 /// The first line is a header if any of its cells is a name that the manifest has.
 pub fn recognise(text: &[u8], is_all: bool, spec: &Spec) -> Result<Verdict> {
     let listed = match &spec.format {
@@ -31,20 +50,32 @@ pub fn recognise(text: &[u8], is_all: bool, spec: &Spec) -> Result<Verdict> {
     };
     let mut known: Vec<_> = spec.fields.iter().filter_map(FieldSpec::flat_name).collect();
     known.extend(listed.iter().flat_map(|listed| listed.names.clone()));
-    let mut readings = Vec::new();
-    for delimiter in listed.map(|listed| listed.delimiter).into_iter().chain(Columns::DELIMITERS) {
-        let mut framer = Rows::new(delimiter);
-        let step = framer.next(text, is_all)?;
-        let Some((line, _)) = step.record else { return Ok(if is_all { Verdict::NotCsv } else { Verdict::TooEarly }) };
-        let names = names(&text[line], delimiter, &known);
-        let known = names.iter().filter(|name| known.contains(name)).count();
-        readings.push(FirstLine { columns: Columns { names, delimiter }, known, framer, used: step.used });
-    }
+    let delimiters: Vec<_> = listed.map(|listed| listed.delimiter).into_iter().chain(Columns::DELIMITERS).collect();
+    let read = |text| delimiters.iter().map(|&delimiter| FirstLine::read(text, is_all, delimiter, &known)).collect();
+    let Some::<Vec<_>>(readings) = read(text) else {
+        return Ok(if is_all { Verdict::NotCsv } else { Verdict::TooEarly });
+    };
     if let Some(listed) = listed.filter(|listed| !listed.names.is_empty())
         && readings.iter().all(|first| first.known == 0)
     {
-        let fitting = readings.iter().find(|first| first.columns.names.len() == listed.names.len());
-        let delimiter = fitting.map_or(listed.delimiter, |first| first.columns.delimiter);
+        // A title would hide a header, whose order need not be the manifest's. So look on, up to the first record.
+        let (mut readings, mut rest, mut delimiter) = (readings, text, listed.delimiter);
+        for _ in 0..MOST_TITLE_LINES {
+            if let Some(header) = readings.iter().find(|line| line.known > 1) {
+                let header = excerpt(rest[..header.used].trim_ascii());
+                bail!("expected the header `{header}` to be the first line; remove what is above it");
+            }
+            if let Some(record) = readings.iter().find(|line| line.is_record_of(listed)) {
+                delimiter = record.columns.delimiter;
+                break;
+            }
+            rest = &rest[readings[0].used..];
+            match read(rest) {
+                Some(next) => readings = next,
+                None if is_all => break,
+                None => return Ok(Verdict::TooEarly),
+            }
+        }
         return Ok(csv(Rows::new(delimiter), Columns { delimiter, ..listed.clone() }, 0));
     }
     // Of equals, the last is taken.
