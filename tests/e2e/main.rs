@@ -2,6 +2,7 @@
 
 mod aside;
 mod check;
+mod chicago;
 mod fields;
 mod files;
 mod formats;
@@ -12,4 +13,5 @@ mod sql_sink;
 mod support;
 mod topic_sink;
 mod topics;
+mod traffic;
 mod windows;
