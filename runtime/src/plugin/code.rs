@@ -13,7 +13,10 @@ use super::sandbox::{Sandbox, runtime, shorten};
 use super::wire::{PluginPre, guest};
 
 /// The plugins that any manifest can name without a path.
-pub const BUILT_IN: [(&str, &[u8]); 0] = [];
+pub const BUILT_IN: [(&str, &[u8]); 2] = [
+    ("aggregate", include_bytes!("../../../plugins/compiled/aggregate.wasm")),
+    ("select", include_bytes!("../../../plugins/compiled/select.wasm")),
+];
 
 const LARGEST_BYTES: u64 = 256 << 20;
 
