@@ -12,7 +12,7 @@ from pathlib import Path
 from random import Random
 from typing import Protocol
 
-from samples import chicago, passthrough, sf, traffic
+from samples import chicago, machines, passthrough, sf, traffic
 
 
 class Pipeline(Protocol):
@@ -23,7 +23,13 @@ class Pipeline(Protocol):
         """Writes `count` records of the real shape and size, which the sample's lookup tables fit."""
 
 
-PIPELINES: dict[str, Pipeline] = {"chicago": chicago, "passthrough": passthrough, "sf": sf, "traffic": traffic}
+PIPELINES: dict[str, Pipeline] = {
+    "chicago": chicago,
+    "machines": machines,
+    "passthrough": passthrough,
+    "sf": sf,
+    "traffic": traffic,
+}
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ mod fields;
 mod files;
 mod formats;
 mod lookup;
+mod machines;
 mod plugins;
 mod sf;
 mod sql_sink;
