@@ -9,6 +9,7 @@ mod files;
 mod formats;
 mod lookup;
 mod machines;
+mod modes;
 mod plugins;
 mod sf;
 mod sql_sink;
