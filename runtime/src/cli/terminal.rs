@@ -49,6 +49,17 @@ pub fn attend(monitor: Arc<Monitor>) -> Result<()> {
     Ok(())
 }
 
+/// For a command that has nothing to save, and for which Ctrl-C is the usual end.
+pub fn exit_on_signal() -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let mut interrupt = runtime.block_on(async { signal(SignalKind::interrupt()) })?;
+    std::thread::Builder::new().name("terminal".into()).spawn(move || {
+        runtime.block_on(interrupt.recv());
+        std::process::exit(0)
+    })?;
+    Ok(())
+}
+
 fn draw(status: &Status, with_bar: &mut Option<bool>) {
     if status.read == 0 && status.steps.is_empty() || PROGRESS.is_finished() {
         return;

@@ -54,7 +54,7 @@ impl Table {
         }
         let connection = rusqlite::Connection::open(&self.database).unwrap();
         let Ok(mut statement) = connection.prepare(&format!("SELECT * FROM {self}")) else { return Vec::new() };
-        let names: Vec<_> = statement.column_names().into_iter().map(str::to_owned).collect();
+        let names: Vec<_> = statement.column_names().map(str::to_owned).collect();
         let value = |value: ValueRef<'_>| match value {
             ValueRef::Null => Value::Null,
             ValueRef::Integer(number) => json!(number),

@@ -41,6 +41,7 @@ pub struct Tail {
 
 impl Tail {
     pub fn run(self) -> Result<()> {
+        super::terminal::exit_on_signal()?;
         let plan = self.pipeline.plan()?;
         let source = if let Feed::Topic(topic) = &plan.source.feed { Some(topic) } else { None };
         let Some(name) = self.sink.as_ref().filter(|name| **name != plan.source.name) else {
