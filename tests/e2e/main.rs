@@ -7,6 +7,7 @@ mod chicago;
 mod fields;
 mod files;
 mod formats;
+mod kills;
 mod lookup;
 mod machines;
 mod modes;

@@ -47,7 +47,7 @@ impl Topic {
         let wanted =
             NewTopic { config: settings.into(), ..NewTopic::new(&topic.0, partitions, TopicReplication::Fixed(1)) };
         block_on(admin().create_topics([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
-        let consumer = consumer();
+        let consumer = consumer(&brokers(), "read_committed");
         let has_leader = |partition| consumer.fetch_watermarks(&topic.0, partition, Duration::from_secs(2)).is_ok();
         wait_until("the new topic has leaders", || (0..partitions).all(has_leader));
         topic
@@ -70,27 +70,32 @@ impl Topic {
 
     /// All committed records, up to each partition's present end.
     pub fn read(&self) -> Vec<OwnedMessage> {
-        let consumer = consumer();
-        let mut unfinished = consumer.fetch_metadata(Some(&self.0), PATIENCE).unwrap().topics()[0].partitions().len();
-        let (mut partitions, mut records) = (TopicPartitionList::new(), Vec::new());
-        for partition in 0..unfinished as i32 {
-            partitions.add_partition_offset(&self.0, partition, Offset::Beginning).unwrap();
-        }
-        consumer.assign(&partitions).unwrap();
-        while unfinished > 0 {
-            match consumer.poll(PATIENCE).expect("the broker has gone silent") {
-                Err(KafkaError::PartitionEOF(partition)) => {
-                    // A partition that is still written to would otherwise reach its end twice.
-                    let mut finished = TopicPartitionList::new();
-                    finished.add_partition(&self.0, partition);
-                    consumer.pause(&finished).unwrap();
-                    unfinished -= 1;
-                }
-                record => records.push(record.unwrap().detach()),
-            }
-        }
-        records
+        read_topic(&brokers(), &self.0, "read_committed")
     }
+}
+
+/// What a consumer with this `isolation.level` sees of a topic on any broker.
+pub fn read_topic(brokers: &str, topic: &str, isolation: &str) -> Vec<OwnedMessage> {
+    let consumer = consumer(brokers, isolation);
+    let mut unfinished = consumer.fetch_metadata(Some(topic), PATIENCE).unwrap().topics()[0].partitions().len();
+    let (mut partitions, mut records) = (TopicPartitionList::new(), Vec::new());
+    for partition in 0..unfinished as i32 {
+        partitions.add_partition_offset(topic, partition, Offset::Beginning).unwrap();
+    }
+    consumer.assign(&partitions).unwrap();
+    while unfinished > 0 {
+        match consumer.poll(PATIENCE).expect("the broker has gone silent") {
+            Err(KafkaError::PartitionEOF(partition)) => {
+                // A partition that is still written to would otherwise reach its end twice.
+                let mut finished = TopicPartitionList::new();
+                finished.add_partition(topic, partition);
+                consumer.pause(&finished).unwrap();
+                unfinished -= 1;
+            }
+            record => records.push(record.unwrap().detach()),
+        }
+    }
+    records
 }
 
 impl fmt::Display for Topic {
@@ -105,9 +110,13 @@ impl Drop for Topic {
     }
 }
 
+fn brokers() -> String {
+    needed_variable("KAFKA_BROKERS")
+}
+
 fn config() -> ClientConfig {
     let mut config = ClientConfig::new();
-    config.set("bootstrap.servers", needed_variable("KAFKA_BROKERS")).set("allow.auto.create.topics", "false");
+    config.set("bootstrap.servers", brokers()).set("allow.auto.create.topics", "false");
     config
 }
 
@@ -115,10 +124,11 @@ fn admin() -> AdminClient<DefaultClientContext> {
     config().create().unwrap()
 }
 
-fn consumer() -> BaseConsumer {
-    let mut config = config();
+fn consumer(brokers: &str, isolation: &str) -> BaseConsumer {
+    let mut config = ClientConfig::new();
+    config.set("bootstrap.servers", brokers);
     config.set("group.id", unique_name()).set("enable.auto.commit", "false").set("enable.partition.eof", "true");
-    config.set("isolation.level", "read_committed").set("fetch.wait.max.ms", "20").create().unwrap()
+    config.set("isolation.level", isolation).set("fetch.wait.max.ms", "20").create().unwrap()
 }
 
 fn block_on<T>(future: impl Future<Output = T>) -> T {

@@ -4,15 +4,17 @@ mod kafka;
 mod process;
 mod project;
 mod rows;
+mod servers;
 mod sql;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use kafka::{Record, Topic};
-pub use process::Outcome;
+pub use kafka::{Record, Topic, read_topic};
+pub use process::{Outcome, Running};
 pub use project::Project;
 pub use rows::{assert_same_rows, column, json_lines, pick};
+pub use servers::Servers;
 pub use sql::Table;
 
 /// Long enough for an overloaded machine. Only a test that fails waits it out.

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::FromRawFd;
+use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, Command, Stdio};
 use std::ptr::null_mut;
 use std::sync::{Arc, Mutex};
@@ -136,6 +137,16 @@ impl Running {
             ended.map_or("that it still runs".into(), |ended| ended.to_string()),
             self.all_text()
         );
+        Outcome { stdout: self.stdout.text(), stderr: self.stderr.text() }
+    }
+
+    /// Sends SIGKILL to a child that must still be running.
+    #[track_caller]
+    pub fn kill(mut self) -> Outcome {
+        self.signal(libc::SIGKILL);
+        let ended = poll(|| self.child.try_wait().unwrap().filter(|_| self.is_silent()));
+        let signal = ended.and_then(|ended| ended.signal());
+        assert!(signal == Some(libc::SIGKILL), "it ended before it was killed; it has written:\n{}", self.all_text());
         Outcome { stdout: self.stdout.text(), stderr: self.stderr.text() }
     }
 

@@ -1,0 +1,244 @@
+//! The Chicago pipeline through `kill -9`, other numbers of workers, and restarts of the broker and the database.
+//!
+//! `STREAMHOST_KILLS` is the number of kills, 10 by default. `STREAMHOST_SEED` repeats a run's choices, though not
+//! its timing. `--nocapture` shows where each kill landed.
+
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use rdkafka::Message;
+use serde_json::Value;
+
+use crate::support::{Project, Running, Servers, Table, assert_same_rows, read_topic};
+
+const MANIFEST: &str = "manifests/chicago_crime.yaml";
+const HEAD: &str = "state/checkpoint";
+const INTERVAL: Duration = Duration::from_millis(50);
+
+/// An upsert would hide a repeated row, so a sink of each kind also appends the windows that close each day.
+const MORE_SINKS: &str = "
+  daily_file:
+    from: recent
+    file: ../daily.jsonl
+  daily_sqlite:
+    from: recent
+    sql: {database: ../daily.sqlite, table: DAILY_SQLITE, write: append}
+  daily_postgres:
+    from: recent
+    sql: {database: '${database}', table: DAILY_POSTGRES, write: append}
+  daily_topic:
+    from: recent
+    kafka: {topic: daily}
+";
+
+#[derive(Clone, Copy, Debug)]
+enum Aim {
+    StartUp,
+    Reading,
+    Checkpoint,
+    Commit,
+}
+
+/// What the checkpoint on disk says.
+#[derive(Default)]
+struct Head {
+    epoch: u64,
+    records: u64,
+    has_rows: bool,
+}
+
+struct Ordeal {
+    stats: Table,
+    daily_postgres: Table,
+    daily_sqlite: Table,
+    servers: Servers,
+    project: Project,
+    settings: String,
+    records: u64,
+    random: Rng,
+    /// How long the last run took to write a checkpoint of its own.
+    start_up: Duration,
+}
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+/// Watches closely for a moment that may last a millisecond. A kill that misses it is still a kill.
+fn watch_for(mut has_come: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !has_come() && began.elapsed() < 20 * INTERVAL {
+        std::thread::sleep(Duration::from_micros(100));
+    }
+}
+
+impl Ordeal {
+    /// Fills the topic, and leaves the rows of an unbroken run in `unbroken/`.
+    fn new(project: Project, input: &str, records: u64, settings: &str) -> Self {
+        let seed = setting("STREAMHOST_SEED").unwrap_or_else(|| fastrand::u64(..));
+        println!("STREAMHOST_SEED={seed}");
+        let servers = Servers::start();
+        let (stats, daily_postgres) = (Table::at(servers.database.clone()), Table::at(servers.database.clone()));
+        let daily_sqlite = Table::in_sqlite(project.path("daily.sqlite"));
+        let sinks = MORE_SINKS
+            .replace("DAILY_SQLITE", &daily_sqlite.to_string())
+            .replace("DAILY_POSTGRES", &daily_postgres.to_string());
+        let interval = INTERVAL.as_millis();
+        project.write(MANIFEST, format!("{}{sinks}\ncheckpoint_interval: {interval}ms\n", project.read(MANIFEST)));
+        let unbroken = project.run(&format!("run {MANIFEST} {settings} --input {input} --output unbroken"));
+        unbroken.says("late 0, rejected 0");
+        let Servers { brokers, database, .. } = &servers;
+        let settings = format!("{settings} --brokers {brokers} --set database={database} --set table={stats}");
+        project.run(&format!("produce {MANIFEST} {settings} {input} --partitions 3"));
+        let (random, start_up) = (Rng::with_seed(seed), Duration::from_secs(1));
+        Self { stats, daily_postgres, daily_sqlite, servers, project, settings, records, random, start_up }
+    }
+
+    fn head(&self) -> Head {
+        let Ok(bytes) = std::fs::read(self.project.path(HEAD)) else { return Head::default() };
+        let json = &bytes[memchr::memmem::find(&bytes, b"{\"meta\"").unwrap()..];
+        let mut values = serde_json::Deserializer::from_slice(json).into_iter::<Value>();
+        let meta = &values.next().unwrap().unwrap()["meta"];
+        let [epoch, records] = [&meta["epoch"], &meta["sources"]["crimes"]["records"]].map(|n| n.as_u64().unwrap());
+        // The outbox follows the JSON, and begins with its number of sinks.
+        Head { epoch, records, has_rows: json[values.byte_offset()] > 0 }
+    }
+
+    fn spawn(&mut self, flags: &str) -> Running {
+        let flags = format!("--state state --workers {} {flags}", self.random.u8(1..=4));
+        self.project.command(&format!("run {MANIFEST} {} {flags}", self.settings)).spawn()
+    }
+
+    /// Returns once the run has written a checkpoint of its own.
+    fn start(&mut self, rate: u64) -> Running {
+        let (began, last) = (Instant::now(), self.head().epoch);
+        let run = self.spawn(&format!("--rate {}", rate.max(1)));
+        run.wait_until("it writes a checkpoint", || self.head().epoch > last);
+        self.start_up = began.elapsed();
+        run
+    }
+
+    fn wait_for_records(&self, run: &Running, records: u64) {
+        run.wait_until(&format!("{records} records are saved"), || self.head().records >= records.min(self.records));
+    }
+
+    fn sleep_within(&mut self, longest: Duration) {
+        std::thread::sleep(longest.mul_f64(self.random.f64()));
+    }
+
+    /// Each run reads about its share of what is left, so the kills are spread over the whole input.
+    fn kill_a_run(&mut self, kills_left: u64) {
+        let from = self.head().records;
+        let share = (self.records - from) / (kills_left + 1);
+        let aim = self.random.choice([Aim::StartUp, Aim::Reading, Aim::Checkpoint, Aim::Commit, Aim::Commit]).unwrap();
+        let run = if let Aim::StartUp = aim {
+            self.spawn(&format!("--rate {}", share.max(1)))
+        } else {
+            let (run, records) = (self.start(2 * share), self.random.u64(0..=share * 3 / 2));
+            self.wait_for_records(&run, from + records);
+            run
+        };
+        match aim {
+            Aim::StartUp => self.sleep_within(self.start_up),
+            Aim::Reading => self.sleep_within(2 * INTERVAL),
+            Aim::Checkpoint => watch_for(|| self.project.path("state/checkpoint.new").exists()),
+            Aim::Commit => {
+                let last = self.head().epoch;
+                watch_for(|| matches!(self.head(), Head { epoch, has_rows: true, .. } if epoch > last));
+                // The commits may take a millisecond or fifty, by the disk and the load.
+                let halvings = self.random.u8(0..5);
+                self.sleep_within(INTERVAL / (1 << halvings));
+            }
+        }
+        run.kill();
+        let Head { epoch, records, has_rows } = self.head();
+        let half_written = self.project.path("state/checkpoint.new").exists();
+        println!("killed in {aim:?}: epoch {epoch}, {records} records, outbox {has_rows}, half written {half_written}");
+    }
+
+    /// The run is slow, so that the outage takes little of the input from the kills.
+    fn restart_under_a_run(&mut self, server: &str, complaints: &[&str], reliefs: &[&str]) {
+        let run = self.start(self.records / 500);
+        self.servers.run(&format!("stop {server}"));
+        complaints.iter().for_each(|text| run.wait_for(text));
+        let stuck_at = self.head().records;
+        self.servers.run(&format!("start {server}"));
+        reliefs.iter().for_each(|text| run.wait_for(text));
+        self.wait_for_records(&run, stuck_at + 1);
+        println!("restarted {server} at {stuck_at} records:\n{}", run.kill().stderr);
+    }
+
+    /// Ends with every sink holding the rows of the unbroken run, each once.
+    fn undergo(&mut self) {
+        let kills = setting("STREAMHOST_KILLS").unwrap_or(10);
+        for kill in 0..kills {
+            if kill == kills / 3 {
+                self.restart_under_a_run(
+                    "kafka",
+                    &["; waiting for it", "sink `daily_topic` is out of reach"],
+                    &["the topic kafka-input can be read again", "sink `daily_topic` is back"],
+                );
+            }
+            if kill == kills / 2 {
+                let [complaint, relief] = ["sink `daily_postgres` is out of reach", "sink `daily_postgres` is back"];
+                self.restart_under_a_run("postgres", &[complaint], &[relief]);
+            }
+            self.kill_a_run(kills - kill);
+        }
+        self.spawn("--until-end --drain").exits_with(0);
+        assert_eq!(self.head().records, self.records);
+        assert_eq!(self.project.read("state/late.jsonl") + &self.project.read("state/rejected.jsonl"), "");
+        for (sink, rows) in [
+            ("crime_stats", self.stats.rows()),
+            ("anomalies", self.sent("kafka-output", "read_committed")),
+            ("daily_file", self.project.rows("daily.jsonl")),
+            ("daily_sqlite", self.daily_sqlite.rows()),
+            ("daily_postgres", self.daily_postgres.rows()),
+            ("daily_topic", self.sent("daily", "read_committed")),
+        ] {
+            println!("{sink} has {} rows", rows.len());
+            assert!(!rows.is_empty());
+            assert_same_rows(rows, self.project.rows(&format!("unbroken/{sink}.jsonl")));
+        }
+        for topic in ["kafka-output", "daily"] {
+            println!("with aborted ones, {topic} has {} records", self.sent(topic, "read_uncommitted").len());
+        }
+    }
+
+    fn sent(&self, topic: &str, isolation: &str) -> Vec<Value> {
+        let records = read_topic(&self.servers.brokers, topic, isolation);
+        records.iter().map(|record| serde_json::from_slice(record.payload().unwrap()).unwrap()).collect()
+    }
+}
+
+/// One every quarter of an hour, up to half a day out of order, with the codes of the sample's table.
+fn generated_crimes(count: u64) -> String {
+    let mut random = Rng::with_seed(1);
+    let crime = |id: u64| {
+        let time = jiff::Timestamp::from_second(1_704_067_200 + id as i64 * 900 + random.i64(0..43_200)).unwrap();
+        let code = random.choice(["0701", "0702", "0751", "048X", "7101", "7102"]).unwrap();
+        format!("{id},{time},{code},{},{},{},1,41.8,-87.6\n", random.bool(), random.bool(), random.u8(1..=12))
+    };
+    "ID,Date,IUCR,Arrest,Domestic,District,ComArea,Latitude,Longitude\n".to_owned()
+        + &(0..count).map(crime).collect::<String>()
+}
+
+#[test]
+#[ignore = "starts a Kafka and a PostgreSQL"]
+fn every_sink_ends_with_the_rows_of_an_unbroken_run() {
+    let (project, records) = (Project::new(), 30_000);
+    project.write("crimes.csv", generated_crimes(records));
+    Ordeal::new(project, "crimes.csv", records, "").undergo();
+}
+
+#[test]
+#[ignore = "starts a Kafka and a PostgreSQL, and needs the real data"]
+fn real_data_ends_with_the_expected_table_and_each_anomaly_once() {
+    let (project, codes) = (Project::new().with_real_data(), "--set iucr_codes=data/chicago/iucr_codes.csv");
+    let mut ordeal = Ordeal::new(project, "data/chicago/crimes-2016.csv.gz", 268_813, codes);
+    ordeal.undergo();
+    ordeal.project.write_records("table.jsonl", ordeal.stats.rows());
+    ordeal.project.assert_expected("chicago.crime_stats", "table.jsonl", 5554);
+    ordeal.project.write_records("topic.jsonl", ordeal.sent("kafka-output", "read_committed"));
+    ordeal.project.assert_expected("chicago-7-1-60.anomalies", "topic.jsonl", 280);
+}

@@ -1,0 +1,52 @@
+//! A Kafka and a PostgreSQL of a test's own, which it may stop and start.
+
+use std::net::TcpListener;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::checkout;
+use super::process::Invocation;
+
+/// Both are stopped and removed when this is dropped.
+pub struct Servers {
+    folder: TempDir,
+    /// The first of three in a row.
+    port: u16,
+    pub brokers: String,
+    pub database: String,
+}
+
+impl Servers {
+    pub fn start() -> Self {
+        // These lie below the ports that the system gives to clients, so none is taken while its server is stopped.
+        let is_free = |first: &u16| (0..3).all(|next| TcpListener::bind(("127.0.0.1", first + next)).is_ok());
+        let port = std::iter::repeat_with(|| fastrand::u16(20_000..30_000)).find(is_free).unwrap();
+        let mut servers =
+            Self { folder: TempDir::new().unwrap(), port, brokers: String::new(), database: String::new() };
+        let exports = servers.run("start");
+        let value = |name| exports.lines().find_map(|line| line.strip_prefix(&format!("export {name}="))).unwrap();
+        (servers.brokers, servers.database) = (value("KAFKA_BROKERS").into(), value("DATABASE_URL").into());
+        servers
+    }
+
+    /// Runs `scripts/services` with arguments such as `stop kafka`, and returns what it printed.
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> String {
+        Invocation::new(self.script(arguments)).exits_with(0).stdout
+    }
+
+    fn script(&self, arguments: &str) -> Command {
+        let mut command = Command::new(checkout().join("scripts/services"));
+        command.args(arguments.split_whitespace()).env("STREAMHOST_SERVICES_DIR", self.folder.path());
+        command.env("STREAMHOST_KAFKA_PORT", self.port.to_string());
+        command.env("STREAMHOST_POSTGRES_PORT", (self.port + 2).to_string());
+        command
+    }
+}
+
+impl Drop for Servers {
+    fn drop(&mut self) {
+        let _ = self.script("clean").output();
+    }
+}
