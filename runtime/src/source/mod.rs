@@ -2,6 +2,7 @@
 
 mod absent;
 mod file;
+mod group;
 mod probe;
 mod survey;
 mod topic;

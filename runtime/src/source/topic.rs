@@ -7,10 +7,11 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use crossbeam_channel::{Receiver, Sender};
 use indexmap::IndexMap;
-use rdkafka::consumer::{CommitMode, Consumer};
+use rdkafka::Offset;
+use rdkafka::consumer::Consumer;
 use rdkafka::error::RDKafkaErrorCode;
-use rdkafka::{Offset, TopicPartitionList};
 
+use super::group::Group;
 use super::probe::Probe;
 use super::{Demand, Offsets, Position, Source};
 use crate::decode::{Chunk, Envelope, Layout, Place, Record, Spec};
@@ -56,7 +57,7 @@ pub struct TopicSource {
     layout: Arc<Layout>,
     wants_envelopes: bool,
     until_end: bool,
-    commits: bool,
+    group: Option<Group>,
     probe: Probe,
     wake: (Sender<()>, Receiver<()>),
     trouble: Option<String>,
@@ -123,7 +124,7 @@ impl TopicSource {
             layout: Layout::of_topic(spec),
             wants_envelopes: spec.fields.iter().any(|field| enveloped(&field.place)),
             until_end: options.until_end,
-            commits: options.group.is_some(),
+            group: options.group.map(|group| Group::start(brokers.reader(group, &[])?, name.clone())).transpose()?,
             probe,
             wake: crossbeam_channel::bounded(1),
             trouble: None,
@@ -301,19 +302,8 @@ impl Source for TopicSource {
         (self.name.clone(), offset)
     }
 
-    /// The group's offsets are only for lag tools, so a failure to set them stops nothing.
     fn committed(&mut self, offsets: &Offsets, last: bool) {
-        if !self.commits || self.trouble.is_some() {
-            return;
-        }
-        let mut list = TopicPartitionList::new();
-        let listed = offsets
-            .iter()
-            .try_for_each(|(partition, next)| list.add_partition_offset(&self.name, *partition, Offset::Offset(*next)));
-        let mode = if last { CommitMode::Sync } else { CommitMode::Async };
-        if let Err(error) = listed.and_then(|()| self.reader.consumer.commit(&list, mode)) {
-            tracing::warn!("cannot tell the consumer group of our offsets: {error}");
-        }
+        self.group.iter().for_each(|group| group.tell(offsets, last && self.trouble.is_none()));
     }
 
     fn trouble(&self) -> Option<String> {
