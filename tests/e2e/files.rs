@@ -120,6 +120,15 @@ fn a_file_sink_is_added_to() {
 }
 
 #[test]
+fn half_a_line_in_a_file_spoils_no_row() {
+    let project = copying_to("file: all.jsonl");
+    project.write("all.jsonl", r#"{"n":"#);
+    project.write_records("in.jsonl", [json!({"n": 1})]);
+    project.run("run pipeline.yaml --input in.jsonl");
+    assert_eq!(project.read("all.jsonl"), "{\"n\":\n{\"n\":1}\n");
+}
+
+#[test]
 fn output_takes_the_place_of_the_destination_and_is_written_afresh() {
     let project = copying_to("file: results/all.jsonl");
     project.write_records("in.jsonl", [json!({"n": 1})]);

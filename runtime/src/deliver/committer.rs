@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
-use super::{Outbox, Outlets};
+use super::{Outbox, Outlet, Outlets};
 use crate::checkpoint::{Changes, Checkpoints, Meta, SinkMark, Unsent};
 use crate::data::{Batch, Status};
 use crate::monitor::Monitor;
@@ -59,6 +59,7 @@ impl Committer {
         // A checkpoint passes the records behind these rows for good, so they go out before it.
         self.deliver(None)?;
         let Some((mut meta, changes)) = job.epoch else { return Ok(()) };
+        self.outlets.all.iter_mut().try_for_each(Outlet::sync)?;
         let began = self.clock.now();
         self.save(&mut meta, &changes)?;
         self.monitor.checkpointed(meta.epoch, self.clock.now(), self.clock.now() - began, &changes);
@@ -67,10 +68,8 @@ impl Committer {
 
     pub(super) fn save(&mut self, meta: &mut Meta, changes: &Changes) -> Result<()> {
         let tracked = self.outlets.all.iter().zip(&self.unsent).filter(|(outlet, _)| outlet.tracked);
-        let mark = |outlet: &super::Outlet| SinkMark {
-            destination: outlet.destination.clone(),
-            committed: outlet.committed.clone(),
-        };
+        let mark =
+            |outlet: &Outlet| SinkMark { destination: outlet.destination.clone(), committed: outlet.committed.clone() };
         meta.sinks = tracked.clone().map(|(outlet, _)| (outlet.name.clone(), mark(outlet))).collect();
         let outbox: Vec<_> =
             tracked.map(|(_, unsent)| unsent.clone()).filter(|unsent| !unsent.batches.is_empty()).collect();

@@ -40,6 +40,10 @@ impl Outlet {
         self.sink.forget(rows_too).map_err(|error| error.cause().context(format!("sink `{}`", self.name)))
     }
 
+    pub(super) fn sync(&mut self) -> anyhow::Result<()> {
+        self.sink.sync().map_err(|error| error.cause().context(format!("sink `{}`", self.name)))
+    }
+
     /// Returns whether it had to be opened.
     pub(super) fn open(&mut self, shape: &Shape) -> Result<bool, SinkError> {
         if self.open_for.as_ref() == Some(shape) {

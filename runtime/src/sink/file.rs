@@ -5,6 +5,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -30,12 +31,13 @@ pub struct FileSink {
     /// Whether a file with no committed length is emptied first, and not added to.
     replaces: bool,
     file: Option<File>,
+    unsynced: bool,
     lines: Vec<u8>,
 }
 
 impl FileSink {
     pub fn new(path: &Path, tracked: bool, replaces: bool) -> Self {
-        Self { path: path.into(), tracked, replaces, file: None, lines: Vec::new() }
+        Self { path: path.into(), tracked, replaces, file: None, unsynced: false, lines: Vec::new() }
     }
 
     pub fn has_progress(path: &Path) -> bool {
@@ -76,7 +78,11 @@ impl FileSink {
         next.write_all(&serde_json::to_vec(&ledger)?)?;
         next.sync_data()?;
         fs::rename(self.beside("progress.new"), self.beside("progress"))?;
-        Ok(File::open(self.folder())?.sync_all()?)
+        Ok(self.sync_folder()?)
+    }
+
+    fn sync_folder(&self) -> std::io::Result<()> {
+        File::open(self.folder())?.sync_all()
     }
 
     fn remove_ledger(&self) -> Result<()> {
@@ -84,6 +90,15 @@ impl FileSink {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
             _ => Ok(()),
         }
+    }
+
+    /// A crash can leave half a line, which would spoil the row that is written next.
+    fn end_line(&self, mut file: &File, length: u64) -> Result<()> {
+        let mut last = [b'\n'];
+        if length > 0 {
+            File::open(&self.path)?.read_exact_at(&mut last, length - 1)?;
+        }
+        if last == [b'\n'] { Ok(()) } else { Ok(file.write_all(b"\n")?) }
     }
 
     fn open_file(&mut self) -> Result<()> {
@@ -104,16 +119,23 @@ impl FileSink {
                         "{} no longer has the {committed} that were committed to it; new rows follow what is left",
                         self.path.display()
                     );
+                    self.end_line(&file, length)?;
                     self.commit(&file, ledger.progress.as_ref())?;
                 }
                 None => {
                     if std::mem::take(&mut self.replaces) && length > 0 {
                         file.set_len(0)?;
+                    } else {
+                        self.end_line(&file, length)?;
                     }
                     if self.tracked {
                         self.commit(&file, None)?;
                     }
                 }
+            }
+            // A process may have died between renaming its ledger and the sync.
+            if self.tracked {
+                self.sync_folder()?;
             }
         }
         self.file = Some(file);
@@ -127,6 +149,7 @@ impl FileSink {
             (0..batch.len()).for_each(|row| json_line(&mut json, batch, row, &mut self.lines));
             file.write_all(&self.lines)?;
         }
+        self.unsynced = progress.is_none();
         if progress.is_some() { self.commit(file, progress) } else { Ok(()) }
     }
 
@@ -146,6 +169,13 @@ impl Sink for FileSink {
 
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
         self.append(shape, batches, progress).map_err(|error| self.failed(error))
+    }
+
+    fn sync(&mut self) -> Result<(), SinkError> {
+        let Some(file) = self.file.as_ref().filter(|_| std::mem::take(&mut self.unsynced)) else { return Ok(()) };
+        // A pipe or a device has nothing to sync.
+        let synced = if self.path.is_file() { file.sync_data().and_then(|()| self.sync_folder()) } else { Ok(()) };
+        synced.map_err(|error| self.failed(error.into()))
     }
 
     fn forget(&mut self, rows_too: bool) -> Result<(), SinkError> {

@@ -75,6 +75,11 @@ pub trait Sink: Send {
     /// Writes the rows. If there is progress to record, they and it are committed at once or not at all.
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError>;
 
+    /// Makes durable the rows that were written with no progress, if writing them did not.
+    fn sync(&mut self) -> Result<(), SinkError> {
+        Ok(())
+    }
+
     /// Removes the record of progress, and perhaps the destination with all of its rows.
     fn forget(&mut self, _rows_too: bool) -> Result<(), SinkError> {
         Ok(())
