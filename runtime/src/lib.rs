@@ -5,6 +5,7 @@
 
 mod checkpoint;
 mod cli;
+mod control;
 mod data;
 mod decode;
 mod deliver;

@@ -14,6 +14,7 @@ mod modes;
 mod plugins;
 mod sf;
 mod sql_sink;
+mod status;
 mod support;
 mod topic_sink;
 mod topics;

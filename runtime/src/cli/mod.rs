@@ -2,11 +2,13 @@
 
 mod build;
 mod check;
+mod live;
 mod outlets;
 mod pipeline;
 mod produce;
 mod reset;
 mod run;
+mod status;
 mod tail;
 mod terminal;
 
@@ -31,6 +33,7 @@ enum Command {
     Check(check::Check),
     Produce(produce::Produce),
     Tail(tail::Tail),
+    Status(status::Status),
     Reset(reset::Reset),
     Build(build::Build),
 }
@@ -44,6 +47,7 @@ pub fn main() -> ExitCode {
         Command::Check(check) => check.run(),
         Command::Produce(produce) => produce.run(),
         Command::Tail(tail) => tail.run(),
+        Command::Status(status) => status.run(),
         Command::Reset(reset) => reset.run(),
         Command::Build(build) => build.run(),
     };

@@ -11,6 +11,7 @@ use super::outlets::Wiring;
 use super::pipeline::{Pipeline, default_state_folder, no_brokers};
 use super::terminal;
 use crate::checkpoint::{Checkpoints, Folder};
+use crate::control::Server;
 use crate::deliver::Committer;
 use crate::engine::{Engine, Options, Parts, Restored, Resume};
 use crate::kafka::Brokers;
@@ -51,6 +52,9 @@ pub struct Run {
     /// How many threads do the work [default: one for each core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     workers: Option<u16>,
+    /// Where the control routes listen: HOST:PORT, or a port on loopback [default: any free one there]
+    #[arg(long, value_name = "ADDR")]
+    http: Option<String>,
     #[command(flatten)]
     recovery: Recovery,
 }
@@ -95,7 +99,14 @@ impl Run {
         terminal::attend(setting.monitor.clone())?;
         // A backfill is judged by one table throughout.
         plan.tables.iter().filter(|_| !setting.options.backfill).try_for_each(|table| table.clone().follow())?;
+        let server = Server::bind(self.http.as_deref())?;
         let mut engine = self.start(Arc::new(plan), &setting)?;
+        if self.http.is_some() {
+            tracing::info!("listening on http://{}", server.address()?);
+        }
+        // A run in a folder that it may not write to still does its work.
+        let _published =
+            server.start(&setting.folder, setting.monitor.clone()).map_err(|error| tracing::warn!("{error:#}"));
         let began = Instant::now();
         while engine.turn()? {}
         terminal::summarise(&setting.monitor.status().clone(), began);

@@ -64,10 +64,10 @@ fn draw(status: &Status, with_bar: &mut Option<bool>) {
     if status.read == 0 && status.steps.is_empty() || PROGRESS.is_finished() {
         return;
     }
-    if with_bar.replace(status.file_progress.is_some()) != Some(status.file_progress.is_some()) {
-        show_progress(status.file_progress.is_some());
+    if with_bar.replace(status.source.file_progress.is_some()) != Some(status.source.file_progress.is_some()) {
+        show_progress(status.source.file_progress.is_some());
     }
-    if let Some((read, total)) = status.file_progress {
+    if let Some((read, total)) = status.source.file_progress {
         PROGRESS.set_length(total);
         PROGRESS.set_position(read);
     }
@@ -75,7 +75,7 @@ fn draw(status: &Status, with_bar: &mut Option<bool>) {
     PROGRESS.tick();
 }
 
-fn tally(status: &Status) -> String {
+pub fn tally(status: &Status) -> String {
     let sinks = status.sinks.iter().filter(|sink| !crate::sink::aside::NAMES.contains(&sink.name.as_str()));
     let (written, refused) =
         sinks.fold((0, 0), |(written, refused), sink| (written + sink.written, refused + sink.refused));

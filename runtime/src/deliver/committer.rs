@@ -113,7 +113,7 @@ impl Committer {
             match outcome {
                 Ok(()) => {
                     let rows = batches.iter().filter(|batch| batch.status != Status::Withdrawn).map(Batch::len).sum();
-                    self.monitor.sink_wrote(at, rows, shape, batches);
+                    self.monitor.sink_wrote(at, rows);
                     batches.clear();
                     shape.clone_from(&outlet.shape);
                 }

@@ -7,7 +7,6 @@ use crossbeam_channel::Sender;
 
 use super::worker::{Counts, Running, Worker};
 use crate::decode::Decoder;
-use crate::monitor::StepStatus;
 use crate::plan::Plan;
 use crate::step::State;
 
@@ -39,6 +38,7 @@ impl Crew {
                 of,
                 plan: plan.clone(),
                 decoder,
+                decoding: Default::default(),
                 steps: steps.collect(),
             })));
             if threaded && index > 0 {
@@ -87,22 +87,5 @@ impl Crew {
             outputs.push(reply.recv().context("a worker has stopped")?);
         }
         Ok(outputs)
-    }
-
-    pub fn status(&self, plan: &Plan) -> Vec<StepStatus> {
-        let mut steps: Vec<_> =
-            plan.nodes.iter().map(|node| StepStatus { name: node.name.clone(), ..StepStatus::default() }).collect();
-        for worker in self.workers() {
-            for (step, Running { state, counts, .. }) in steps.iter_mut().zip(&worker.steps) {
-                step.rows_in += counts.rows_in;
-                step.rows_out += counts.rows_out;
-                step.late += counts.late;
-                step.rejected += counts.rejected;
-                step.busy_seconds += counts.busy.as_secs_f64();
-                step.state_entries += state.store.entries() as u64;
-                step.state_bytes += state.store.memory_bytes() as u64;
-            }
-        }
-        steps
     }
 }

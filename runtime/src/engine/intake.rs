@@ -17,7 +17,10 @@ impl Engine {
         let heavy = chunks.len() > 1 && chunks.iter().map(|chunk| chunk.records.len()).sum::<usize>() >= HEAVY_ROWS;
         let shares = share_out(chunks, self.crew.len(), |chunk| chunk.records.len());
         let decoded = self.crew.each(heavy, shares, |worker, chunks| {
-            chunks.into_iter().map(|chunk| (worker.decoder.decode(&chunk), chunk)).collect::<Vec<_>>()
+            let began = std::time::Instant::now();
+            let decoded: Vec<_> = chunks.into_iter().map(|chunk| (worker.decoder.decode(&chunk), chunk)).collect();
+            worker.decoding += began.elapsed();
+            decoded
         })?;
         let stamped = decoded.into_iter().flatten().map(|(decoded, chunk)| self.stamp(decoded, chunk));
         Ok(stamped.filter(|batch| !batch.is_empty()).collect())

@@ -10,6 +10,7 @@ mod epochs;
 mod flow;
 mod guard;
 mod intake;
+mod report;
 mod restore;
 mod worker;
 
@@ -21,10 +22,9 @@ pub use restore::{Restored, Resume};
 
 use crate::checkpoint::Drain;
 use crate::deliver::{Committer, Courier};
-use crate::monitor::Monitor;
+use crate::monitor::{Moment, Monitor};
 use crate::plan::Plan;
 use crate::source::{Demand, Source};
-use crate::text::size;
 use crate::time::{Clock, MILLISECOND, SECOND, Watermarks};
 use crew::Crew;
 use epochs::Epochs;
@@ -32,7 +32,6 @@ use guard::Guard;
 
 /// How long a round waits for records, and so how soon a quiet engine notices anything else.
 const WAIT: i64 = 20 * MILLISECOND;
-const REPORT_EVERY: i64 = 100 * MILLISECOND;
 
 #[derive(Clone, Copy)]
 pub struct Options {
@@ -92,6 +91,10 @@ impl Engine {
         committer.start(saved, resume.resync_sinks)?;
         let tracked = committer.outlets().all.iter().map(|outlet| outlet.tracked).collect();
         let (late, durable, now) = (committer.outlets().late, committer.keeps_checkpoints(), clock.now());
+        let mut status = monitor.status();
+        (status.pipeline, status.side_run) = (plan.name.clone(), side_run);
+        status.started_at.get_or_insert(Moment(now));
+        drop(status);
         let courier = Courier::new(committer, options.threaded)?;
         let mut engine = Self {
             crew: Crew::new(&plan, states, options.threaded)?,
@@ -119,6 +122,7 @@ impl Engine {
         if last_epoch.is_none() {
             engine.seal_and_wait()?;
         }
+        engine.report()?;
         Ok(engine)
     }
 
@@ -205,30 +209,5 @@ impl Engine {
         };
         let unheard = self.watermarks.slowest().filter(|partition| self.watermarks.of(*partition) == i64::MIN);
         (self.drain == Drain::No && self.plan.nodes.iter().enumerate().any(open)).then_some(unheard)
-    }
-
-    fn report(&mut self) -> Result<()> {
-        self.report_at = self.clock.now() + REPORT_EVERY;
-        let steps = self.crew.status(&self.plan);
-        self.state_bytes = steps.iter().map(|step| step.state_bytes).sum();
-        let largest =
-            steps.iter().max_by_key(|step| step.state_bytes).map(|step| (step.name.clone(), size(step.state_bytes)));
-        let mut status = self.monitor.status();
-        (status.steps, status.file_progress, status.source_trouble) =
-            (steps, self.source.progress(), self.source.trouble());
-        drop(status);
-        let limit = self.options.state_limit_bytes;
-        if let Some((step, held)) = largest.filter(|_| self.state_bytes > limit / 5 * 4) {
-            let advice =
-                "raise `state_limit`, or keep less: a shorter `delay` or window, fewer keys, or an `expiry` for a rule";
-            if self.state_bytes > limit {
-                bail!(
-                    "state has passed its limit of {}, and step `{step}` holds {held}; {advice}. Any checkpoint is whole",
-                    size(limit)
-                );
-            }
-            tracing::warn!("state is near its limit of {}, and step `{step}` holds {held}; {advice}", size(limit));
-        }
-        Ok(())
     }
 }

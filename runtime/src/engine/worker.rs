@@ -32,6 +32,8 @@ pub struct Worker {
     pub of: usize,
     pub plan: Arc<Plan>,
     pub decoder: Decoder,
+    /// The time spent on that.
+    pub decoding: Duration,
     /// One for each of the plan's nodes.
     pub steps: Vec<Running>,
 }

@@ -43,7 +43,7 @@ impl fmt::Display for Plan {
                 ));
                 lines.extend(node.plugin_file.iter().map(|file| format!("  file     {}", file.display())));
                 if !plugin.settings.is_empty() {
-                    lines.push(format!("  settings {}", crate::plugin::shown(&plugin.settings)));
+                    lines.push(format!("  settings {}", serde_json::Value::Object(plugin.version().shown().settings)));
                 }
             }
             lines.push(format!("  columns  {}", node.output));

@@ -113,14 +113,3 @@ fn find(wanted: &Field, input: &Schema) -> Result<Read, String> {
         _ => Err(format!("reads the column `{name}` as {}, and its input has it as {offered}", wanted.ty)),
     }
 }
-
-/// Settings as they may be shown: any whose name suggests a secret is hidden.
-pub fn shown(settings: &Settings) -> serde_json::Value {
-    let secret = |name: &str| {
-        ["password", "secret", "token", "salt", "api_key"].iter().any(|word| name.to_lowercase().contains(word))
-    };
-    settings
-        .iter()
-        .map(|(name, value)| (name.clone(), if secret(name) { "***".into() } else { value.clone() }))
-        .collect()
-}

@@ -8,10 +8,12 @@ mod code;
 mod configure;
 mod instance;
 mod sandbox;
+mod version;
 mod wire;
 
 pub use blame::{Failure, Patience, Pause};
 pub use code::{BUILT_IN, Code, Kind};
-pub use configure::{Limits, Misfit, Plugin, Settings, StateFormat, shown};
+pub use configure::{Limits, Misfit, Plugin, Settings, StateFormat};
 pub use instance::Instance;
+pub use version::Version;
 pub use wire::Output;

@@ -49,6 +49,11 @@ pub trait Step: Send {
         Ok(())
     }
 
+    /// The bounds of the window that will be sent next, or the instant of the next row.
+    fn next_due(&self, _state: &State) -> Option<std::ops::Range<i64>> {
+        None
+    }
+
     /// A watermark after `after` that would send about this many rows, if there are so many.
     fn horizon(&self, _store: &Store, _after: i64, _rows: usize) -> Option<i64> {
         None
@@ -78,6 +83,17 @@ impl Op {
             Self::Window(spec) => spec.start(),
             Self::Rule(spec) => Box::new(rule::Rule::new(spec.clone())),
             Self::Changes(spec) => Box::new(changes::Changes::new(spec.clone())),
+        }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Transform(_) => "transform",
+            Self::Dedupe(_) => "dedupe",
+            Self::Lookup(_) => "lookup",
+            Self::Window(_) => "window",
+            Self::Rule(_) => "rule",
+            Self::Changes(_) => "changes",
         }
     }
 

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::transform::send_output;
-use super::{BATCH_ROWS, Context, Convert, Parcel, Step};
+use super::{BATCH_ROWS, Context, Convert, Parcel, State, Step};
 use crate::data::{Batch, Column, Packed, Stamp, Status, Value, row};
 use crate::plugin::{Instance, Pause, Plugin};
 use crate::state::{KeyHash, Slot, Store, Table};
@@ -209,5 +209,11 @@ impl Step for Rule {
 
     fn horizon(&self, store: &Store, after: i64, rows: usize) -> Option<i64> {
         store.reach(WAITING, after.div_euclid(SECOND) - 1, rows).map(|second| (second + 1) * SECOND)
+    }
+
+    /// One of those in the earliest second.
+    fn next_due(&self, state: &State) -> Option<std::ops::Range<i64>> {
+        let (_, rows) = state.store.range(WAITING, i64::MIN..i64::MAX).find(|(_, rows)| !rows.is_empty())?;
+        Some(time_of(rows.key(0))..time_of(rows.key(0)) + 1)
     }
 }

@@ -30,6 +30,11 @@ impl Invocation {
         self.spawn().exits_with(status)
     }
 
+    /// Standard output, however it ends.
+    pub fn output(mut self) -> String {
+        String::from_utf8_lossy(&self.0.output().unwrap().stdout).into_owned()
+    }
+
     pub fn spawn(mut self) -> Running {
         let mut child = self.0.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let (stdout, stderr) = (Capture::of(child.stdout.take().unwrap()), Capture::of(child.stderr.take().unwrap()));

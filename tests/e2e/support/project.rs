@@ -104,6 +104,23 @@ impl Project {
         self.command(arguments).exits_with(0)
     }
 
+    /// Asks for the status of `pipeline.yaml` until it runs and `holds`.
+    #[track_caller]
+    pub fn wait_for_status(&self, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        self.wait_for_status_of("pipeline.yaml", what, holds)
+    }
+
+    #[track_caller]
+    pub fn wait_for_status_of(&self, arguments: &str, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        let mut last = Value::Null;
+        let held = super::poll(|| {
+            last = self.command(&format!("status {arguments} --json")).output().parse().unwrap_or_default();
+            (last.is_object() && holds(&last)).then_some(())
+        });
+        assert!(held.is_some(), "gave up waiting for a status with `{what}`; the last was {last:#}");
+        last
+    }
+
     /// Holds a file to the `rows` rows of `expected/NAME.jsonl.gz`. This needs Python.
     #[track_caller]
     pub fn assert_expected(&self, name: &str, file: &str, rows: usize) {

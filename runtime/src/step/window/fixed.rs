@@ -8,7 +8,7 @@ use super::{WindowSpec, partials};
 use crate::data::{Batch, Packed, Status};
 use crate::plugin::{Instance, Pause};
 use crate::state::{Slot, Store};
-use crate::step::{CALL_BYTES, Context, Parcel, Step};
+use crate::step::{CALL_BYTES, Context, Parcel, State, Step};
 use crate::time::Grid;
 
 const PANES: u8 = 0;
@@ -158,5 +158,9 @@ impl Step for Fixed {
             sum >= rows
         });
         reaching.map(|window| window.bounds.end)
+    }
+
+    fn next_due(&self, state: &State) -> Option<Range<i64>> {
+        open_windows(self.grid.as_ref(), &state.store, state.watermark).next().map(|window| window.bounds)
     }
 }

@@ -11,7 +11,7 @@ use crate::data::row::{read_blob, take, write_blob};
 use crate::data::{Batch, Packed, Status};
 use crate::plugin::{Instance, Pause};
 use crate::state::{KeyHash, Slot, Store};
-use crate::step::{CALL_BYTES, Context, Convert, Parcel, Step};
+use crate::step::{CALL_BYTES, Context, Convert, Parcel, State, Step};
 use crate::time::SECOND;
 
 const SESSIONS: Slot = Slot { space: 0, at: 0 };
@@ -172,5 +172,11 @@ impl Step for Sessions {
 
     fn horizon(&self, store: &Store, after: i64, rows: usize) -> Option<i64> {
         store.reach(TIMERS, timer(after).at - 1, rows).map(|second| (second + 1) * SECOND)
+    }
+
+    /// One of those that end in the earliest second.
+    fn next_due(&self, State { store, .. }: &State) -> Option<Range<i64>> {
+        let (_, keys) = store.range(TIMERS, i64::MIN..i64::MAX).find(|(_, keys)| !keys.is_empty())?;
+        read(store.get(SESSIONS)?.get(keys.hash(0), keys.key(0))?).next().map(|(bounds, _)| bounds)
     }
 }

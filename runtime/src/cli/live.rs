@@ -1,0 +1,69 @@
+//! Finds the running process that a command means.
+
+use std::io::{IsTerminal, Write};
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+
+use super::pipeline::{Pipeline, default_state_folder};
+use crate::control::Contact;
+use crate::manifest::{Invalid, Manifest};
+use crate::text::printable;
+
+#[derive(Args)]
+pub struct Live {
+    #[command(flatten)]
+    pub pipeline: Pipeline,
+    /// The process that is meant, where several run this pipeline
+    #[arg(long)]
+    pid: Option<u32>,
+}
+
+fn describe(contact: &Contact) -> String {
+    let kind = if contact.side_run { "a side run" } else { "the real pipeline" };
+    format!("process {} is {kind}, reading {}", contact.pid, printable(&contact.reads))
+}
+
+impl Live {
+    /// Only the name is needed of the manifest, so its plugins and tables may be in any state.
+    pub fn name(&self) -> Result<String> {
+        Ok(self.pipeline.document()?.typed::<Manifest>()?.name)
+    }
+
+    /// The real pipeline comes first.
+    pub fn all(&self) -> Result<Vec<Contact>> {
+        let name = self.name()?;
+        let side = self.pipeline.state.is_none().then(|| default_state_folder(&format!("{name}.side")));
+        let folders = [self.pipeline.state_folder(&name)].into_iter().chain(side);
+        let contacts = folders.flat_map(|folder| Contact::live_in(&folder));
+        Ok(contacts.filter(|contact| self.pid.is_none_or(|pid| pid == contact.pid)).collect())
+    }
+
+    pub fn absent(&self) -> Result<String> {
+        let (name, as_pid) = (self.name()?, self.pid.map(|pid| format!(" as process {pid}")).unwrap_or_default());
+        let folder = self.pipeline.state_folder(&name);
+        Ok(format!(
+            "{name} is not running{as_pid} with the state folder {}; if it has another, give --state",
+            folder.display()
+        ))
+    }
+
+    /// Where there are several, a person is asked.
+    pub fn one(&self) -> Result<Contact> {
+        let mut all = self.all()?;
+        let choices = all.iter().map(describe).collect::<Vec<_>>().join("; ");
+        match all.len() {
+            0 => bail!("{}", self.absent()?),
+            1 => return Ok(all.remove(0)),
+            _ if !std::io::stdin().is_terminal() => {
+                bail!(Invalid::new(format!("which run is meant? {choices}. Give --pid")))
+            }
+            _ => write!(std::io::stderr(), "{choices}.\nWhich process is meant? ")?,
+        }
+        let mut answer = String::new();
+        std::io::stdin().read_line(&mut answer)?;
+        all.into_iter()
+            .find(|contact| contact.pid.to_string() == answer.trim())
+            .context("that is none of them; nothing was changed")
+    }
+}

@@ -1,0 +1,102 @@
+//! `streamhost status`
+
+use anyhow::{Result, bail};
+use clap::Args;
+use serde_json::Value;
+use ureq::http::Method;
+
+use super::live::Live;
+use crate::data::{Field, Schema, Type};
+use crate::monitor::{self, Moment};
+use crate::sink::TextTable;
+use crate::text::{count, printable, size};
+
+/// Show what a running pipeline is doing, and what it waits for
+#[derive(Args)]
+#[command(after_help = "Example:\n  streamhost status manifests/sf_crime.yaml")]
+pub struct Status {
+    #[command(flatten)]
+    live: Live,
+    /// Print it as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub fn run(self) -> Result<()> {
+        let all = self.live.all()?;
+        let Some((contact, others)) = all.split_first() else { bail!("{}", self.live.absent()?) };
+        for other in others {
+            tracing::info!("a side run is live too; --pid {} shows it", other.pid);
+        }
+        let status: Value = contact.call(Method::GET, "status", &Value::Null)?;
+        if self.json {
+            super::print(format_args!("{status:#}\n"))
+        } else {
+            super::print(draw(&serde_json::from_value(status)?))
+        }
+    }
+}
+
+/// A heading that begins with `>` is that of a column of numbers.
+pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let field = |heading: &str| {
+        heading.strip_prefix('>').map_or(Field::new(heading, Type::Text), |name| Field::new(name, Type::Integer))
+    };
+    let rows: Vec<_> = rows.map(|row| row.iter().map(|cell| printable(cell).into_owned()).collect()).collect();
+    if rows.is_empty() {
+        String::new()
+    } else {
+        format!("\n{}", TextTable::default().draw(&Schema(headings.map(field).into()), &rows, true))
+    }
+}
+
+fn or_none(value: Option<impl ToString>) -> String {
+    value.map_or("none".into(), |value| value.to_string())
+}
+
+pub fn to_the_second(time: Moment) -> Moment {
+    Moment(time.0 - time.0.rem_euclid(crate::time::SECOND))
+}
+
+fn draw(status: &monitor::Status) -> String {
+    let (source, kind) = (&status.source, if status.side_run { ", a side run," } else { "" });
+    let checkpoint = status.checkpoint.as_ref().map(|last| format!("{} at {}", last.epoch, to_the_second(last.at)));
+    let mut lines = vec![
+        format!(
+            "{}{kind} has read {} since {}",
+            status.pipeline,
+            source.reads,
+            or_none(status.started_at.map(to_the_second))
+        ),
+        format!(
+            "{}; watermark {}; checkpoint {}",
+            super::terminal::tally(status),
+            or_none(source.watermark),
+            or_none(checkpoint)
+        ),
+    ];
+    lines.extend((!status.notes.is_empty()).then(String::new).into_iter().chain(status.notes.iter().cloned()));
+    let partitions = source.partitions.iter().map(|partition| {
+        let (lag, idle) =
+            (partition.lag.map(|lag| count(lag.unsigned_abs())), if partition.idle { " (idle)" } else { "" });
+        let watermark = or_none(partition.watermark) + idle;
+        [partition.partition.to_string(), count(partition.offset.unsigned_abs()), lag.unwrap_or_default(), watermark]
+    });
+    let steps = status.steps.iter().map(|step| {
+        let [rows_in, rows_out, late, rejected] = [step.rows_in, step.rows_out, step.late, step.rejected].map(count);
+        let (cpu, plugin) = (
+            format!("{:.0}%", 100.0 * status.share_of(step.busy_seconds)),
+            step.plugin.as_ref().map(ToString::to_string),
+        );
+        [step.name.clone(), rows_in, rows_out, late, rejected, cpu, size(step.state_bytes), plugin.unwrap_or_default()]
+    });
+    let sinks = status.sinks.iter().map(|sink| {
+        let health = if sink.trouble.is_some() { "out of reach" } else { "ok" };
+        [sink.name.clone(), count(sink.written), count(sink.refused), health.into(), sink.destination.clone()]
+    });
+    let mut text: String = lines.iter().map(|line| format!("{}\n", printable(line))).collect();
+    text += &table([">partition", ">offset", ">lag", "watermark"], partitions);
+    text += &table(["step", ">in", ">out", ">late", ">rejected", ">CPU", ">state", "plugin"], steps);
+    text + &table(["sink", ">written", ">refused", "health", "destination"], sinks)
+}

@@ -1,0 +1,91 @@
+//! Tells the monitor where the run stands, and holds state to its limit.
+
+use anyhow::{Result, bail};
+
+use super::Engine;
+use super::worker::Running;
+use crate::monitor::{Moment, Pace, PartitionStatus, SourceStatus, StepStatus, Window};
+use crate::plan::Node;
+use crate::text::size;
+use crate::time::MILLISECOND;
+
+const REPORT_EVERY: i64 = 100 * MILLISECOND;
+
+fn step_status<'a>(node: &Node, copies: impl Iterator<Item = &'a Running> + Clone) -> StepStatus {
+    let next =
+        copies.clone().filter_map(|running| running.step.next_due(&running.state)).min_by_key(|bounds| bounds.end);
+    let mut step = StepStatus {
+        name: node.name.clone(),
+        kind: node.op.kind().into(),
+        plugin: node.op.plugin().map(|plugin| plugin.version().shown()),
+        next_window: next.map(|bounds| Window { start: Moment::known(bounds.start), end: Moment::known(bounds.end) }),
+        ..StepStatus::default()
+    };
+    for Running { state, counts, .. } in copies {
+        step.rows_in += counts.rows_in;
+        step.rows_out += counts.rows_out;
+        step.late += counts.late;
+        step.rejected += counts.rejected;
+        step.busy_seconds += counts.busy.as_secs_f64();
+        step.state_entries += state.store.entries() as u64;
+        step.state_bytes += state.store.memory_bytes() as u64;
+    }
+    step
+}
+
+impl Engine {
+    pub(super) fn report(&mut self) -> Result<()> {
+        self.report_at = self.clock.now() + REPORT_EVERY;
+        let workers: Vec<_> = self.crew.workers().collect();
+        let step = |(at, node)| step_status(node, workers.iter().map(move |worker| &worker.steps[at]));
+        let steps: Vec<_> = self.plan.nodes.iter().enumerate().map(step).collect();
+        let source = self.source_status(workers.iter().map(|worker| worker.decoding.as_secs_f64()).sum());
+        drop(workers);
+        self.state_bytes = steps.iter().map(|step| step.state_bytes).sum();
+        let within_limit = self.check_state(&steps);
+        let mut status = self.monitor.status();
+        (status.steps, status.source) = (steps, source);
+        within_limit
+    }
+
+    fn source_status(&self, busy_seconds: f64) -> SourceStatus {
+        let partitions = self.source.positions().iter().map(|(&partition, position)| PartitionStatus {
+            partition,
+            offset: position.next,
+            lag: position.end.map(|end| (end - position.next).max(0)),
+            watermark: Moment::known(self.watermarks.of(partition)),
+            idle: self.watermarks.marks.partitions.get(&partition).is_some_and(|partition| partition.idle),
+        });
+        SourceStatus {
+            name: self.plan.source.name.clone(),
+            reads: self.plan.source.feed.to_string(),
+            watermark: Moment::known(self.watermarks.current()),
+            partitions: partitions.collect(),
+            file_progress: self.source.progress(),
+            trouble: self.source.trouble(),
+            runs_backwards: self.guard.runs_backwards(),
+            busy_seconds,
+            pace: match self.plan.source.time {
+                None => Pace::Clock,
+                Some(_) if self.options.backfill => Pace::EndOfInput,
+                Some(_) => Pace::Records { rules: self.watermarks.rules, slowest: self.watermarks.slowest() },
+            },
+        }
+    }
+
+    fn check_state(&self, steps: &[StepStatus]) -> Result<()> {
+        let limit = self.options.state_limit_bytes;
+        let largest = steps.iter().max_by_key(|step| step.state_bytes).filter(|_| self.state_bytes > limit / 5 * 4);
+        let Some((step, held)) = largest.map(|step| (&step.name, size(step.state_bytes))) else { return Ok(()) };
+        let advice =
+            "raise `state_limit`, or keep less: a shorter `delay` or window, fewer keys, or an `expiry` for a rule";
+        if self.state_bytes > limit {
+            bail!(
+                "state has passed its limit of {}, and step `{step}` holds {held}; {advice}. Any checkpoint is whole",
+                size(limit)
+            );
+        }
+        tracing::warn!("state is near its limit of {}, and step `{step}` holds {held}; {advice}", size(limit));
+        Ok(())
+    }
+}
