@@ -84,6 +84,7 @@ impl Engine {
     pub(super) fn watch_partitions(&mut self) {
         for (&partition, position) in self.source.positions() {
             self.watermarks.seen_empty(partition, position.empty_at);
+            self.watermarks.partition(partition).unread = position.end.is_some_and(|end| position.next < end);
             // Without a drain, a later run reads on, and must not find its records late.
             if position.finished && self.options.drain_at_end {
                 self.watermarks.end(partition);

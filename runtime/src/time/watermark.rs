@@ -37,6 +37,9 @@ pub struct Partition {
     /// Whether the run will read no more of it, and will drain.
     #[serde(skip)]
     ended: bool,
+    /// Whether it is known to have records that are not yet read, which may end its idleness.
+    #[serde(skip)]
+    pub unread: bool,
 }
 
 impl Partition {
@@ -53,6 +56,10 @@ impl Partition {
         self.outlier = if self.newest.is_some_and(believable) { None } else { Some(time) };
         (self.quiet_since, self.idle) = (None, false);
         before
+    }
+
+    fn holds_back(&self) -> bool {
+        !self.ended && (!self.idle || self.unread)
     }
 
     pub fn watermark(&self, rules: &Rules) -> i64 {
@@ -95,7 +102,7 @@ impl Watermarks {
 
     /// The partition that holds the watermark where it is, unless all are idle.
     pub fn slowest(&self) -> Option<i32> {
-        let live = self.marks.partitions.iter().filter(|(_, partition)| !partition.idle && !partition.ended);
+        let live = self.marks.partitions.iter().filter(|(_, partition)| partition.holds_back());
         live.min_by_key(|(_, partition)| partition.watermark(&self.rules)).map(|(id, _)| *id)
     }
 
@@ -130,7 +137,7 @@ impl Watermarks {
     pub fn to_read(&self, partitions: impl Iterator<Item = (i32, bool)>) -> Vec<i32> {
         let mut all: Vec<_> = partitions.map(|(id, backlog)| (self.of(id), id, backlog)).collect();
         all.sort_unstable();
-        let idle = |id: &i32| self.marks.partitions.get(id).is_some_and(|partition| partition.idle);
+        let idle = |id: &i32| self.marks.partitions.get(id).is_some_and(|partition| !partition.holds_back());
         let slowest = all.iter().find(|(_, id, backlog)| *backlog && !idle(id));
         let limit = slowest.map_or(i64::MAX, |(watermark, ..)| watermark + self.rules.delay.max(MINUTE));
         all.into_iter().filter(|(watermark, id, _)| *watermark <= limit || idle(id)).map(|(_, id, _)| id).collect()
