@@ -77,29 +77,21 @@ impl Committer {
     }
 
     /// Writes the rows of the tracked outlets, as the epoch's, or else those of the others. Goes on
-    /// until all are written, with the sinks that work served first.
+    /// until all are written, strictly in order: a process that loses one sink to a rival must not win
+    /// the next, and a sink may yet refuse a row that belongs among this epoch's rejected.
     pub(super) fn deliver(&mut self, mut epoch: Option<&mut Meta>) -> Result<()> {
-        let mut backoff = FIRST_BACKOFF;
-        loop {
-            let mut failed = None;
-            for outlet in 0..self.unsent.len() {
-                // A sink that has yet to commit may yet refuse a row, which belongs among this epoch's rejected.
-                let its_turn = failed.is_none() || outlet < self.outlets.rejected();
-                if its_turn
-                    && self.outlets.all[outlet].tracked == epoch.is_some()
-                    && !self.write(outlet, epoch.as_deref_mut())?
-                {
-                    failed = Some(outlet);
+        for at in 0..self.unsent.len() {
+            let mut backoff = FIRST_BACKOFF;
+            while self.outlets.all[at].tracked == epoch.is_some() && !self.write(at, epoch.as_deref_mut())? {
+                if self.monitor.is_stopping() {
+                    let kept = if self.checkpoints.is_some() { "; the next run will send what it lacks" } else { "" };
+                    bail!("stopped while sink `{}` was out of reach{kept}", self.unsent[at].sink);
                 }
+                self.clock.sleep(backoff);
+                backoff = LONGEST_BACKOFF.min(2 * backoff);
             }
-            let Some(failed) = failed else { return Ok(()) };
-            if self.monitor.is_stopping() {
-                let kept = if self.checkpoints.is_some() { "; the next run will send what it lacks" } else { "" };
-                bail!("stopped while sink `{}` was out of reach{kept}", self.unsent[failed].sink);
-            }
-            self.clock.sleep(backoff);
-            backoff = LONGEST_BACKOFF.min(2 * backoff);
         }
+        Ok(())
     }
 
     /// Returns false if the sink is out of reach.
