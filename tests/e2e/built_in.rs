@@ -67,7 +67,8 @@ fn state_outlives_a_new_name_but_not_a_new_meaning() {
     topic.send([record(1, 1, "a"), record(0, 2, "b")]);
     project.run("run pipeline.yaml --until-end");
     topic.send([record(0, 4, "c")]);
-    project.command("run pipeline.yaml --until-end --set least=2").exits_with(2).says("--reset-step summed");
+    let refused = project.command("run pipeline.yaml --until-end --set least=2").exits_with(2);
+    assert!(!refused.says("--reset-step summed").stderr.contains("state_version"));
 
     project.write("pipeline.yaml", project.read("pipeline.yaml").replace("total:", "renamed:"));
     let rows = project.run("run pipeline.yaml --until-end --reset-step sums.changes").rows();

@@ -42,6 +42,9 @@ enum Command {
 pub fn main() -> ExitCode {
     let command = Cli::parse().command;
     crate::log::start();
+    // A write past `ulimit -f` then fails as on a full disk, and does not kill the process without a word.
+    // SAFETY: ignoring a signal installs no handler.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
     let outcome = match command {
         Command::Run(run) => run.run(),
         Command::Check(check) => check.run(),

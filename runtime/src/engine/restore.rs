@@ -127,13 +127,14 @@ pub(super) fn carry(node: &Node, from: &StateFormat, store: &Store) -> Result<Op
     if from == to || from.layout.is_empty() {
         Ok(None)
     } else if from.version == to.version {
-        Err(anyhow!(
-            "its plugin's state layout has changed from `{}` to `{}` with the state version still {} (raise \
-             `state_version` and give a `migrate` function to keep it)",
-            from.layout,
-            to.layout,
-            to.version
-        ))
+        // A built-in plugin's layout follows its settings, and its user has no code to change.
+        let for_author = node.plugin_file.as_ref().map_or(String::new(), |_| {
+            format!(
+                " with the state version still {} (raise `state_version` and give a `migrate` function to keep it)",
+                to.version
+            )
+        });
+        Err(anyhow!("what its plugin keeps has changed from `{}` to `{}`{for_author}", from.layout, to.layout))
     } else {
         node.op.migrate(store, from.version).map(Some).map_err(|pause| anyhow!("{}", pause.reason))
     }

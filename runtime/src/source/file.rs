@@ -23,6 +23,8 @@ pub struct FileSource {
     places: Places,
     identity: Option<String>,
     positions: BTreeMap<i32, Position>,
+    /// Where an earlier run left off.
+    from: i64,
     read_bytes: u64,
     total_bytes: Option<u64>,
     survey: Option<Survey>,
@@ -57,6 +59,7 @@ impl FileSource {
             places,
             identity,
             positions,
+            from,
             read_bytes: 0,
             total_bytes,
             survey: None,
@@ -83,6 +86,10 @@ impl Source for FileSource {
                     chunks.push(chunk);
                 }
                 None => (position.finished, position.backlog) = (true, false),
+            }
+            if position.finished && self.from > 0 && position.next == self.from {
+                let path = self.path.display();
+                tracing::info!("this pipeline has already read {path} to its end; `streamhost reset` starts over");
             }
             wait = Duration::from_millis(1);
         }
