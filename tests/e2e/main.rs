@@ -4,6 +4,7 @@ mod aside;
 mod built_in;
 mod check;
 mod chicago;
+mod faults;
 mod fields;
 mod files;
 mod formats;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
@@ -29,6 +29,18 @@ impl Record {
     }
 }
 
+pub struct Transaction(BaseProducer);
+
+impl Transaction {
+    pub fn commit(self) {
+        self.0.commit_transaction(PATIENCE).unwrap();
+    }
+
+    pub fn abort(self) {
+        self.0.abort_transaction(PATIENCE).unwrap();
+    }
+}
+
 /// Displays as its name, and is deleted when dropped.
 pub struct Topic(String);
 
@@ -44,18 +56,69 @@ impl Topic {
 
     pub fn with(partitions: i32, settings: &[(&str, &str)]) -> Self {
         let topic = Self::unmade();
-        let wanted =
-            NewTopic { config: settings.into(), ..NewTopic::new(&topic.0, partitions, TopicReplication::Fixed(1)) };
-        block_on(admin().create_topics([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
-        let consumer = consumer(&brokers(), "read_committed");
-        let has_leader = |partition| consumer.fetch_watermarks(&topic.0, partition, Duration::from_secs(2)).is_ok();
-        wait_until("the new topic has leaders", || (0..partitions).all(has_leader));
+        topic.make(partitions, settings);
         topic
+    }
+
+    fn make(&self, partitions: i32, settings: &[(&str, &str)]) {
+        let wanted =
+            NewTopic { config: settings.into(), ..NewTopic::new(&self.0, partitions, TopicReplication::Fixed(1)) };
+        block_on(admin().create_topics([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        self.wait_for_leaders(partitions);
+    }
+
+    fn wait_for_leaders(&self, partitions: i32) {
+        let consumer = consumer(&brokers(), "read_committed");
+        let has_leader = |partition| consumer.fetch_watermarks(&self.0, partition, Duration::from_secs(2)).is_ok();
+        wait_until("the new partitions have leaders", || (0..partitions).all(has_leader));
+    }
+
+    pub fn delete_and_make_again(&self, partitions: i32) {
+        block_on(admin().delete_topics(&[&self.0], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        self.make(partitions, &[]);
+    }
+
+    pub fn grow_to(&self, partitions: i32) {
+        let wanted = NewPartitions::new(&self.0, partitions as usize);
+        block_on(admin().create_partitions([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        self.wait_for_leaders(partitions);
+    }
+
+    /// Does to the first partition what retention would.
+    pub fn delete_before(&self, offset: i64) {
+        let mut offsets = TopicPartitionList::new();
+        offsets.add_partition_offset(&self.0, 0, Offset::Offset(offset)).unwrap();
+        block_on(admin().delete_records(&offsets, &AdminOptions::new())).unwrap();
+    }
+
+    /// How far a group is behind the end of a partition, as a lag tool works it out.
+    pub fn lag(&self, group: &str, partition: i32) -> Option<i64> {
+        let consumer: BaseConsumer =
+            config().set("group.id", group).set("isolation.level", "read_uncommitted").create().unwrap();
+        let mut asked = TopicPartitionList::new();
+        asked.add_partition(&self.0, partition);
+        let Offset::Offset(committed) = consumer.committed_offsets(asked, PATIENCE).unwrap().elements()[0].offset()
+        else {
+            return None;
+        };
+        Some(consumer.fetch_watermarks(&self.0, partition, PATIENCE).unwrap().1 - committed)
+    }
+
+    /// Sends records in a transaction, and leaves that open.
+    pub fn begin(&self, records: impl IntoIterator<Item = Record>) -> Transaction {
+        let producer: BaseProducer = config().set("transactional.id", unique_name()).create().unwrap();
+        producer.init_transactions(PATIENCE).unwrap();
+        producer.begin_transaction().unwrap();
+        self.send_with(&producer, records);
+        Transaction(producer)
     }
 
     /// Returns once the broker has answered for all of the records.
     pub fn send(&self, records: impl IntoIterator<Item = Record>) {
-        let producer: BaseProducer = config().set("enable.idempotence", "true").create().unwrap();
+        self.send_with(&config().set("enable.idempotence", "true").create().unwrap(), records);
+    }
+
+    fn send_with(&self, producer: &BaseProducer, records: impl IntoIterator<Item = Record>) {
         for Record { partition, key, value, headers, timestamp_millis } in records {
             let mut record = BaseRecord::<[u8], [u8]>::to(&self.0).partition(partition);
             (record.key, record.payload, record.timestamp) = (key.as_deref(), value.as_deref(), timestamp_millis);

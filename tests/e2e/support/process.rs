@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::FromRawFd;
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, Stdio};
 use std::ptr::null_mut;
 use std::sync::{Arc, Mutex};
@@ -22,6 +22,19 @@ impl Invocation {
 
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.0.env(name, value);
+        self
+    }
+
+    /// A write that would take any file past this size fails, as on a full disk.
+    pub fn with_files_of_at_most(mut self, bytes: u64) -> Self {
+        let limit = libc::rlimit { rlim_cur: bytes, rlim_max: bytes };
+        // SAFETY: setrlimit is one system call, which may be made between fork and exec, and the pointer is valid.
+        unsafe {
+            self.0.pre_exec(move || match libc::setrlimit(libc::RLIMIT_FSIZE, &raw const limit) {
+                0 => Ok(()),
+                _ => Err(std::io::Error::last_os_error()),
+            });
+        }
         self
     }
 
@@ -125,7 +138,7 @@ impl Running {
     #[track_caller]
     pub fn wait_until(&self, what: &str, mut holds: impl FnMut() -> bool) {
         let held = poll(|| {
-            let ended = self.is_silent();
+            let ended = self.has_ended();
             holds().then_some(true).or(ended.then_some(false))
         });
         assert!(held == Some(true), "gave up waiting until {what}; it has written:\n{}", self.all_text());
@@ -135,7 +148,7 @@ impl Running {
     #[track_caller]
     pub fn exits_with(mut self, status: i32) -> Outcome {
         self.child.stdin = None;
-        let ended = poll(|| self.child.try_wait().unwrap().filter(|_| self.is_silent()));
+        let ended = poll(|| self.child.try_wait().unwrap().filter(|_| self.has_ended()));
         assert!(
             ended.and_then(|ended| ended.code()) == Some(status),
             "expected exit status {status}, found {}; it has written:\n{}",
@@ -149,13 +162,13 @@ impl Running {
     #[track_caller]
     pub fn kill(mut self) -> Outcome {
         self.signal(libc::SIGKILL);
-        let ended = poll(|| self.child.try_wait().unwrap().filter(|_| self.is_silent()));
+        let ended = poll(|| self.child.try_wait().unwrap().filter(|_| self.has_ended()));
         let signal = ended.and_then(|ended| ended.signal());
         assert!(signal == Some(libc::SIGKILL), "it ended before it was killed; it has written:\n{}", self.all_text());
         Outcome { stdout: self.stdout.text(), stderr: self.stderr.text() }
     }
 
-    fn is_silent(&self) -> bool {
+    pub fn has_ended(&self) -> bool {
         self.stdout.reader.is_finished() && self.stderr.reader.is_finished()
     }
 

@@ -58,6 +58,10 @@ impl Project {
         fs::write(path, content).unwrap();
     }
 
+    pub fn copy_folder(&self, from: &str, to: &str) {
+        copy_folder(&self.path(from), &self.path(to));
+    }
+
     /// Writes JSON Lines.
     pub fn write_records(&self, file: &str, records: impl IntoIterator<Item = Value>) {
         self.write(file, records.into_iter().map(|record| format!("{record}\n")).collect::<String>());

@@ -1,0 +1,136 @@
+//! Partitions that are empty, stalled or far apart, and records with a wrong clock.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::thread::sleep;
+use std::time::{Duration, SystemTime};
+
+use serde_json::json;
+
+use super::{DRAIN, LIVE, TO_END, add_pipe_sink, keyed, number, summing, sums};
+use crate::support::{Project, Topic, assert_same_rows, column};
+
+const HOUR: i64 = 3_600;
+const DAY: i64 = 24 * HOUR;
+
+fn total(project: &Project) -> i64 {
+    sums(project).as_array().unwrap().iter().map(|sum| sum.as_i64().unwrap()).sum()
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_sink_that_stalls_makes_no_partition_idle() {
+    let topic = Topic::new(2);
+    let project = summing(&topic);
+    add_pipe_sink(&project);
+    // Far more than the outbox holds, so that the stall reaches the source.
+    let key = "k".repeat(1_000);
+    topic.send((0..12_000).map(|at| keyed(at as i32 % 2, at, &key, 1)));
+    let run = project.command(&format!("{LIVE} --drain --workers 1 --set idle_after=1s")).spawn();
+    let mut lines = BufReader::new(File::open(project.path("pipe")).unwrap()).lines();
+    lines.next().unwrap().unwrap();
+    sleep(Duration::from_secs(5));
+    assert_ne!(topic.lag(&project.name, 1), Some(0));
+    assert_eq!(lines.by_ref().take(11_999).count(), 11_999);
+    run.signal(libc::SIGTERM);
+    run.exits_with(0).says("read 12,000, late 0");
+    assert_eq!(total(&project), 12_000);
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_partition_that_was_idle_holds_windows_for_its_backlog() {
+    let topic = Topic::new(2);
+    let project = summing(&topic);
+    topic.send([number(0, 0, 1), number(0, 1, 1), number(0, 70, 1)]);
+    let run = project.command(&format!("{LIVE} --set idle_after=200ms")).spawn();
+    run.wait_until("partition 1 is idle", || sums(&project) == json!([2]));
+    run.signal(libc::SIGTERM);
+    run.exits_with(0);
+
+    topic.send((0..20_000).map(|at| number(at as i32 % 2, 100 + at, 1)));
+    project.run(&format!("{DRAIN} --workers 1")).says("read 20,000, late 0");
+    assert_eq!(total(&project), 20_003);
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn an_open_transaction_is_not_idleness() {
+    let topic = Topic::new(2);
+    let project = summing(&topic);
+    let open = topic.begin([number(1, 5, 8)]);
+    topic.send([number(0, 0, 1), number(0, 30, 2), number(0, 70, 4)]);
+    let run = project.command(&format!("{LIVE} --set idle_after=200ms")).spawn();
+    run.wait_until("partition 0 is read", || topic.lag(&project.name, 0) == Some(0));
+    sleep(Duration::from_secs(1));
+    open.commit();
+    run.wait_until("a window closes", || sums(&project) != json!([]));
+    assert_eq!(sums(&project), json!([11]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn monday_is_not_late_for_coming_after_friday() {
+    let topic = Topic::new(2);
+    let project = summing(&topic);
+    topic.send((0..100).map(|minute| number(0, 4 * DAY + 60 * minute, 1)));
+    let run = project.command(&format!("{LIVE} --drain")).spawn();
+    run.wait_until("Friday is read", || topic.lag(&project.name, 0) == Some(0));
+    topic.send((0..100).map(|minute| number(1, 60 * minute, 1)));
+    run.wait_until("Monday is read", || topic.lag(&project.name, 1) == Some(0));
+    run.signal(libc::SIGTERM);
+    run.exits_with(0).says("read 200, late 0");
+    assert_eq!(sums(&project), json!(vec![1; 200]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn one_record_from_the_future_costs_no_other() {
+    let next_year = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64 + 365 * DAY;
+    let cases = [(5 * HOUR, json!([10, 100])), (3_650 * DAY, json!([10, 100])), (next_year, json!([10]))];
+    let topic = Topic::new(6);
+    let project = summing(&topic);
+    // Each comes first in one partition, and amid good records in another.
+    for (case, (ahead, _)) in (0..).zip(&cases) {
+        for (partition, place) in [(2 * case, 0), (2 * case + 1, 3)] {
+            let key = partition.to_string();
+            let mut records: Vec<_> = (0..10).map(|at| keyed(partition, at, &key, 1)).collect();
+            records.insert(place, keyed(partition, *ahead, &key, 100));
+            topic.send(records);
+        }
+    }
+    project.run(DRAIN).says("read 66, late 0, rejected 2").says("more than a day ahead of the clock");
+    for partition in 0..6 {
+        let mut rows = project.rows("sums.jsonl");
+        rows.retain(|row| row["k"] == partition.to_string().as_str());
+        assert_eq!(column(&rows, "sum"), cases[partition / 2].1);
+    }
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_poisoned_watermark_can_be_wound_back() {
+    let topic = Topic::new(1);
+    let project = summing(&topic);
+    topic.send([(0, 1), (1, 2), (DAY, 100), (DAY, 200), (61, 4)].map(|(at, n)| number(0, at, n)));
+    project.run(TO_END).says("read 5, late 1");
+    project.command(&format!("{TO_END} --rewind-watermark soon")).exits_with(2).says("--rewind-watermark");
+    project.run(&format!("{TO_END} --rewind-watermark 1970-01-01T00:01:00Z"));
+
+    topic.send([(62, 8), (63, 16), (130, 32)].map(|(at, n)| number(0, at, n)));
+    project.run(TO_END).says("read 3, late 0");
+    assert_eq!(sums(&project), json!([3, 24]));
+    project.run(DRAIN);
+    assert_same_rows(sums(&project), json!([3, 24, 32, 300]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_topic_filled_newest_first_gets_a_warning() {
+    let topic = Topic::new(2);
+    let project = summing(&topic);
+    topic.send((0..200).rev().map(|minute| number(minute as i32 % 2, 60 * minute, 1)));
+    let run = project.command(LIVE).spawn();
+    run.wait_for("runs backwards");
+    run.wait_for("produce --sort");
+}
