@@ -168,6 +168,20 @@ impl Ordeal {
         println!("restarted {server} at {stuck_at} records:\n{}", run.kill().stderr);
     }
 
+    /// The last run starts while both servers are down, as it may after a power cut.
+    fn drain_from_an_outage(&mut self) {
+        self.servers.run("stop");
+        let (interrupted, complaint) = (self.spawn(""), "; waiting for it");
+        interrupted.wait_for(complaint);
+        interrupted.signal(libc::SIGINT);
+        interrupted.exits_with(1).says("error: cannot reach Kafka");
+        let run = self.spawn("--until-end --drain");
+        self.servers.run("start kafka");
+        run.wait_for("sink `crime_stats` is out of reach");
+        self.servers.run("start postgres");
+        run.exits_with(0);
+    }
+
     /// Ends with every sink holding the rows of the unbroken run, each once.
     fn undergo(&mut self) {
         let kills = setting("STREAMHOST_KILLS").unwrap_or(10);
@@ -185,7 +199,7 @@ impl Ordeal {
             }
             self.kill_a_run(kills - kill);
         }
-        self.spawn("--until-end --drain").exits_with(0);
+        self.drain_from_an_outage();
         assert_eq!(self.head().records, self.records);
         assert_eq!(self.project.read("state/late.jsonl") + &self.project.read("state/rejected.jsonl"), "");
         for (sink, rows) in [

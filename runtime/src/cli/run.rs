@@ -14,7 +14,7 @@ use crate::checkpoint::{Checkpoints, Folder};
 use crate::control::Server;
 use crate::deliver::Committer;
 use crate::engine::{Engine, Options, Parts, Restored, Resume};
-use crate::kafka::Brokers;
+use crate::kafka::{Brokers, Unreachable};
 use crate::manifest::Invalid;
 use crate::monitor::Monitor;
 use crate::plan::{Feed, Plan};
@@ -195,7 +195,7 @@ impl Run {
             )));
         }
         let restored = Restored::new(&plan, checkpoint, setting.options.workers, resume)?;
-        let source = self.open_source(&plan, setting, &restored)?;
+        let source = self.await_source(&plan, setting, &restored)?;
         match &restored.saved {
             _ if setting.on_sample => {}
             Some((meta, _)) => tracing::info!(
@@ -224,6 +224,21 @@ impl Run {
             Parts { source, committer, clock, monitor, run, side_run: setting.side_run },
             restored,
         )
+    }
+
+    /// Brokers that do not answer a first run are more likely misnamed than down. A later run waits for them.
+    fn await_source(&self, plan: &Plan, setting: &Setting, restored: &Restored) -> Result<Box<dyn Source>> {
+        loop {
+            match self.open_source(plan, setting, restored) {
+                Err(error)
+                    if error.is::<Unreachable>() && restored.saved.is_some() && !setting.monitor.is_stopping() =>
+                {
+                    tracing::warn!("{error:#}; waiting for it");
+                    std::thread::sleep(std::time::Duration::from_millis(250));
+                }
+                opened => return opened,
+            }
+        }
     }
 
     fn open_source(&self, plan: &Plan, setting: &Setting, restored: &Restored) -> Result<Box<dyn Source>> {

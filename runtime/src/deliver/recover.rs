@@ -5,12 +5,16 @@ use anyhow::{Result, anyhow, bail};
 
 use super::committer::FIRST_BACKOFF;
 use super::{Committer, Outlet};
-use crate::checkpoint::{Meta, Unsent};
+use crate::checkpoint::{Meta, SinkMark, Unsent};
 use crate::sink::{Progress, SinkError};
 use crate::time::SECOND;
 
-/// A sink that is out of reach from the start is more likely misnamed than down.
+/// A sink that is out of reach, and that the checkpoint does not know, is more likely misnamed than down.
 const PATIENCE: i64 = 8 * SECOND;
+
+fn mark_of<'a>(outlet: &Outlet, meta: Option<&'a Meta>) -> Option<&'a SinkMark> {
+    meta?.sinks.get(&outlet.name).filter(|mark| mark.destination == outlet.destination)
+}
 
 fn conflict(outlet: &Outlet, found: Option<&Progress>, saved: Option<&Meta>) -> anyhow::Error {
     let (name, destination) = (&outlet.name, &outlet.destination);
@@ -49,22 +53,20 @@ impl Committer {
         let tracked: Vec<_> = (0..self.unsent.len()).filter(|&at| self.outlets.all[at].tracked).collect();
         // A process started in the wrong folder should fail without shutting out the one that is running.
         for &at in tracked.iter().filter(|_| meta.is_none() && !resync) {
-            if let Some(found) = self.patiently(at, |outlet, _| outlet.sink.progress())? {
+            if let Some(found) = self.patiently(at, None, |outlet, _| outlet.sink.progress())? {
                 return Err(conflict(&self.outlets.all[at], Some(&found), None));
             }
         }
         // All are opened before any is asked: an old writer's open transaction would hold up the answer.
         for at in 0..self.unsent.len() {
-            self.patiently(at, |outlet, unsent| outlet.open(&unsent.shape))?;
+            self.patiently(at, meta.as_ref(), |outlet, unsent| outlet.open(&unsent.shape))?;
         }
         for at in tracked {
-            let found =
-                self.patiently(at, |outlet, unsent| outlet.open(&unsent.shape).and_then(|_| outlet.sink.progress()))?;
+            let found = self.patiently(at, meta.as_ref(), |outlet, unsent| {
+                outlet.open(&unsent.shape).and_then(|_| outlet.sink.progress())
+            })?;
             let outlet = &mut self.outlets.all[at];
-            let mark = meta
-                .as_ref()
-                .and_then(|meta| meta.sinks.get(&outlet.name))
-                .filter(|mark| mark.destination == outlet.destination);
+            let mark = mark_of(outlet, meta.as_ref());
             let (is_current, is_expected) = match (&found, &meta) {
                 (Some(found), Some(meta)) if (found.epoch, &found.run) == (meta.epoch, &meta.run) => (true, true),
                 _ if mark.is_some() => (false, mark.is_some_and(|mark| mark.committed == found)),
@@ -85,14 +87,26 @@ impl Committer {
         meta.as_mut().map_or(Ok(()), |meta| self.deliver(Some(meta)))
     }
 
-    fn patiently<T>(&mut self, at: usize, attempt: impl Fn(&mut Outlet, &Unsent) -> Result<T, SinkError>) -> Result<T> {
-        let (outlet, began) = (&mut self.outlets.all[at], self.clock.now());
+    fn patiently<T>(
+        &mut self,
+        at: usize,
+        meta: Option<&Meta>,
+        attempt: impl Fn(&mut Outlet, &Unsent) -> Result<T, SinkError>,
+    ) -> Result<T> {
+        let (outlet, began, mut backoff) = (&mut self.outlets.all[at], self.clock.now(), FIRST_BACKOFF);
+        let is_known = mark_of(outlet, meta).is_some();
         loop {
             let error = match attempt(outlet, &self.unsent[at]) {
                 Ok(answer) => return Ok(answer),
-                Err(SinkError::Outage(_)) if self.clock.now() - began < PATIENCE && !self.monitor.is_stopping() => {
+                Err(SinkError::Outage(error))
+                    if (is_known || self.clock.now() - began < PATIENCE) && !self.monitor.is_stopping() =>
+                {
+                    if is_known {
+                        tracing::warn!("sink `{}` is out of reach, and will be tried again: {error:#}", outlet.name);
+                    }
                     outlet.close();
-                    self.clock.sleep(2 * FIRST_BACKOFF);
+                    self.clock.sleep(backoff);
+                    backoff = SECOND.min(2 * backoff);
                     continue;
                 }
                 Err(error) => error.cause(),
