@@ -156,14 +156,15 @@ impl Ordeal {
         println!("killed in {aim:?}: epoch {epoch}, {records} records, outbox {has_rows}, half written {half_written}");
     }
 
-    /// The run is slow, so that the outage takes little of the input from the kills.
+    /// The run is slow, so that the outage takes little of the input from the kills. Besides the given texts,
+    /// it must name a sink: whichever of that server's is the first to have rows.
     fn restart_under_a_run(&mut self, server: &str, complaints: &[&str], reliefs: &[&str]) {
         let run = self.start(self.records / 500);
         self.servers.run(&format!("stop {server}"));
-        complaints.iter().for_each(|text| run.wait_for(text));
+        complaints.iter().chain(&["` is out of reach"]).for_each(|text| run.wait_for(text));
         let stuck_at = self.head().records;
         self.servers.run(&format!("start {server}"));
-        reliefs.iter().for_each(|text| run.wait_for(text));
+        reliefs.iter().chain(&["` is back"]).for_each(|text| run.wait_for(text));
         self.wait_for_records(&run, stuck_at + 1);
         println!("restarted {server} at {stuck_at} records:\n{}", run.kill().stderr);
     }
@@ -187,15 +188,10 @@ impl Ordeal {
         let kills = setting("STREAMHOST_KILLS").unwrap_or(10);
         for kill in 0..kills {
             if kill == kills / 3 {
-                self.restart_under_a_run(
-                    "kafka",
-                    &["; waiting for it", "sink `daily_topic` is out of reach"],
-                    &["the topic kafka-input can be read again", "sink `daily_topic` is back"],
-                );
+                self.restart_under_a_run("kafka", &["; waiting for it"], &["the topic kafka-input can be read again"]);
             }
             if kill == kills / 2 {
-                let [complaint, relief] = ["sink `daily_postgres` is out of reach", "sink `daily_postgres` is back"];
-                self.restart_under_a_run("postgres", &[complaint], &[relief]);
+                self.restart_under_a_run("postgres", &[], &[]);
             }
             self.kill_a_run(kills - kill);
         }
