@@ -9,7 +9,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use wasmtime::component::Component;
 
 use super::Limits;
-use super::sandbox::{Sandbox, runtime, shorten};
+use super::sandbox::{Sandbox, runtime};
+use super::voice::shorten;
 use super::wire::{PluginPre, guest};
 
 /// The plugins that any manifest can name without a path.

@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use wasmtime::{Store, Trap};
+use wasmtime_wasi::I32Exit;
 
 use super::blame::Health;
-use super::sandbox::{Sandbox, allow, shorten};
+use super::sandbox::{Sandbox, allow};
+use super::voice::{LastWords, shorten};
 use super::wire::{self, Output, guest};
 use super::{Code, Failure, Limits, Patience, Pause, Plugin, Settings};
 use crate::data::{Batch, Column, Packed, Schema};
@@ -28,29 +30,42 @@ impl Live {
         let mut store = Sandbox::store(step, limits).map_err(|error| format!("cannot start: {error:#}"))?;
         let settings = serde_json::Value::Object(settings.clone()).to_string();
         let input: Vec<_> = input.0.iter().map(wire::field_to_guest).collect();
-        let started = code.linked.instantiate(&mut store).and_then(|exports| {
-            Ok((exports.streamhost_plugin_guest().call_configure(&mut store, &settings, &input)?, exports))
+        let started = attend(&mut store, limits.deadline, |store| {
+            let exports = code.linked.instantiate(&mut *store)?;
+            Ok((exports.streamhost_plugin_guest().call_configure(store, &settings, &input)?, exports))
         });
         match started {
             Ok((Ok(shape), exports)) => Ok((Self { store, exports }, shape)),
             Ok((Err(refusal), _)) => Err(format!("refused its settings: {}", shorten(&refusal))),
-            Err(error) => Err(format!("cannot start: it {}", explain(&error, &mut store, limits.deadline).reason())),
+            Err(failure) => Err(format!("cannot start: it {}", failure.reason())),
         }
     }
 }
 
-fn explain(error: &wasmtime::Error, store: &mut Store<Sandbox>, deadline: i64) -> Failure {
-    Failure::Crashed(match (error.downcast_ref::<Trap>(), store.data_mut().last_words.take()) {
-        (Some(Trap::Interrupt), _) => {
-            return Failure::TooSlow(format!(
-                "missed its deadline of {} (`limits.deadline`)",
-                describe_length(deadline)
-            ));
+/// Makes one call within a deadline, and explains a trap.
+fn attend<R>(
+    store: &mut Store<Sandbox>,
+    deadline: i64,
+    call: impl FnOnce(&mut Store<Sandbox>) -> wasmtime::Result<R>,
+) -> Result<R, Failure> {
+    allow(store, deadline);
+    let returned = call(store);
+    let last_words = store.data_mut().wasi.voice.end_call();
+    returned.map_err(|error| explain(&error, last_words, deadline))
+}
+
+fn explain(error: &wasmtime::Error, LastWords { panic, errors }: LastWords, deadline: i64) -> Failure {
+    let after = errors.map(|errors| format!(", after writing: {errors}")).unwrap_or_default();
+    Failure::Crashed(match (error.downcast_ref::<Trap>(), error.downcast_ref::<I32Exit>(), panic) {
+        (Some(Trap::Interrupt), ..) => {
+            let deadline = describe_length(deadline);
+            return Failure::TooSlow(format!("missed its deadline of {deadline} (`limits.deadline`)"));
         }
-        (_, Some(last_words)) => last_words,
-        (Some(Trap::StackOverflow), _) => "overflowed its stack".into(),
-        (Some(trap), _) => format!("stopped with a {trap}"),
-        (None, _) => shorten(&error.root_cause().to_string()),
+        (.., Some(panic)) => panic,
+        (Some(Trap::StackOverflow), ..) => "overflowed its stack".into(),
+        (Some(trap), ..) => format!("stopped with a {trap}{after}"),
+        (_, Some(I32Exit(status)), _) => format!("exited with status {status}{after}"),
+        _ => shorten(&error.root_cause().to_string()),
     })
 }
 
@@ -86,10 +101,9 @@ impl Instance {
             Patience::Full => self.plugin.limits.deadline,
             Patience::Little => self.plugin.limits.deadline.min(50 * MILLISECOND),
         };
-        allow(&mut live.store, deadline);
-        let returned = function(live.exports.streamhost_plugin_guest(), &mut live.store)
-            .map_err(|error| explain(&error, &mut live.store, deadline))?
-            .map_err(|message| Failure::Crashed(format!("failed: {}", shorten(&message))))?;
+        let returned =
+            attend(&mut live.store, deadline, |store| function(live.exports.streamhost_plugin_guest(), store))?
+                .map_err(|message| Failure::Crashed(format!("failed: {}", shorten(&message))))?;
         let checked =
             check(returned, &self.plugin.writes).map_err(|what| Failure::Crashed(format!("returned {what}")))?;
         self.live = Some(live);

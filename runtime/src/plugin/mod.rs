@@ -9,6 +9,8 @@ mod configure;
 mod instance;
 mod sandbox;
 mod version;
+mod voice;
+mod wasi;
 mod wire;
 
 pub use blame::{Failure, Patience, Pause};

@@ -9,12 +9,13 @@ use wasmtime::component::{HasSelf, Linker};
 use wasmtime::{Cache, CacheConfig, Config, Engine, ResourceLimiter, Store};
 
 use super::Limits;
-use super::wire::host::{self, Level};
-use crate::text::{printable, size};
+use super::voice::Voice;
+use super::wasi::{self, Wasi};
+use super::wire::host;
+use crate::text::size;
 use crate::time::MILLISECOND;
 
 const TICK: i64 = 10 * MILLISECOND;
-const LONGEST_LINE_BYTES: usize = 2_000;
 const MOST_TABLE_ELEMENTS: usize = 1_000_000;
 
 pub struct Runtime {
@@ -40,7 +41,8 @@ fn start() -> Result<Runtime> {
         }
     })?;
     let mut linker = Linker::new(&engine);
-    host::add_to_linker::<_, HasSelf<_>>(&mut linker, |sandbox| sandbox)?;
+    host::add_to_linker::<_, HasSelf<_>>(&mut linker, |sandbox: &mut Sandbox| &mut sandbox.wasi.voice)?;
+    wasi::add_to_linker(&mut linker)?;
     Ok(Runtime { engine, linker })
 }
 
@@ -54,23 +56,20 @@ fn compile_cache() -> Option<Cache> {
 }
 
 pub struct Sandbox {
-    step: String,
+    pub wasi: Wasi,
     /// Counted over all of the instance's memories.
     memory_bytes: u64,
     table_elements: usize,
     memory_limit_bytes: u64,
-    /// What the plugin said just before it trapped.
-    pub last_words: Option<String>,
 }
 
 impl Sandbox {
     pub fn store(step: &str, limits: Limits) -> Result<Store<Self>> {
         let sandbox = Self {
-            step: step.into(),
+            wasi: Wasi::new(Voice::new(step)),
             memory_bytes: 0,
             table_elements: 0,
             memory_limit_bytes: limits.memory_bytes,
-            last_words: None,
         };
         let mut store = Store::new(&runtime()?.engine, sandbox);
         store.limiter(|sandbox| sandbox);
@@ -83,30 +82,6 @@ impl Sandbox {
 pub fn allow(store: &mut Store<Sandbox>, micros: i64) {
     store.set_epoch_deadline((micros / TICK).unsigned_abs() + 2);
     store.set_hostcall_fuel(store.data().memory_limit_bytes as usize);
-}
-
-/// A plugin's own words, cut to a length that is safe to keep and show.
-pub fn shorten(message: &str) -> String {
-    printable(&message[..message.floor_char_boundary(LONGEST_LINE_BYTES)]).into_owned()
-}
-
-impl host::Host for Sandbox {
-    fn log(&mut self, level: Level, message: String) {
-        if !crate::log::plugins_may_speak() {
-            return;
-        }
-        let (step, message) = (&self.step, shorten(&message));
-        match level {
-            Level::Debug => tracing::debug!("{step}: {message}"),
-            Level::Info => tracing::info!("{step}: {message}"),
-            Level::Warn => tracing::warn!("{step}: {message}"),
-            Level::Error => tracing::error!("{step}: {message}"),
-        }
-    }
-
-    fn report_panic(&mut self, message: String) {
-        self.last_words = Some(shorten(&message));
-    }
 }
 
 impl ResourceLimiter for Sandbox {

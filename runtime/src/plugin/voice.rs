@@ -1,0 +1,92 @@
+//! What a plugin says: lines for the log, and its last words before a trap.
+
+use super::wire::host::{self, Level};
+use crate::text::printable;
+
+const LONGEST_LINE_BYTES: usize = 2_000;
+
+/// A plugin's own words, cut to a length that is safe to keep and show.
+pub fn shorten(message: &str) -> String {
+    printable(&message[..message.floor_char_boundary(LONGEST_LINE_BYTES)]).into_owned()
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stream {
+    Output,
+    Error,
+}
+
+pub struct Voice {
+    step: String,
+    /// For each stream, the start of a line that has not ended yet.
+    unfinished: [Vec<u8>; 2],
+    /// The end of this call's standard error, where most languages explain a crash.
+    last_errors: Vec<u8>,
+    panic: Option<String>,
+}
+
+impl Voice {
+    pub fn new(step: &str) -> Self {
+        Self { step: step.into(), unfinished: Default::default(), last_errors: Vec::new(), panic: None }
+    }
+
+    fn say(&self, level: Level, message: &[u8]) {
+        if !crate::log::plugins_may_speak() {
+            return;
+        }
+        let message = String::from_utf8_lossy(&message[..message.len().min(LONGEST_LINE_BYTES)]);
+        let (step, message) = (&self.step, shorten(&message));
+        match level {
+            Level::Debug => tracing::debug!("{step}: {message}"),
+            Level::Info => tracing::info!("{step}: {message}"),
+            Level::Warn => tracing::warn!("{step}: {message}"),
+            Level::Error => tracing::error!("{step}: {message}"),
+        }
+    }
+
+    pub fn write(&mut self, stream: Stream, bytes: &[u8]) {
+        if stream == Stream::Error {
+            self.last_errors.extend(bytes);
+            self.last_errors.drain(..self.last_errors.len().saturating_sub(LONGEST_LINE_BYTES));
+        }
+        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+            let line = &mut self.unfinished[stream as usize];
+            line.extend(piece.iter().take(LONGEST_LINE_BYTES - line.len()));
+            if piece.ends_with(b"\n") {
+                self.end_line(stream);
+            }
+        }
+    }
+
+    fn end_line(&mut self, stream: Stream) {
+        let line = self.unfinished[stream as usize].trim_ascii_end();
+        if !line.is_empty() {
+            self.say(if stream == Stream::Error { Level::Warn } else { Level::Info }, line);
+        }
+        self.unfinished[stream as usize].clear();
+    }
+
+    /// Logs what is left of a call's output, and forgets it, so that it explains no later trap.
+    pub fn end_call(&mut self) -> LastWords {
+        self.end_line(Stream::Output);
+        self.end_line(Stream::Error);
+        let errors = std::mem::take(&mut self.last_errors);
+        let errors = String::from_utf8_lossy(&errors).split_whitespace().collect::<Vec<_>>().join(" ");
+        LastWords { panic: self.panic.take(), errors: (!errors.is_empty()).then(|| shorten(&errors)) }
+    }
+}
+
+pub struct LastWords {
+    pub panic: Option<String>,
+    pub errors: Option<String>,
+}
+
+impl host::Host for Voice {
+    fn log(&mut self, level: Level, message: String) {
+        self.say(level, message.as_bytes());
+    }
+
+    fn report_panic(&mut self, message: String) {
+        self.panic = Some(shorten(&message));
+    }
+}
