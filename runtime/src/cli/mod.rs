@@ -3,6 +3,7 @@
 mod build;
 mod check;
 mod live;
+mod new;
 mod outlets;
 mod pipeline;
 mod produce;
@@ -35,6 +36,7 @@ enum Command {
     Tail(tail::Tail),
     Status(status::Status),
     Reset(reset::Reset),
+    New(new::New),
     Build(build::Build),
 }
 
@@ -52,6 +54,7 @@ pub fn main() -> ExitCode {
         Command::Tail(tail) => tail.run(),
         Command::Status(status) => status.run(),
         Command::Reset(reset) => reset.run(),
+        Command::New(new) => new.run(),
         Command::Build(build) => build.run(),
     };
     crate::log::PROGRESS.finish_and_clear();

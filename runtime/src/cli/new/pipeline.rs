@@ -1,0 +1,34 @@
+//! A whole pipeline to start from.
+
+use super::{Folder, Kind, Start, fill, rust};
+use crate::time::SECOND;
+
+/// 2025-01-06T09:00:00Z
+const FIRST_READING: i64 = 1_736_154_000 * SECOND;
+/// Of three readings each, so that the sample lasts a minute at `--rate 20`.
+const ROUNDS: i64 = 400;
+
+pub fn start(name: &str) -> Start {
+    let (rule, wasm) = (format!("{name}-rule"), format!("rule/{name}-rule.wasm"));
+    let files = Folder::default()
+        .with("pipeline.yaml", fill(include_str!("../../../templates/pipeline/pipeline.yaml"), name, &wasm))
+        .with("pipeline.test.yaml", include_str!("../../../templates/pipeline/pipeline.test.yaml"))
+        .with("readings.csv", sample())
+        .with(".gitignore", ".streamhost/\n")
+        .with_folder("rule", rust::plugin(Kind::Rule, &rule, &wasm));
+    let commands = ["build rule", "test pipeline.yaml", "run pipeline.yaml --replay --rate 20"];
+    Start { files, commands: commands.map(|command| format!("streamhost {command}")).into() }
+}
+
+/// Each sensor warms and cools at its own pace, up to its own peak, so any threshold from 55 to 85 has alerts all along.
+fn sample() -> String {
+    let mut csv = String::from("at,sensor,celsius\n");
+    for round in 0..ROUNDS {
+        let at = crate::time::format(FIRST_READING + round * 20 * SECOND);
+        for (sensor, peak, period) in [("boiler", 90, 24), ("pump", 78, 30), ("fan", 66, 18)] {
+            let celsius = peak - 2 * (round % period - period / 2).abs();
+            csv += &format!("{at},{sensor},{celsius}\n");
+        }
+    }
+    csv
+}
