@@ -13,6 +13,7 @@ mod lookup;
 mod machines;
 mod modes;
 mod plugins;
+mod python;
 mod sf;
 mod sql_sink;
 mod status;

@@ -3,6 +3,7 @@
 mod kafka;
 mod process;
 mod project;
+mod python;
 mod rows;
 mod servers;
 mod sql;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 pub use kafka::{Record, Topic, read_topic};
 pub use process::{Outcome, Running};
 pub use project::Project;
+pub use python::python_fbi_rule;
 pub use rows::{assert_same_rows, column, json_lines, pick};
 pub use servers::Servers;
 pub use sql::Table;

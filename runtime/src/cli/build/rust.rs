@@ -1,60 +1,19 @@
-//! `streamhost build`
+//! Builds a Rust crate, with cargo.
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail};
-use clap::Args;
 use serde_json::Value;
 
-use crate::manifest::Invalid;
-use crate::plugin::Code;
-use crate::text::size;
-
 const TARGET: &str = "wasm32-unknown-unknown";
-
-/// Compile a plugin to a .wasm file
-#[derive(Args)]
-#[command(after_help = "Example:\n  streamhost build plugins/sf-clean --out clean.wasm")]
-pub struct Build {
-    /// The plugin's folder
-    #[arg(default_value = ".")]
-    folder: PathBuf,
-    /// Where to put it [default: NAME.wasm in the plugin's folder]
-    #[arg(long, value_name = "FILE")]
-    out: Option<PathBuf>,
-}
-
-impl Build {
-    pub fn run(self) -> Result<()> {
-        if !self.folder.join("Cargo.toml").is_file() {
-            bail!(Invalid::new(format!("{} is not a plugin's folder: it has no Cargo.toml", self.folder.display())));
-        }
-        let code = Code::compile(build_rust(&self.folder)?).context("what was built is not a usable plugin")?;
-        let out = self.out.unwrap_or_else(|| self.folder.join(format!("{}.wasm", code.name.replace('/', "-"))));
-        // A pipeline that watches the file must never see half of it.
-        let partial = out.with_extension("wasm.partial");
-        std::fs::write(&partial, &code.bytes)
-            .and_then(|()| std::fs::rename(&partial, &out))
-            .with_context(|| format!("cannot write {}", out.display()))?;
-        tracing::info!(
-            "built {}: {} {}, {}, {}",
-            out.display(),
-            code.name,
-            code.version,
-            code.kind,
-            size(code.bytes.len() as u64)
-        );
-        Ok(())
-    }
-}
 
 fn output_of(command: &mut Command) -> Option<String> {
     let output = command.stderr(Stdio::inherit()).output().ok().filter(|output| output.status.success())?;
     Some(String::from_utf8_lossy(&output.stdout).trim().into())
 }
 
-fn build_rust(folder: &Path) -> Result<Vec<u8>> {
+pub fn build(folder: &Path) -> Result<Vec<u8>> {
     let rustc = || Command::new(std::env::var_os("RUSTC").unwrap_or("rustc".into()));
     let Some(libraries) = output_of(rustc().current_dir(folder).args(["--print", "target-libdir", "--target", TARGET]))
     else {

@@ -1,0 +1,114 @@
+"""The decorators. Each reads a signature, attaches a `Plugin`, and gives back what it was given."""
+
+import collections.abc
+import inspect
+import typing
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar, overload
+
+from ._hints import without_none
+from ._plugin import Aggregate, Migrate, Plugin, Rule, State, Transform
+
+F = TypeVar("F", bound=Callable[..., Any])
+C = TypeVar("C", bound=type)
+
+_ATTRIBUTE = "_streamhost_plugin"
+_MANY = (list, collections.abc.Sequence, collections.abc.Iterable, collections.abc.Iterator, collections.abc.Generator)
+
+
+class _Signature:
+    def __init__(self, function: Callable[..., Any], *forms: str, owner: type | None = None) -> None:
+        """Each form lists the parameters before `settings`, which is known by its name."""
+        self._function = function
+        # A class has no name yet while its decorator runs.
+        self._names = {owner.__name__: owner} if owner else None
+        code = inspect.unwrap(function).__code__
+        self.parameters = list(code.co_varnames[: code.co_argcount])
+        self.configured = self.parameters[-1:] == ["settings"]
+        if self.configured:
+            self.parameters.pop()
+        if code.co_kwonlyargcount or all(len(form.split()) != len(self.parameters) for form in forms):
+            expected = " or ".join(f"({form})" for form in forms)
+            raise TypeError(f"expected {function.__qualname__} to take {expected}, then `settings` if it has any")
+
+    def hint(self, name: str) -> Any:
+        hints = typing.get_type_hints(self._function, localns=self._names)
+        if name not in hints:
+            what = "what it returns" if name == "return" else f"`{name}`"
+            raise TypeError(f"{self._function.__qualname__} needs a type hint for {what}")
+        return hints[name]
+
+    def settings(self) -> Any:
+        return self.hint("settings") if self.configured else None
+
+
+def _attach(kind: type[Transform], function: F, signature: _Signature, state: State | None) -> F:
+    writes = without_none(signature.hint("return"))[0]
+    if many := typing.get_origin(writes) in _MANY:
+        writes = typing.get_args(writes)[0]
+    reads = signature.hint(signature.parameters[0])
+    setattr(function, _ATTRIBUTE, kind(function, reads, writes, many, signature.settings(), state))
+    return function
+
+
+def transform(function: F, /) -> F:
+    """Makes a transform of `function(row)` or `function(row, settings)`."""
+    return _attach(Transform, function, _Signature(function, "row"), None)
+
+
+@overload
+def rule(function: F, /) -> F: ...
+@overload
+def rule(*, state_version: int = 1, migrate: Migrate | None = None) -> Callable[[F], F]: ...
+def rule(function: Any = None, /, *, state_version: int = 1, migrate: Migrate | None = None) -> Any:
+    """Makes a rule of a function that takes a row, then its key's state if it has one, then `settings` if any."""
+
+    def decorate(function: F) -> F:
+        signature, state = _Signature(function, "row", "row, state"), None
+        if len(signature.parameters) == 2:
+            state = State(signature.hint(signature.parameters[1]), state_version, migrate)
+        elif state_version != 1 or migrate:
+            raise TypeError(f"{function.__qualname__} takes no state, so it can have no state_version or migrate")
+        return _attach(Rule, function, signature, state)
+
+    return decorate if function is None else decorate(function)
+
+
+@overload
+def aggregate(cls: C, /) -> C: ...
+@overload
+def aggregate(*, state_version: int = 1, migrate: Migrate | None = None) -> Callable[[C], C]: ...
+def aggregate(cls: Any = None, /, *, state_version: int = 1, migrate: Migrate | None = None) -> Any:
+    """Makes an aggregate of a dataclass with the methods `add`, `merge` and `finish`. It goes above `@dataclass`."""
+
+    def decorate(cls: C) -> C:
+        if "__dataclass_fields__" not in vars(cls):
+            raise TypeError(f"expected @dataclass on {cls.__name__}, below @aggregate")
+        methods = {}
+        for name, form in {"add": "self, row", "merge": "self, other", "finish": "self"}.items():
+            if not inspect.isfunction(getattr(cls, name, None)):
+                raise TypeError(f"{cls.__name__} needs a method {name}({form})")
+            methods[name] = _Signature(getattr(cls, name), form, owner=cls)
+        configured = {name: method.settings() for name, method in methods.items() if method.configured}
+        if len(set(configured.values())) > 1:
+            raise TypeError(f"the methods of {cls.__name__} must all take the same type of settings")
+        reads, writes = methods["add"].hint(methods["add"].parameters[1]), methods["finish"].hint("return")
+        settings = next(iter(configured.values()), None)
+        setattr(cls, _ATTRIBUTE, Aggregate(reads, writes, settings, State(cls, state_version, migrate), configured))
+        return cls
+
+    return decorate if cls is None else decorate(cls)
+
+
+def plugin_of(value: object) -> Plugin | None:
+    plugin = getattr(value, _ATTRIBUTE, None) if inspect.isfunction(value) or inspect.isclass(value) else None
+    return plugin if isinstance(plugin, Plugin) else None
+
+
+def plugin_in(module: ModuleType) -> Plugin:
+    found = {plugin: name for name, value in vars(module).items() if (plugin := plugin_of(value))}
+    if len(found) != 1:
+        names = ", ".join(found.values()) or "none"
+        raise TypeError(f"expected one @transform, @aggregate or @rule in {module.__name__}.py, found {names}")
+    return next(iter(found))
