@@ -14,6 +14,7 @@ mod machines;
 mod modes;
 mod plugins;
 mod python;
+mod sandbox;
 mod sf;
 mod sql_sink;
 mod status;

@@ -6,11 +6,12 @@ use wasmtime::{Store, Trap};
 use wasmtime_wasi::I32Exit;
 
 use super::blame::Health;
-use super::sandbox::{Sandbox, allow};
+use super::sandbox::{Overstep, Sandbox, allow};
 use super::voice::{LastWords, shorten};
 use super::wire::{self, Output, guest};
 use super::{Code, Failure, Limits, Patience, Pause, Plugin, Settings};
-use crate::data::{Batch, Column, Packed, Schema};
+use crate::data::{Batch, Column, Packed, Schema, Stamp, Values};
+use crate::text::size;
 use crate::time::{MILLISECOND, SECOND, describe_length};
 
 pub(super) struct Live {
@@ -51,22 +52,33 @@ fn attend<R>(
     allow(store, deadline);
     let returned = call(store);
     let last_words = store.data_mut().wasi.voice.end_call();
-    returned.map_err(|error| explain(&error, last_words, deadline))
+    returned.map_err(|error| {
+        explain(&error, last_words, Limits { deadline, memory_bytes: store.data().memory_limit_bytes })
+    })
 }
 
-fn explain(error: &wasmtime::Error, LastWords { panic, errors }: LastWords, deadline: i64) -> Failure {
+fn explain(error: &wasmtime::Error, LastWords { panic, errors }: LastWords, limits: Limits) -> Failure {
     let after = errors.map(|errors| format!(", after writing: {errors}")).unwrap_or_default();
     Failure::Crashed(match (error.downcast_ref::<Trap>(), error.downcast_ref::<I32Exit>(), panic) {
         (Some(Trap::Interrupt), ..) => {
-            let deadline = describe_length(deadline);
+            let deadline = describe_length(limits.deadline);
             return Failure::TooSlow(format!("missed its deadline of {deadline} (`limits.deadline`)"));
         }
         (.., Some(panic)) => panic,
         (Some(Trap::StackOverflow), ..) => "overflowed its stack".into(),
         (Some(trap), ..) => format!("stopped with a {trap}{after}"),
         (_, Some(I32Exit(status)), _) => format!("exited with status {status}{after}"),
-        _ => shorten(&error.root_cause().to_string()),
+        _ => match error.root_cause().to_string() {
+            // wasmtime has no public type for this error.
+            cause if cause.contains("fuel allocated for hostcalls") => too_large(limits),
+            cause if error.is::<Overstep>() => cause,
+            cause => format!("broke the plugin ABI: {}", shorten(&cause)),
+        },
     })
+}
+
+fn too_large(limits: Limits) -> String {
+    format!("returned more than its memory limit of {} (`limits.memory`)", size(limits.memory_bytes))
 }
 
 pub struct Instance {
@@ -119,6 +131,20 @@ impl Instance {
         Pause { step: self.plugin.step.clone(), reason: format!("the plugin `{}` {what}", self.plugin.code.name) }
     }
 
+    /// Fails if the host's own part of the output, a stamp and the kept columns for each row, would
+    /// outgrow the input by more than the plugin's memory. Four bytes of `parents` can ask for megabytes.
+    pub fn afford(&self, output: &Output, input: &Batch, keep: &[usize]) -> Result<(), Failure> {
+        let limits = self.plugin.limits;
+        let kept = keep.iter().map(|column| match &input.columns[*column].values {
+            Values::Blobs(blobs) => output.parents.iter().map(|row| blobs.get(*row as usize).len()).sum(),
+            _ => 0,
+        });
+        let bytes = kept.sum::<usize>() + output.parents.len() * (size_of::<Stamp>() + keep.len() * size_of::<i64>());
+        // No column can hold more than 4 GiB.
+        let most = limits.memory_bytes.saturating_add(input.size_bytes() as u64).min(u32::MAX.into());
+        if bytes as u64 > most { Err(Failure::Crashed(too_large(limits))) } else { Ok(()) }
+    }
+
     pub fn transform(&mut self, batch: &Batch, patience: Patience) -> Result<Output, Failure> {
         let rows = wire::batch_to_guest(batch, &self.plugin.reads);
         self.call(
@@ -140,15 +166,7 @@ impl Instance {
         self.call(
             patience,
             |guest, store| guest.call_add(store, &rows, groups, group_count as u32),
-            |partials, _| {
-                let states = wire::states_from_guest(partials.states, group_count)?;
-                let rejections = wire::rejections_from_guest(partials.rejections, batch.len())?;
-                let accepted = |row: usize| rejections.binary_search_by_key(&row, |(row, _)| *row).is_err();
-                if (0..batch.len()).any(|row| states.get(groups[row] as usize).is_empty() && accepted(row)) {
-                    return Err("no state for a row that it did not reject".into());
-                }
-                Ok((states, rejections))
-            },
+            |partials, _| wire::partials_from_guest(partials, groups, group_count),
         )
     }
 

@@ -4,10 +4,13 @@
 //! columns on offer, and an [`Instance`] is one worker's running copy of a plugin.
 
 mod blame;
+mod cache;
 mod code;
 mod configure;
 mod instance;
 mod sandbox;
+#[cfg(test)]
+mod tests;
 mod version;
 mod voice;
 mod wasi;

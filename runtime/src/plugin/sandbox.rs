@@ -1,17 +1,17 @@
-//! The engine that all plugins share, and what one instance can reach: a log, and bounded memory.
+//! The engine that all plugins share, and what one instance can reach: a log, an empty WASI, and bounded memory.
 
-use std::path::PathBuf;
+use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use wasmtime::component::{HasSelf, Linker};
-use wasmtime::{Cache, CacheConfig, Config, Engine, ResourceLimiter, Store};
+use wasmtime::{Config, Engine, ResourceLimiter, Store};
 
-use super::Limits;
 use super::voice::Voice;
 use super::wasi::{self, Wasi};
 use super::wire::host;
+use super::{Limits, cache};
 use crate::text::size;
 use crate::time::MILLISECOND;
 
@@ -31,7 +31,7 @@ pub fn runtime() -> Result<&'static Runtime> {
 fn start() -> Result<Runtime> {
     let mut config = Config::new();
     // Equal input must give equal output on every processor.
-    config.epoch_interruption(true).relaxed_simd_deterministic(true).cache(compile_cache());
+    config.epoch_interruption(true).relaxed_simd_deterministic(true).cache(cache::open());
     let engine = Engine::new(&config)?;
     let ticked = engine.clone();
     std::thread::Builder::new().name("deadlines".into()).spawn(move || {
@@ -46,21 +46,12 @@ fn start() -> Result<Runtime> {
     Ok(Runtime { engine, linker })
 }
 
-/// With no folder to write to, plugins are compiled at each start.
-fn compile_cache() -> Option<Cache> {
-    let home = || Some(PathBuf::from(std::env::var_os("HOME")?).join(".cache"));
-    let folder = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(home)?;
-    let mut config = CacheConfig::new();
-    config.with_directory(folder.join("streamhost/compiled"));
-    Cache::new(config).ok()
-}
-
 pub struct Sandbox {
     pub wasi: Wasi,
     /// Counted over all of the instance's memories.
     memory_bytes: u64,
     table_elements: usize,
-    memory_limit_bytes: u64,
+    pub memory_limit_bytes: u64,
 }
 
 impl Sandbox {
@@ -73,6 +64,8 @@ impl Sandbox {
         };
         let mut store = Store::new(&runtime()?.engine, sandbox);
         store.limiter(|sandbox| sandbox);
+        // Lists may overlap, so without this a result could be far larger than the memory that it lies in.
+        store.set_hostcall_fuel(limits.memory_bytes as usize);
         allow(&mut store, limits.deadline);
         Ok(store)
     }
@@ -81,14 +74,26 @@ impl Sandbox {
 /// Gives the next call at least this long.
 pub fn allow(store: &mut Store<Sandbox>, micros: i64) {
     store.set_epoch_deadline((micros / TICK).unsigned_abs() + 2);
-    store.set_hostcall_fuel(store.data().memory_limit_bytes as usize);
 }
+
+/// The limit at which the host stopped a call.
+#[derive(Debug)]
+pub struct Overstep(pub String);
+
+impl fmt::Display for Overstep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "went over {}", self.0)
+    }
+}
+
+impl std::error::Error for Overstep {}
 
 impl ResourceLimiter for Sandbox {
     fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
         self.memory_bytes = self.memory_bytes.saturating_add(desired.saturating_sub(current) as u64);
         if self.memory_bytes > self.memory_limit_bytes {
-            wasmtime::bail!("went over its memory limit of {} (`limits.memory`)", size(self.memory_limit_bytes));
+            let limit = size(self.memory_limit_bytes);
+            return Err(Overstep(format!("its memory limit of {limit} (`limits.memory`)")).into());
         }
         Ok(true)
     }
@@ -96,7 +101,7 @@ impl ResourceLimiter for Sandbox {
     fn table_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
         self.table_elements = self.table_elements.saturating_add(desired.saturating_sub(current));
         if self.table_elements > MOST_TABLE_ELEMENTS {
-            wasmtime::bail!("went over the limit of {MOST_TABLE_ELEMENTS} table elements");
+            return Err(Overstep(format!("the limit of {MOST_TABLE_ELEMENTS} table elements")).into());
         }
         Ok(true)
     }

@@ -31,7 +31,9 @@ impl Voice {
     }
 
     fn say(&self, level: Level, message: &[u8]) {
-        if !crate::log::plugins_may_speak() {
+        // Lines that nobody would see must not use up the rate.
+        let hidden = level == Level::Debug && !tracing::enabled!(tracing::Level::DEBUG);
+        if hidden || !crate::log::plugins_may_speak() {
             return;
         }
         let message = String::from_utf8_lossy(&message[..message.len().min(LONGEST_LINE_BYTES)]);

@@ -97,7 +97,8 @@ pub fn columns_from_guest(batch: guest::Batch, writes: &Schema, rows: usize) -> 
             guest::Values::Blobs(values) => Values::Blobs(Packed { ends: values.ends, data: values.data }),
         };
         column.nulls.truncate(rows.div_ceil(8));
-        let column = Column { values, nulls: Bits(column.nulls) };
+        let mut column = Column { values, nulls: Bits(column.nulls) };
+        (rows..rows.next_multiple_of(8)).for_each(|spare| column.nulls.unset(spare));
         column.check(field.ty, rows).map_err(|why| format!("a column `{}` that {why}", field.name))?;
         if let (Values::Integers(times), Type::Time) = (&column.values, field.ty)
             && (0..rows).any(|row| !WRITABLE.contains(&times[row]) && !column.nulls.get(row))
@@ -109,12 +110,26 @@ pub fn columns_from_guest(batch: guest::Batch, writes: &Schema, rows: usize) -> 
     checked.collect()
 }
 
-pub fn rejections_from_guest(rejections: Vec<guest::Rejection>, rows: usize) -> Result<Vec<(usize, String)>, String> {
+fn rejections_from_guest(rejections: Vec<guest::Rejection>, rows: usize) -> Result<Vec<(usize, String)>, String> {
     if !rejections.is_sorted_by(|a, b| a.row < b.row) || rejections.last().is_some_and(|last| last.row as usize >= rows)
     {
         return Err("rejections that are out of order or name no input row".into());
     }
     Ok(rejections.into_iter().map(|rejection| (rejection.row as usize, shorten(&rejection.reason))).collect())
+}
+
+pub fn partials_from_guest(
+    partials: guest::Partials,
+    groups: &[u32],
+    group_count: usize,
+) -> Result<(Packed, Vec<(usize, String)>), String> {
+    let states = states_from_guest(partials.states, group_count)?;
+    let rejections = rejections_from_guest(partials.rejections, groups.len())?;
+    let accepted = |row: usize| rejections.binary_search_by_key(&row, |(row, _)| *row).is_err();
+    if groups.iter().enumerate().any(|(row, group)| states.get(*group as usize).is_empty() && accepted(row)) {
+        return Err("no state for a row that it did not reject".into());
+    }
+    Ok((states, rejections))
 }
 
 pub fn output_from_guest(output: guest::Output, writes: &Schema, input_rows: usize) -> Result<Output, String> {

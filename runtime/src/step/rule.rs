@@ -82,6 +82,7 @@ impl Rule {
                     scratch.get(hash, key).or(held.get(hash, key))
                 });
                 let (output, states) = instance.judge(rows, &groups.of_rows, groups.states, patience)?;
+                instance.afford(&output, rows, &self.spec.keep)?;
                 for (last_row, state) in groups.last_rows.into_iter().zip(states.iter()) {
                     let (key, time) = (keys.get(last_row), rows.stamps[last_row].time);
                     let value = [&time.to_be_bytes(), state].concat();

@@ -27,7 +27,9 @@ impl Transform {
 impl Step for Transform {
     fn take(&mut self, batch: Batch, cx: &mut Context<'_>) -> Result<(), Pause> {
         let blamed = self.instance.sparing_good_rows(&batch, |instance, rows, patience| {
-            send_output(instance.transform(rows, patience)?, rows, &self.keep, cx);
+            let output = instance.transform(rows, patience)?;
+            instance.afford(&output, rows, &self.keep)?;
+            send_output(output, rows, &self.keep, cx);
             Ok(())
         })?;
         cx.reject(&batch, blamed);

@@ -6,15 +6,15 @@
 
 mod streams;
 
+use wasmtime::Result;
 use wasmtime::component::{HasSelf, Linker, Resource, ResourceTable};
-use wasmtime::{Result, ensure};
 use wasmtime_wasi::p2::DynPollable;
 use wasmtime_wasi::p2::bindings::clocks::{monotonic_clock, wall_clock};
 use wasmtime_wasi::p2::bindings::random::{insecure, insecure_seed, random};
 use wasmtime_wasi::p2::bindings::{cli, sync::io};
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 
-use super::sandbox::Sandbox;
+use super::sandbox::{Overstep, Sandbox};
 use super::voice::Voice;
 
 const SEED: u64 = 0x7374_7265_616d_686f;
@@ -40,7 +40,7 @@ impl Wasi {
     fn open<T: 'static>(&mut self, entry: impl Send + 'static) -> Result<Resource<T>> {
         match self.handles.push(entry) {
             Ok(handle) => Ok(Resource::new_own(handle.rep())),
-            Err(_) => wasmtime::bail!("went over the limit of {MOST_HANDLES} open WASI handles"),
+            Err(_) => Err(Overstep(format!("the limit of {MOST_HANDLES} open WASI handles")).into()),
         }
     }
 
@@ -104,7 +104,9 @@ impl monotonic_clock::Host for Wasi {
 
 impl random::Host for Wasi {
     fn get_random_bytes(&mut self, length: u64) -> Result<Vec<u8>> {
-        ensure!(length <= MOST_RANDOM_BYTES, "asked for more than the limit of {MOST_RANDOM_BYTES} random bytes");
+        if length > MOST_RANDOM_BYTES {
+            return Err(Overstep(format!("the limit of {MOST_RANDOM_BYTES} random bytes at once")).into());
+        }
         let mut bytes = vec![0; length as usize];
         self.random.fill(&mut bytes);
         Ok(bytes)

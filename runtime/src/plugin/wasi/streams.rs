@@ -8,6 +8,7 @@ use wasmtime_wasi::p2::bindings::sync::io::streams::{self, InputStream, OutputSt
 use wasmtime_wasi::p2::{StreamError, StreamResult};
 
 use super::Wasi;
+use crate::plugin::sandbox::Overstep;
 use crate::plugin::voice::Stream;
 
 const LARGEST_WRITE_BYTES: u64 = 64 << 10;
@@ -112,7 +113,9 @@ impl streams::HostOutputStream for Wasi {
 /// Keeps each write short, for the deadline is checked only between them.
 fn permit(bytes: u64) -> StreamResult<()> {
     if bytes > LARGEST_WRITE_BYTES {
-        return Err(StreamError::trap("wrote more at once than `check-write` allows"));
+        return Err(StreamError::Trap(
+            Overstep(format!("the limit of {LARGEST_WRITE_BYTES} bytes in one write")).into(),
+        ));
     }
     Ok(())
 }

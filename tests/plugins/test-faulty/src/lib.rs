@@ -43,6 +43,7 @@ fn obey(Order { n, act }: Order, settings: &Settings) -> Result<Vec<Number>> {
         "slow" => _ = black_box((0..SLOW_ROUNDS).fold(n, |x, _| (x ^ (x >> 29)).wrapping_mul(0x2545_f491_4f6c_dd1d))),
         "drop" => return Ok(vec![]),
         "twice" => return Ok(vec![Number { n }; 2]),
+        "swarm" => return Ok(vec![Number { n }; 100_000]),
         _ => {}
     }
     Ok(vec![Number { n }])
