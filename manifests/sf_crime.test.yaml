@@ -26,13 +26,14 @@ cases:
     records:
       - *call
       - {<<: *call, crime_id: 2, call_date_time: 2024-03-15T18:30:00}
-      - {<<: *call, crime_id: 3}
+      - {<<: *call, crime_id: 3, call_date_time: 2024-03-15T18:31:00}
+      - {<<: *call, crime_id: 4}
     expect:
       counts:
         - {window_start: 2024-03-15T18:00:00Z, count: 1}
-        - {window_start: 2024-03-15T18:30:00Z, count: 1}
+        - {window_start: 2024-03-15T18:30:00Z, count: 2}
       late:
-        - row: {crime_id: "3"}
+        - row: {crime_id: "4"}
 
   a call with no id is rejected, and so is broken JSON:
     records:

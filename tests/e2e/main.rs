@@ -1,6 +1,7 @@
 //! Tests of the real binary, used as a person would use it. A module covers one topic.
 
 mod aside;
+mod authoring;
 mod built_in;
 mod check;
 mod chicago;

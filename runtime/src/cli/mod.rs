@@ -12,6 +12,7 @@ mod run;
 mod status;
 mod tail;
 mod terminal;
+mod test;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -38,6 +39,7 @@ enum Command {
     Reset(reset::Reset),
     New(new::New),
     Build(build::Build),
+    Test(test::Test),
 }
 
 /// Runs the command that the process's arguments name.
@@ -56,6 +58,7 @@ pub fn main() -> ExitCode {
         Command::Reset(reset) => reset.run(),
         Command::New(new) => new.run(),
         Command::Build(build) => build.run(),
+        Command::Test(test) => test.run(),
     };
     crate::log::PROGRESS.finish_and_clear();
     let Err(error) = outcome else { return ExitCode::SUCCESS };

@@ -5,6 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+use indexmap::IndexMap;
 use serde::de::DeserializeOwned;
 
 use super::de::Reader;
@@ -46,20 +47,23 @@ pub struct Document {
 
 impl Document {
     pub fn read(path: &Path, sets: &[(String, String)]) -> Result<Self, Invalid> {
-        let mut bytes = Vec::new();
-        std::fs::File::open(path)
-            .and_then(|file| file.take(LARGEST_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|error| Invalid::new(format!("cannot read {}: {error}", path.display())))?;
-        if bytes.len() as u64 > LARGEST_BYTES {
-            return Err(Invalid::new(format!("{} is larger than the limit of 1 MiB for a manifest", path.display())));
+        Self::parse(path, read_text(path)?, sets)
+    }
+
+    /// Reads it as if these were its parameters' defaults. `unknown` words the error for a name that is no parameter.
+    pub fn read_with_defaults(
+        path: &Path,
+        sets: &[(String, String)],
+        defaults: &IndexMap<String, String>,
+        unknown: impl Fn(&str, String) -> Invalid,
+    ) -> Result<Self, Invalid> {
+        let text = read_text(path)?;
+        let mut root = tree::parse(&text).map_err(|flaw| render(path, &text, flaw))?;
+        for (name, value) in defaults {
+            params::set_default(&mut root, name, value).map_err(|message| unknown(name, message))?;
         }
-        // This honours a byte-order mark, for UTF-16 too.
-        let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
-        if malformed {
-            let line = text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() + 1;
-            return Err(Invalid::new(format!("{}:{line} is not UTF-8; save the file as UTF-8", path.display())));
-        }
-        Self::parse(path, text.replace("\r\n", "\n").replace('\r', "\n"), sets)
+        params::fill(&mut root, sets).map_err(|flaw| render(path, &text, flaw))?;
+        Ok(Self { path: path.into(), text, root })
     }
 
     pub fn parse(path: &Path, text: String, sets: &[(String, String)]) -> Result<Self, Invalid> {
@@ -73,10 +77,27 @@ impl Document {
         T::deserialize(Reader { node: &self.root, base }).map_err(|flaw| render(&self.path, &self.text, flaw))
     }
 
-    /// An error about the value at a path of keys. In a list, an item is named by its text.
+    /// An error about the value at a path of keys. In a list, an item is named by its text, or as `#0`, `#1` and so on.
     pub fn error(&self, path: &[&str], message: impl Into<String>) -> Invalid {
         render(&self.path, &self.text, Flaw::new(self.root.place_of(path), message))
     }
+}
+
+fn read_text(path: &Path) -> Result<String, Invalid> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(LARGEST_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| Invalid::new(format!("cannot read {}: {error}", path.display())))?;
+    if bytes.len() as u64 > LARGEST_BYTES {
+        return Err(Invalid::new(format!("{} is larger than the limit of 1 MiB for a manifest", path.display())));
+    }
+    // This honours a byte-order mark, for UTF-16 too.
+    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+    if malformed {
+        let line = text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() + 1;
+        return Err(Invalid::new(format!("{}:{line} is not UTF-8; save the file as UTF-8", path.display())));
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn render(path: &Path, text: &str, flaw: Flaw) -> Invalid {

@@ -2,7 +2,7 @@
 
 use indexmap::IndexMap;
 
-use super::tree::{Content, Flaw, MOST_TEXT_BYTES, Node, Scalar};
+use super::tree::{Content, Flaw, MOST_TEXT_BYTES, Member, Node, Scalar};
 use crate::text::suggest;
 
 /// Applies `sets` to the tree's `params`, and replaces every `${…}` in the tree.
@@ -30,6 +30,23 @@ pub fn fill(root: &mut Node, sets: &[(String, String)]) -> Result<(), Flaw> {
         filler.params.insert(param.key.clone(), value);
     }
     members.iter_mut().filter(|member| member.key != "params").try_for_each(|member| filler.node(&mut member.value))
+}
+
+pub fn set_default(root: &mut Node, name: &str, text: &str) -> Result<(), String> {
+    let declared = members_mut(root).iter_mut().find(|member| member.key == "params");
+    let declared = declared.map(|params| members_mut(&mut params.value)).unwrap_or_default();
+    let Some(param) = declared.iter_mut().find(|param| param.key == name) else {
+        let help = suggest(name, declared.iter().map(|param| param.key.as_str()));
+        return Err(format!("the manifest has no parameter `{name}`; {help}"));
+    };
+    let default = Scalar { text: text.replace("${", "$${"), ..Scalar::default() };
+    // A null would mean that it has no default.
+    param.value.content = Content::Scalar(Scalar { quoted: default.is_null(), ..default });
+    Ok(())
+}
+
+fn members_mut(node: &mut Node) -> &mut [Member] {
+    if let Content::Map(members) = &mut node.content { members } else { &mut [] }
 }
 
 struct Filler {

@@ -91,7 +91,8 @@ impl Node {
         let Some((name, rest)) = path.split_first() else { return self.place };
         if let Content::List(items) = &self.content {
             let named = |item: &&Node| matches!(&item.content, Content::Scalar(scalar) if scalar.text == *name);
-            return items.iter().find(named).map_or(self.place, |item| item.place);
+            let numbered = || items.get(name.strip_prefix('#')?.parse::<usize>().ok()?);
+            return items.iter().find(named).or_else(numbered).map_or(self.place, |item| item.place_of(rest));
         }
         let Some(member) = self.members().iter().find(|member| member.key == *name) else { return self.place };
         let value = &member.value;

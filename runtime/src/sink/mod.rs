@@ -96,6 +96,15 @@ fn json_line(json: &mut JsonRows, batch: &Batch, row: usize, out: &mut Vec<u8>) 
     out.push(b'\n');
 }
 
+/// The rows as a file would have them.
+pub fn json_lines(shape: &Shape, batches: &[Batch]) -> Vec<u8> {
+    let (mut json, mut lines) = (JsonRows::new(&shape.schema), Vec::new());
+    for batch in listed(shape, batches) {
+        (0..batch.len()).for_each(|row| json_line(&mut json, batch, row, &mut lines));
+    }
+    lines
+}
+
 /// The batches that belong in a list of rows. A whole table needs no word of what has left it.
 fn listed<'a>(shape: &'a Shape, batches: &'a [Batch]) -> impl Iterator<Item = &'a Batch> {
     batches.iter().filter(|batch| shape.mode != Mode::Complete || batch.status != Status::Withdrawn)

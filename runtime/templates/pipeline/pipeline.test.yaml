@@ -20,6 +20,7 @@ cases:
     records:
       - {at: 2025-01-06T09:00:10Z, sensor: boiler, celsius: 70}
       - {at: 2025-01-06T09:05:00Z, sensor: boiler, celsius: 70}
+      - {at: 2025-01-06T09:05:20Z, sensor: boiler, celsius: 70}
       - {at: 2025-01-06T09:00:20Z, sensor: boiler, celsius: 120}
     expect:
       alerts: []

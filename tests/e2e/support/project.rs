@@ -19,9 +19,13 @@ pub struct Project {
 }
 
 impl Project {
-    /// Its commands know of no server.
+    /// With no files, as for someone who has only the binary. Its commands know of no server.
+    pub fn empty() -> Self {
+        Self { folder: TempDir::new().unwrap(), name: unique_name(), variables: Vec::new() }
+    }
+
     pub fn new() -> Self {
-        let project = Self { folder: TempDir::new().unwrap(), name: unique_name(), variables: Vec::new() };
+        let project = Self::empty();
         for folder in ["manifests", "examples", "plugins/compiled"] {
             copy_folder(&tree().join(folder), &project.path(folder));
         }
@@ -37,6 +41,13 @@ impl Project {
 
     pub fn with_kafka(self) -> Self {
         self.passing("KAFKA_BROKERS")
+    }
+
+    /// Lets its commands compile Rust plugins, in a target folder that all tests share.
+    pub fn with_wasm_toolchain(mut self) -> Self {
+        self.variables.push(("RUSTC".into(), needed_variable("STREAMHOST_TEST_RUSTC")));
+        self.variables.push(("CARGO_TARGET_DIR".into(), concat!(env!("CARGO_TARGET_TMPDIR"), "/plugins").into()));
+        self
     }
 
     /// Adds the folders `data/` and `expected/`.
@@ -99,6 +110,13 @@ impl Project {
         }
         // All tests share the compiled plugins, and leave the user's own cache alone.
         command.env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR")).envs(self.variables.iter().cloned());
+        Invocation::new(command)
+    }
+
+    /// Another program, to be run in a folder of this one.
+    pub fn program(&self, folder: &str, name: &str, arguments: &str) -> Invocation {
+        let mut command = Command::new(name);
+        command.args(arguments.split_whitespace()).current_dir(self.path(folder)).envs(self.variables.iter().cloned());
         Invocation::new(command)
     }
 

@@ -1,0 +1,62 @@
+//! A case's expected rows, checked against the plan and spelt as a sink spells them.
+
+use jiff::tz::TimeZone;
+use serde_json::Value;
+
+use super::case::{Case, Row};
+use super::rig::shapes;
+use crate::data::Type;
+use crate::manifest::{Document, Invalid};
+use crate::plan::Plan;
+use crate::text::suggest;
+
+pub struct Expected {
+    /// The sink's.
+    pub name: String,
+    pub rows: Vec<Row>,
+    /// Whether these are late or rejected rows.
+    pub set_aside: bool,
+}
+
+impl Expected {
+    /// A case need not mention a sink, but must own up to every row that is set aside.
+    pub fn of_case(document: &Document, name: &str, case: &Case, plan: &Plan) -> Result<Vec<Self>, Invalid> {
+        let error =
+            |keys: &[&str], message: String| document.error(&[&["cases", name, "expect"], keys].concat(), message);
+        let shapes = shapes(plan);
+        if let Some(sink) = case.expect.keys().find(|sink| !shapes.contains_key(*sink)) {
+            let help = suggest(sink, shapes.keys().map(String::as_str));
+            return Err(error(&[sink], format!("there is no sink `{sink}`; {help}")));
+        }
+        let mut all = Vec::new();
+        for (at, (sink, shape)) in shapes.iter().enumerate() {
+            let (set_aside, schema) = (at >= plan.sinks.len(), &shape.schema);
+            let Some(mut rows) = case.expect.get(sink).cloned().or(set_aside.then(Vec::new)) else { continue };
+            for (number, row) in rows.iter_mut().enumerate() {
+                for (column, value) in row {
+                    let error = |message| error(&[sink, &format!("#{number}"), column], message);
+                    let Some(at) = schema.position(column) else {
+                        let help = suggest(column, schema.names());
+                        return Err(error(format!("`{sink}` has no column `{column}`; {help}")));
+                    };
+                    *value = as_written(value, schema.0[at].ty, &plan.source.spec.zone).map_err(error)?;
+                }
+            }
+            all.push(Self { name: sink.clone(), rows, set_aside });
+        }
+        Ok(all)
+    }
+}
+
+fn as_written(value: &Value, ty: Type, zone: &TimeZone) -> Result<Value, String> {
+    let text = || value.as_str().map_or_else(|| value.to_string(), String::from);
+    match (ty, value) {
+        (_, Value::Null) | (Type::Json, _) | (Type::Boolean, Value::Bool(_)) | (Type::Float, Value::Number(_)) => {
+            Ok(value.clone())
+        }
+        (Type::Integer, _) if value.is_i64() => Ok(value.clone()),
+        (Type::Text | Type::Bytes, Value::String(_) | Value::Number(_) | Value::Bool(_)) => Ok(text().into()),
+        (Type::Time, _) => crate::decode::parse_time(&text(), zone).map(|time| crate::time::format(time).into()),
+        _ => Err(format!("expected a value of the type `{ty}`, found `{value}`")),
+    }
+}

@@ -1,0 +1,88 @@
+//! `streamhost test`
+
+mod case;
+mod compare;
+mod expected;
+mod rig;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use clap::Args;
+
+use self::case::{Case, Cases};
+use self::expected::Expected;
+use super::pipeline::assignment;
+use super::print;
+use crate::manifest::{Document, Invalid};
+use crate::plan::{Overrides, Plan};
+use crate::text::{counted, printable};
+
+/// Run test cases against a manifest, with no server
+#[derive(Args)]
+#[command(after_help = "Example:\n  streamhost test manifests/sf_crime.yaml")]
+pub struct Test {
+    /// The pipeline's YAML file
+    manifest: PathBuf,
+    /// Files of cases [default: NAME.test.yaml beside NAME.yaml]
+    cases: Vec<PathBuf>,
+    /// Set a parameter of the manifest, whatever a case says
+    #[arg(long = "set", value_name = "NAME=VALUE", value_parser = assignment)]
+    sets: Vec<(String, String)>,
+    /// Run only the cases whose names have this text
+    #[arg(long, value_name = "TEXT")]
+    only: Option<String>,
+}
+
+impl Test {
+    pub fn run(self) -> Result<()> {
+        let (mut ran, mut failed) = (0, 0);
+        for file in self.files()? {
+            let document = Document::read(&file, &[])?;
+            let cases = Cases::of(&document)?;
+            for (name, case) in cases.iter().filter(|(name, _)| name.contains(self.only.as_deref().unwrap_or(""))) {
+                let faults = self.faults(&document, name, case)?;
+                print(format_args!("{} {}\n", if faults.is_empty() { "ok    " } else { "FAILED" }, printable(name)))?;
+                faults.iter().try_for_each(|line| print(format_args!("  {}\n", printable(line))))?;
+                ran += 1;
+                failed += u64::from(!faults.is_empty());
+            }
+        }
+        match self.only {
+            Some(text) if ran == 0 => bail!(Invalid::new(format!("no case has `{text}` in its name"))),
+            _ if failed > 0 => bail!("{failed} of {} failed", counted(ran, "case")),
+            _ => tracing::info!("{} passed", counted(ran, "case")),
+        }
+        Ok(())
+    }
+
+    fn files(&self) -> Result<Vec<PathBuf>, Invalid> {
+        crate::plan::must_exist(&self.manifest).map_err(Invalid::new)?;
+        if !self.cases.is_empty() {
+            return Ok(self.cases.clone());
+        }
+        let (manifest, beside) = (self.manifest.display(), self.manifest.with_extension("test.yaml"));
+        match self.manifest.to_string_lossy().strip_suffix(".test.yaml") {
+            _ if beside.exists() => Ok(vec![beside]),
+            Some(name) => {
+                Err(Invalid::new(format!("expected a manifest first, such as {name}.yaml, found {manifest}")))
+            }
+            None => Err(Invalid::new(format!(
+                "{manifest} has no cases; write them in {}, or name a file",
+                beside.display()
+            ))),
+        }
+    }
+
+    /// What went wrong in a case, in lines. A mistake in the files is an error instead.
+    fn faults(&self, cases: &Document, name: &str, case: &Case) -> Result<Vec<String>, Invalid> {
+        let unknown = |param: &str, message| cases.error(&["cases", name, "params", param], message);
+        let manifest = Document::read_with_defaults(&self.manifest, &self.sets, &case.params, unknown)?;
+        let plan = Plan::new(&manifest, &Overrides::new())?;
+        let expected = Expected::of_case(cases, name, case, &plan)?;
+        Ok(match rig::run(plan, case) {
+            Ok(written) => expected.iter().flat_map(|sink| compare::differences(sink, &written[&sink.name])).collect(),
+            Err(error) => vec![format!("the run failed: {error:#}")],
+        })
+    }
+}

@@ -1,0 +1,125 @@
+//! Runs a case on the engine, between a source and sinks that are in memory.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use anyhow::Result;
+use crossbeam_channel::Sender;
+use indexmap::IndexMap;
+use serde_json::Value;
+
+use super::case::{Case, Row};
+use crate::data::Batch;
+use crate::decode::{Chunk, Format, Layout, Record, Spec};
+use crate::deliver::{Committer, Outlet, Outlets};
+use crate::engine::{Engine, Options, Parts, Restored, Resume};
+use crate::monitor::Monitor;
+use crate::plan::Plan;
+use crate::sink::{Progress, Shape, Sink, SinkError, aside, json_lines};
+use crate::source::{Demand, Position, Source};
+use crate::time::{DAY, SystemClock};
+
+/// More than one, so that a case also tries an aggregate's `merge`.
+const WORKERS: usize = 2;
+
+/// By name, in the order of [`Outlets`].
+pub fn shapes(plan: &Plan) -> IndexMap<String, Shape> {
+    let sinks = plan.sinks.iter().map(|sink| (sink.name.clone(), sink.shape.clone()));
+    sinks.chain(["late", "rejected"].map(|name| (name.into(), aside::shape()))).collect()
+}
+
+/// The rows of each of [`shapes`].
+pub fn run(mut plan: Plan, case: &Case) -> Result<IndexMap<String, Vec<Row>>> {
+    // Provisional rows would depend on the machine's speed.
+    plan.trigger = 365 * DAY;
+    // A case may be of bad records alone.
+    plan.source.max_rejected = 1.0;
+    let (mut all, mut taken) = (Vec::new(), Vec::new());
+    for (name, shape) in shapes(&plan) {
+        let (sender, lines) = crossbeam_channel::unbounded();
+        all.push(Outlet::new(&name, "the test".into(), shape, false, Box::new(Collector(sender))));
+        taken.push((name, lines));
+    }
+    let options = Options {
+        workers: WORKERS,
+        chunk_records: 1,
+        threaded: false,
+        backfill: !case.replay,
+        bounded: true,
+        drain_at_end: true,
+        drain_on_stop: false,
+        records_a_second: None,
+        state_limit_bytes: plan.state_limit_bytes.unwrap_or(u64::MAX),
+    };
+    let (clock, monitor) = (Arc::new(SystemClock), Arc::<Monitor>::default());
+    let committer = Committer::new(None, Outlets { all, late: plan.sinks.len() }, clock.clone(), monitor.clone());
+    let source = Box::new(Records::new(&case.records, &plan.source.spec));
+    let restored = Restored::new(&plan, None, WORKERS, Resume::default())?;
+    let parts = Parts { source, committer, clock, monitor, run: "test".into(), side_run: true };
+    let mut engine = Engine::start(Arc::new(plan), options, parts, restored)?;
+    while engine.turn()? {}
+    let rows = taken.into_iter().map(|(name, lines)| {
+        let lines: Vec<u8> = lines.try_iter().flatten().collect();
+        Ok((name, serde_json::Deserializer::from_slice(&lines).into_iter().collect::<Result<_, _>>()?))
+    });
+    rows.collect()
+}
+
+/// One partition, with a chunk for each record, since they need not be in one format.
+struct Records {
+    chunks: VecDeque<Chunk>,
+    positions: BTreeMap<i32, Position>,
+}
+
+impl Records {
+    fn new(records: &[Value], spec: &Spec) -> Self {
+        let chunk = |(offset, record): (i64, &Value)| {
+            let (format, text) = match record {
+                Value::Null => (spec.format.clone(), None),
+                Value::String(text) => (spec.format.clone(), Some(text.clone())),
+                Value::Object(_) if spec.parses_value() => (Format::Json, Some(record.to_string())),
+                _ => (spec.format.clone(), Some(record.to_string())),
+            };
+            let mut chunk = Chunk::new(0, Layout::of_file(format));
+            let value = text.map(|text| chunk.append(text.as_bytes()));
+            chunk.records.push(Record { offset, value });
+            chunk
+        };
+        let positions = BTreeMap::from([(0, Position { backlog: true, ..Position::default() })]);
+        Self { chunks: (0..).zip(records).map(chunk).collect(), positions }
+    }
+}
+
+impl Source for Records {
+    fn read(&mut self, demand: Demand<'_>) -> Result<Vec<Chunk>> {
+        let chunks: Vec<_> = self.chunks.drain(..demand.chunks.min(self.chunks.len())).collect();
+        let position = self.positions.entry(0).or_default();
+        position.next += chunks.len() as i64;
+        (position.finished, position.backlog) = (self.chunks.is_empty(), !self.chunks.is_empty());
+        Ok(chunks)
+    }
+
+    fn positions(&self) -> &BTreeMap<i32, Position> {
+        &self.positions
+    }
+
+    fn identity(&self) -> Option<String> {
+        None
+    }
+
+    fn locate(&self, offset: i64) -> (String, i64) {
+        ("records".into(), offset + 1)
+    }
+}
+
+struct Collector(Sender<Vec<u8>>);
+
+impl Sink for Collector {
+    fn open(&mut self, _: &Shape) -> Result<(), SinkError> {
+        Ok(())
+    }
+
+    fn write(&mut self, shape: &Shape, batches: &[Batch], _: Option<&Progress>) -> Result<(), SinkError> {
+        self.0.send(json_lines(shape, batches)).map_err(|error| SinkError::Fatal(error.into()))
+    }
+}
