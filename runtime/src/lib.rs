@@ -23,6 +23,7 @@ mod sink;
 mod source;
 mod state;
 mod step;
+mod swap;
 mod text;
 mod time;
 mod watch;

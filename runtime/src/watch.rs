@@ -18,7 +18,7 @@ fn likeness(path: &Path) -> Likeness {
 }
 
 pub struct Watched {
-    path: PathBuf,
+    pub path: PathBuf,
     known: Likeness,
     seen: Likeness,
 }

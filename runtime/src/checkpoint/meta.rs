@@ -21,6 +21,8 @@ pub struct Meta {
     pub steps: BTreeMap<String, StepMark>,
     pub sinks: BTreeMap<String, SinkMark>,
     pub drain: Drain,
+    #[serde(default)]
+    pub swaps: super::Swaps,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

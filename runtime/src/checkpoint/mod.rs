@@ -7,6 +7,8 @@
 mod disk;
 mod head;
 mod meta;
+mod plugins;
+mod swaps;
 
 use anyhow::{Context, Result, anyhow};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
@@ -14,6 +16,8 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 pub use disk::{Disk, Folder};
 pub use head::Unsent;
 pub use meta::*;
+pub use plugins::Codes;
+pub use swaps::{Carried, Cause, InForce, StepSwap, Swap, Swaps};
 
 use crate::data::row::{read_blob, take, write_blob};
 
@@ -25,6 +29,7 @@ pub struct Checkpoint {
     pub meta: Meta,
     /// The last epoch's rows, for the sinks that may lack them.
     pub outbox: Vec<Unsent>,
+    pub codes: Codes,
     log: Vec<u8>,
 }
 
@@ -47,6 +52,8 @@ pub struct Changes {
     pub whole: bool,
     /// Each with its step's name.
     pub parts: Vec<(String, Vec<u8>)>,
+    /// At least the code that the epoch's swaps need and the last epoch's did not.
+    pub codes: Codes,
 }
 
 pub struct Checkpoints {
@@ -54,11 +61,12 @@ pub struct Checkpoints {
     /// The part of a log that the head on disk counts.
     log: Option<Log>,
     digest: Xxh3,
+    plugins: plugins::Plugins,
 }
 
 impl Checkpoints {
     pub fn new(disk: Box<dyn Disk>) -> Self {
-        Self { disk, log: None, digest: Xxh3::new() }
+        Self { disk, log: None, digest: Xxh3::new(), plugins: Default::default() }
     }
 
     /// What the head in a folder says, read without taking the folder's lock.
@@ -104,10 +112,11 @@ impl Checkpoints {
                 return Err(damaged(format!("the file `{file}` does not match its checksum")));
             }
         }
+        let codes = self.plugins.load(self.disk.as_ref(), &meta.swaps).with_context(unreadable)?.map_err(damaged)?;
         // A process may have died between its rename and the sync. No sink may act on a head that could still be lost.
         self.disk.sync_folder().with_context(unreadable)?;
         self.log = counted;
-        Ok(Some(Checkpoint { meta, outbox, log }))
+        Ok(Some(Checkpoint { meta, outbox, codes, log }))
     }
 
     pub fn save(&mut self, meta: &Meta, changes: &Changes, outbox: &[Unsent]) -> Result<()> {
@@ -126,10 +135,12 @@ impl Checkpoints {
         if !changes.parts.is_empty() {
             self.append(meta.epoch, changes)?;
         }
+        self.plugins.add(self.disk.as_mut(), &meta.swaps, &changes.codes)?;
         self.disk.write(NEXT_HEAD, &[&head::encode(meta, self.log.as_ref(), outbox)?], false)?;
         self.disk.sync(NEXT_HEAD)?;
         self.disk.rename(NEXT_HEAD, HEAD)?;
         self.disk.sync_folder()?;
+        self.plugins.prune(self.disk.as_mut(), &meta.swaps, changes.whole)?;
         if changes.whole {
             let outdated =
                 |name: &String| name.starts_with(LOG_PREFIX) && self.log.as_ref().is_none_or(|log| log.file != *name);
@@ -171,7 +182,7 @@ impl Checkpoints {
     /// Removes the checkpoint, whatever shape it is in.
     pub fn clear(&mut self) -> Result<()> {
         let mut names = self.disk.list()?;
-        names.retain(|name| name.starts_with(LOG_PREFIX) || name.starts_with(HEAD));
+        names.retain(|name| [LOG_PREFIX, plugins::PREFIX, HEAD].iter().any(|prefix| name.starts_with(prefix)));
         names.iter().try_for_each(|name| self.disk.remove(name))?;
         Ok(self.disk.sync_folder()?)
     }

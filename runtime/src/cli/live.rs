@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::pipeline::{Pipeline, default_state_folder};
 use crate::control::Contact;
-use crate::manifest::{Invalid, Manifest};
+use crate::manifest::{Document, Invalid, Manifest};
 use crate::text::printable;
 
 #[derive(Args)]
@@ -27,7 +27,7 @@ fn describe(contact: &Contact) -> String {
 impl Live {
     /// Only the name is needed of the manifest, so its plugins and tables may be in any state.
     pub fn name(&self) -> Result<String> {
-        Ok(self.pipeline.document()?.typed::<Manifest>()?.name)
+        Ok(Document::read_leniently(&self.pipeline.manifest, &self.pipeline.sets)?.typed::<Manifest>()?.name)
     }
 
     /// The real pipeline comes first.

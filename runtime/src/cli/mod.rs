@@ -10,6 +10,7 @@ mod produce;
 mod reset;
 mod run;
 mod status;
+mod swap;
 mod tail;
 mod terminal;
 mod test;
@@ -36,6 +37,8 @@ enum Command {
     Produce(produce::Produce),
     Tail(tail::Tail),
     Status(status::Status),
+    Swap(swap::Swap),
+    Rollback(swap::Rollback),
     Reset(reset::Reset),
     New(new::New),
     Build(build::Build),
@@ -55,6 +58,8 @@ pub fn main() -> ExitCode {
         Command::Produce(produce) => produce.run(),
         Command::Tail(tail) => tail.run(),
         Command::Status(status) => status.run(),
+        Command::Swap(swap) => swap.run(),
+        Command::Rollback(rollback) => rollback.run(),
         Command::Reset(reset) => reset.run(),
         Command::New(new) => new.run(),
         Command::Build(build) => build.run(),

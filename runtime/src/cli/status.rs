@@ -6,10 +6,12 @@ use serde_json::Value;
 use ureq::http::Method;
 
 use super::live::Live;
+use crate::checkpoint::{Checkpoints, Swap};
 use crate::data::{Field, Schema, Type};
-use crate::monitor::{self, Moment};
+use crate::monitor;
 use crate::sink::TextTable;
 use crate::text::{count, printable, size};
+use crate::time::Moment;
 
 /// Show what a running pipeline is doing, and what it waits for
 #[derive(Args)]
@@ -25,7 +27,7 @@ pub struct Status {
 impl Status {
     pub fn run(self) -> Result<()> {
         let all = self.live.all()?;
-        let Some((contact, others)) = all.split_first() else { bail!("{}", self.live.absent()?) };
+        let Some((contact, others)) = all.split_first() else { return self.stopped() };
         for other in others {
             tracing::info!("a side run is live too; --pid {} shows it", other.pid);
         }
@@ -36,10 +38,20 @@ impl Status {
             super::print(draw(&serde_json::from_value(status)?))
         }
     }
+
+    /// The history outlives the process.
+    fn stopped(&self) -> Result<()> {
+        if let Some(meta) = Checkpoints::peek(&self.live.pipeline.state_folder(&self.live.name()?)) {
+            let swaps = meta.swaps.shown();
+            let json = serde_json::json!({"format": monitor::FORMAT, "pipeline": meta.pipeline, "running": false, "swaps": swaps});
+            super::print(if self.json { format!("{json:#}\n") } else { history(&swaps) })?;
+        }
+        bail!("{}", self.live.absent()?)
+    }
 }
 
 /// A heading that begins with `>` is that of a column of numbers.
-pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let field = |heading: &str| {
         heading.strip_prefix('>').map_or(Field::new(heading, Type::Text), |name| Field::new(name, Type::Integer))
     };
@@ -55,19 +67,15 @@ fn or_none(value: Option<impl ToString>) -> String {
     value.map_or("none".into(), |value| value.to_string())
 }
 
-pub fn to_the_second(time: Moment) -> Moment {
-    Moment(time.0 - time.0.rem_euclid(crate::time::SECOND))
-}
-
 fn draw(status: &monitor::Status) -> String {
     let (source, kind) = (&status.source, if status.side_run { ", a side run," } else { "" });
-    let checkpoint = status.checkpoint.as_ref().map(|last| format!("{} at {}", last.epoch, to_the_second(last.at)));
+    let checkpoint = status.checkpoint.as_ref().map(|last| format!("{} at {}", last.epoch, last.at.to_the_second()));
     let mut lines = vec![
         format!(
             "{}{kind} has read {} since {}",
             status.pipeline,
             source.reads,
-            or_none(status.started_at.map(to_the_second))
+            or_none(status.started_at.map(Moment::to_the_second))
         ),
         format!(
             "{}; watermark {}; checkpoint {}",
@@ -98,5 +106,18 @@ fn draw(status: &monitor::Status) -> String {
     let mut text: String = lines.iter().map(|line| format!("{}\n", printable(line))).collect();
     text += &table([">partition", ">offset", ">lag", "watermark"], partitions);
     text += &table(["step", ">in", ">out", ">late", ">rejected", ">CPU", ">state", "plugin"], steps);
-    text + &table(["sink", ">written", ">refused", "health", "destination"], sinks)
+    text += &table(["sink", ">written", ">refused", "health", "destination"], sinks);
+    text += &history(&status.swaps);
+    text + &status.shadow.as_ref().map(|shadow| format!("\n{}", super::swap::differences(shadow))).unwrap_or_default()
+}
+
+fn history(swaps: &[Swap]) -> String {
+    let rows =
+        swaps.iter().flat_map(|swap| swap.steps.iter().map(move |step| (swap, step))).map(|(swap, (name, step))| {
+            let offsets: Vec<_> =
+                swap.offsets.iter().map(|(partition, offset)| format!("{partition}:{offset}")).collect();
+            let (number, at) = (swap.number.to_string(), swap.at.to_the_second().to_string());
+            [number, at, swap.cause.to_string(), name.clone(), step.to.to_string(), offsets.join(" ")]
+        });
+    table([">swap", "time", "by", "step", "plugin", "offsets"], rows)
 }

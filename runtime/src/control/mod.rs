@@ -3,7 +3,9 @@
 mod access;
 mod client;
 mod contact;
+mod routes;
 mod server;
 
 pub use contact::Contact;
+pub use routes::Pipeline;
 pub use server::Server;

@@ -1,4 +1,4 @@
-//! The routes of a running pipeline.
+//! Listens for a running pipeline, and lets commands find it.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::path::Path;
@@ -6,34 +6,22 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use axum::extract::{Request, State};
-use axum::http::StatusCode;
 use axum::middleware::{self, Next};
-use axum::response::{IntoResponse, Response};
-use axum::routing::get;
-use axum::{Json, Router};
-use serde_json::json;
+use axum::response::Response;
 
 use super::access::Access;
 use super::contact::{Contact, Published};
-use crate::monitor::{Monitor, Status};
-use crate::time::{Clock, SystemClock};
+use super::routes::{Pipeline, refusal, routes};
+use crate::monitor::Status;
 
 /// Holds its port from the start, so that a taken one is an error before anything else is done.
 pub struct Server(TcpListener);
-
-fn refusal(code: StatusCode, message: impl std::fmt::Display) -> Response {
-    (code, Json(json!({"error": message.to_string()}))).into_response()
-}
 
 async fn guard(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
     match access.check(request.method(), request.headers()) {
         Ok(()) => next.run(request).await,
         Err((code, message)) => refusal(code, message),
     }
-}
-
-async fn status(State(monitor): State<Arc<Monitor>>) -> Json<Status> {
-    Json(monitor.report(SystemClock.now()))
 }
 
 impl Server {
@@ -52,7 +40,7 @@ impl Server {
     }
 
     /// Serves until the process ends. Commands find it for as long as the result is kept.
-    pub fn start(self, folder: &Path, monitor: Arc<Monitor>) -> Result<Published> {
+    pub fn start(self, folder: &Path, pipeline: Pipeline) -> Result<Published> {
         let (mut address, mut secret) = (self.address()?, [0; 32]);
         openssl::rand::rand_bytes(&mut secret)?;
         let token: String = secret.iter().map(|byte| format!("{byte:02x}")).collect();
@@ -60,14 +48,10 @@ impl Server {
         if address.ip().is_unspecified() {
             address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
         }
-        let Status { side_run, source, .. } = monitor.status().clone();
+        let Status { side_run, source, .. } = pipeline.monitor.status().clone();
         let contact =
             Contact { format: Contact::FORMAT, pid: std::process::id(), side_run, reads: source.reads, address, token };
-        let routes = Router::new()
-            .route("/api/v1/status", get(status))
-            .with_state(monitor)
-            .fallback(async || refusal(StatusCode::NOT_FOUND, "there is no such route"))
-            .layer(middleware::from_fn_with_state(access, guard));
+        let routes = routes(pipeline).layer(middleware::from_fn_with_state(access, guard));
         self.0.set_nonblocking(true)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let serve = async move { axum::serve(tokio::net::TcpListener::from_std(self.0)?, routes).await };

@@ -13,6 +13,7 @@ pub struct Courier {
     outcomes: Receiver<Result<()>>,
     /// Does the waiting job on the caller's thread, where there is no other.
     inline: Option<Box<dyn FnMut() + Send>>,
+    thread: Option<std::thread::JoinHandle<()>>,
     busy: bool,
 }
 
@@ -21,9 +22,9 @@ impl Courier {
     pub fn new(mut committer: Committer, threaded: bool) -> Result<Self> {
         let ((jobs, waiting), (done, outcomes)) = (crossbeam_channel::bounded(1), crossbeam_channel::bounded(1));
         let mut work = move || waiting.recv().is_ok_and(|job| done.send(committer.run(job)).is_ok());
-        let mut courier = Self { jobs, outcomes, inline: None, busy: false };
+        let mut courier = Self { jobs, outcomes, inline: None, thread: None, busy: false };
         if threaded {
-            std::thread::Builder::new().name("committer".into()).spawn(move || while work() {})?;
+            courier.thread = Some(std::thread::Builder::new().name("committer".into()).spawn(move || while work() {})?);
         } else {
             courier.inline = Some(Box::new(move || _ = work()));
         }
@@ -55,5 +56,11 @@ impl Courier {
             Err(RecvTimeoutError::Timeout) => Ok(false),
             Err(RecvTimeoutError::Disconnected) => Err(anyhow!("the committer has stopped")),
         }
+    }
+
+    /// Waits until the sinks have been let go.
+    pub fn close(self) {
+        drop((self.jobs, self.outcomes));
+        let _ = self.thread.map(std::thread::JoinHandle::join);
     }
 }

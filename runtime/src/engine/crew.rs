@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result};
 use crossbeam_channel::Sender;
 
-use super::worker::{Counts, Running, Worker};
+use super::worker::{Running, Worker};
 use crate::decode::Decoder;
 use crate::plan::Plan;
 use crate::step::State;
@@ -27,11 +27,7 @@ impl Crew {
     pub fn new(plan: &Arc<Plan>, states: Vec<Vec<State>>, threaded: bool) -> Result<Self> {
         let (of, mut crew) = (states.len(), Self { workers: Vec::new(), threads: Vec::new() });
         for (index, states) in states.into_iter().enumerate() {
-            let steps = plan.nodes.iter().zip(states).map(|(node, state)| Running {
-                step: node.op.start(),
-                state,
-                counts: Counts::default(),
-            });
+            let steps = plan.nodes.iter().zip(states).map(|(node, state)| Running::new(node.op.start(), state));
             let decoder = Decoder::new(plan.source.spec.clone());
             crew.workers.push(Arc::new(Mutex::new(Worker {
                 index,

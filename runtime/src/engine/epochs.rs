@@ -1,6 +1,7 @@
 //! Gathers output, cuts epochs, and hands both to the committer.
 
 use anyhow::Result;
+use crossbeam_channel::{Receiver, Sender};
 
 use super::Engine;
 use crate::checkpoint::{Changes, Meta, SourceMark, StepMark};
@@ -36,7 +37,9 @@ pub struct Epochs {
     /// Whether there is anything new to save, even with the offsets unchanged.
     pub wanted: bool,
     /// The log's length when it held only the state, and now. `None` until this run starts its own.
-    log_bytes: Option<(usize, usize)>,
+    pub log_bytes: Option<(usize, usize)>,
+    /// Those who wait for an epoch to be durable, each with its number.
+    waiting: Vec<(u64, Sender<()>)>,
 }
 
 impl Epochs {
@@ -63,6 +66,7 @@ impl Epochs {
             sealed: (Offsets::new(), false),
             wanted: true,
             log_bytes: None,
+            waiting: Vec::new(),
         }
     }
 
@@ -70,6 +74,18 @@ impl Epochs {
         self.waiting_bytes[usize::from(self.tracked[outlet])] += batch.size_bytes();
         self.outbox[outlet].push(batch);
         self.wanted = true;
+    }
+
+    /// Asks for an epoch at once. The answer comes when all that has happened so far is durable.
+    pub fn settle(&mut self) -> Receiver<()> {
+        let (done, answer) = crossbeam_channel::bounded(1);
+        (self.wanted, self.seal_at) = (true, i64::MIN);
+        if self.durable {
+            self.waiting.push((self.next, done))
+        } else {
+            _ = done.send(())
+        }
+        answer
     }
 
     fn take(&mut self, tracked_too: bool) -> Outbox {
@@ -82,7 +98,7 @@ impl Epochs {
 }
 
 impl Engine {
-    fn offsets(&self) -> Offsets {
+    pub(super) fn offsets(&self) -> Offsets {
         self.source.positions().iter().map(|(partition, position)| (*partition, position.next)).collect()
     }
 
@@ -116,6 +132,8 @@ impl Engine {
     fn collect(&mut self, wait: i64) -> Result<()> {
         if self.epochs.courier.collect(wait)? && std::mem::take(&mut self.epochs.sealed.1) {
             self.source.committed(&self.epochs.sealed.0, false);
+            let next = self.epochs.next;
+            self.epochs.waiting.extract_if(.., |(epoch, _)| *epoch < next).for_each(|(_, done)| _ = done.send(()));
         }
         Ok(())
     }
@@ -177,6 +195,7 @@ impl Engine {
             steps: steps.collect(),
             sinks: Default::default(),
             drain: self.drain,
+            swaps: self.swaps.clone(),
         }
     }
 
@@ -195,6 +214,6 @@ impl Engine {
         let bytes = parts.iter().map(|(_, bytes)| bytes.len()).sum();
         self.epochs.log_bytes =
             Some(self.epochs.log_bytes.filter(|_| !whole).map_or((bytes, bytes), |(first, now)| (first, now + bytes)));
-        Ok(Changes { whole, parts })
+        Ok(Changes { whole, parts, codes: self.codes.clone() })
     }
 }

@@ -12,6 +12,9 @@ mod guard;
 mod intake;
 mod report;
 mod restore;
+mod shadow;
+mod swap;
+mod trial;
 mod worker;
 
 use std::sync::Arc;
@@ -19,13 +22,16 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 
 pub use restore::{Restored, Resume};
+pub use swap::{Snapshot, Switch};
+pub use trial::try_out;
 
-use crate::checkpoint::Drain;
+use crate::checkpoint::{Codes, Drain, Swaps};
 use crate::deliver::{Committer, Courier};
-use crate::monitor::{Moment, Monitor};
+use crate::monitor::Monitor;
 use crate::plan::Plan;
+use crate::plugin::Pause;
 use crate::source::{Demand, Source};
-use crate::time::{Clock, MILLISECOND, SECOND, Watermarks};
+use crate::time::{Clock, MILLISECOND, Moment, SECOND, Watermarks};
 use crew::Crew;
 use epochs::Epochs;
 use guard::Guard;
@@ -80,19 +86,27 @@ pub struct Engine {
     stirred: bool,
     report_at: i64,
     state_bytes: u64,
+    swaps: Swaps,
+    /// The code that `swaps` needs.
+    codes: Codes,
+    shadow: Option<shadow::Watch>,
+    paused: Option<Pause>,
+    /// When the last round's rows were through.
+    flowed_at: Option<i64>,
 }
 
 impl Engine {
     /// Takes over the sinks and sends them what they lack. Nothing is read yet.
     pub fn start(plan: Arc<Plan>, options: Options, parts: Parts, restored: Restored) -> Result<Self> {
         let Parts { source, mut committer, clock, monitor, run, side_run } = parts;
-        let Restored { states, source: mark, saved, resume } = restored;
+        let Restored { states, source: mark, saved, resume, codes } = restored;
+        let swaps = saved.as_ref().map(|(meta, _)| meta.swaps.clone()).unwrap_or_default();
         let (last_epoch, drain) = saved.as_ref().map_or((None, Drain::No), |(meta, _)| (Some(meta.epoch), meta.drain));
         committer.start(saved, resume.resync_sinks)?;
         let tracked = committer.outlets().all.iter().map(|outlet| outlet.tracked).collect();
         let (late, durable, now) = (committer.outlets().late, committer.keeps_checkpoints(), clock.now());
         let mut status = monitor.status();
-        (status.pipeline, status.side_run) = (plan.name.clone(), side_run);
+        (status.pipeline, status.side_run, status.swaps) = (plan.name.clone(), side_run, swaps.shown());
         status.started_at.get_or_insert(Moment(now));
         drop(status);
         let courier = Courier::new(committer, options.threaded)?;
@@ -108,6 +122,11 @@ impl Engine {
             stirred: true,
             report_at: now,
             state_bytes: 0,
+            swaps,
+            codes,
+            shadow: None,
+            paused: None,
+            flowed_at: None,
             plan,
             options,
             source,
@@ -118,8 +137,9 @@ impl Engine {
             engine.watermarks.marks.forget_silence();
         }
         engine.watch_partitions();
-        // This pins where `start: latest` began, and marks the folder as a checkpoint's.
-        if last_epoch.is_none() {
+        // This pins where `start: latest` began, and marks the folder as a checkpoint's. It also
+        // settles what the user allowed, so that a pause goes back to no earlier point.
+        if last_epoch.is_none() || resume != Resume::default() {
             engine.seal_and_wait()?;
         }
         engine.report()?;
@@ -128,6 +148,17 @@ impl Engine {
 
     /// Runs one round, and returns whether the run goes on.
     pub fn turn(&mut self) -> Result<bool> {
+        if let Some(pause) = &self.paused {
+            if self.monitor.is_stopping() && self.options.drain_on_stop {
+                bail!("cannot drain while paused: {pause}");
+            }
+            self.clock.sleep(WAIT);
+            return Ok(!self.monitor.is_stopping());
+        }
+        if let Some(flowed_at) = self.flowed_at {
+            let longest = &mut self.monitor.status().longest_pause_seconds;
+            *longest = longest.max((self.clock.now() - flowed_at) as f64 / SECOND as f64);
+        }
         if self.drain == Drain::Begun || self.monitor.is_stopping() || self.is_at_end() {
             self.finish()?;
             return Ok(false);
@@ -148,6 +179,7 @@ impl Engine {
             // A trigger's cost follows the open state, and must leave most of the time to records.
             self.trigger_at = now + self.plan.trigger.max(4 * (self.clock.now() - now));
         }
+        self.flowed_at = Some(self.clock.now());
         if now >= self.report_at {
             self.report()?;
         }

@@ -4,10 +4,10 @@ use anyhow::{Result, bail};
 
 use super::Engine;
 use super::worker::Running;
-use crate::monitor::{Moment, Pace, PartitionStatus, SourceStatus, StepStatus, Window};
+use crate::monitor::{Pace, PartitionStatus, SourceStatus, StepStatus, Window};
 use crate::plan::Node;
 use crate::text::size;
-use crate::time::MILLISECOND;
+use crate::time::{MILLISECOND, Moment};
 
 const REPORT_EVERY: i64 = 100 * MILLISECOND;
 
@@ -40,11 +40,13 @@ impl Engine {
         let step = |(at, node)| step_status(node, workers.iter().map(move |worker| &worker.steps[at]));
         let steps: Vec<_> = self.plan.nodes.iter().enumerate().map(step).collect();
         let source = self.source_status(workers.iter().map(|worker| worker.decoding.as_secs_f64()).sum());
+        let shadow = self.shadow.as_ref().map(|shadow| shadow.status(workers.iter().map(|worker| &**worker)));
         drop(workers);
         self.state_bytes = steps.iter().map(|step| step.state_bytes).sum();
         let within_limit = self.check_state(&steps);
         let mut status = self.monitor.status();
-        (status.steps, status.source) = (steps, source);
+        (status.steps, status.source, status.shadow) = (steps, source, shadow);
+        status.paused = self.paused.as_ref().map(ToString::to_string);
         within_limit
     }
 

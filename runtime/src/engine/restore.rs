@@ -3,7 +3,7 @@
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use crate::checkpoint::{Checkpoint, Meta, SourceMark, StepMark, Unsent};
+use crate::checkpoint::{Checkpoint, Codes, Meta, SourceMark, StepMark, Unsent};
 use crate::manifest::Invalid;
 use crate::plan::{Feed, Node, Plan};
 use crate::plugin::StateFormat;
@@ -12,7 +12,7 @@ use crate::step::State;
 use crate::text::suggest;
 
 /// What the user allows in going on from a checkpoint.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Resume {
     pub reset_steps: Vec<String>,
     pub after_drain: bool,
@@ -26,6 +26,7 @@ pub struct Restored {
     pub source: SourceMark,
     pub saved: Option<(Meta, Vec<Unsent>)>,
     pub(super) resume: Resume,
+    pub(super) codes: Codes,
 }
 
 fn refusal(step: &str, change: &str) -> anyhow::Error {
@@ -73,7 +74,9 @@ impl Restored {
             let watermark = watermark.min(resume.rewind_to.unwrap_or(i64::MAX));
             states.iter_mut().zip(stores).for_each(|(states, store)| states.push(State { store, watermark }));
         }
-        Ok(Self { states, source, saved: checkpoint.map(|checkpoint| (checkpoint.meta, checkpoint.outbox)), resume })
+        let (saved, codes) =
+            checkpoint.map(|checkpoint| ((checkpoint.meta, checkpoint.outbox), checkpoint.codes)).unzip();
+        Ok(Self { states, source, saved, resume, codes: codes.unwrap_or_default() })
     }
 }
 
@@ -124,7 +127,7 @@ fn stores(node: &Node, mark: &StepMark, checkpoint: &Checkpoint, workers: usize)
 /// Converts state for the node's plugin, or returns `None` if it fits as it is.
 pub(super) fn carry(node: &Node, from: &StateFormat, store: &Store) -> Result<Option<Store>> {
     let Some(to) = node.op.plugin().map(|plugin| &plugin.state) else { return Ok(None) };
-    if from == to || from.layout.is_empty() {
+    if from == to || from.layout.is_empty() || !node.op.has_states(store) {
         Ok(None)
     } else if from.version == to.version {
         // A built-in plugin's layout follows its settings, and its user has no code to change.

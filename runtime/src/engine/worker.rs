@@ -1,8 +1,11 @@
 //! One worker: a copy of every step, and the state of the shards that it owns.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::shadow::Shadow;
+use super::trial::RECENT_ROWS;
 use crate::data::json::JsonRows;
 use crate::data::{Batch, Status};
 use crate::decode::Decoder;
@@ -15,6 +18,24 @@ pub struct Running {
     pub step: Box<dyn Step>,
     pub state: State,
     pub counts: Counts,
+    /// The last batches that came to a plugin, on which another can be tried.
+    pub recent: VecDeque<Batch>,
+    pub shadow: Option<Shadow>,
+}
+
+impl Running {
+    pub fn new(step: Box<dyn Step>, state: State) -> Self {
+        Self { step, state, counts: Counts::default(), recent: VecDeque::new(), shadow: None }
+    }
+
+    fn remember(&mut self, batch: &Batch) {
+        if batch.len() >= RECENT_ROWS {
+            self.recent.clear();
+        } else if self.recent.len() >= RECENT_ROWS / 4 {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(batch.clone());
+    }
 }
 
 /// Of final rows only.
@@ -72,12 +93,12 @@ impl Worker {
             self.pass_on(None, &batch, &mut made)?;
         }
         for (node, parcel) in load.parcels {
-            self.call(node, false, &mut made, |step, cx| step.receive(parcel, cx))?;
+            self.call(node, false, &mut made, parcel, |step, parcel, cx| step.receive(parcel, cx))?;
         }
         for (node, _) in plan.nodes.iter().enumerate().filter(|(_, node)| node.stage == stage && node.op.is_keyed()) {
             match motion {
                 Motion::Advance { to, draining } if to > self.steps[node].state.watermark => {
-                    self.call(node, draining, &mut made, |step, cx| {
+                    self.call(node, draining, &mut made, (), |step, (), cx| {
                         let sent_to = step.advance(to, cx)?;
                         // After a drain, only what belongs to something already sent is late.
                         cx.state.watermark =
@@ -85,7 +106,7 @@ impl Worker {
                         Ok(())
                     })?;
                 }
-                Motion::Preview => self.call(node, false, &mut made, |step, cx| step.preview(cx))?,
+                Motion::Preview => self.call(node, false, &mut made, (), |step, (), cx| step.preview(cx))?,
                 Motion::Advance { .. } | Motion::Stay => {}
             }
         }
@@ -95,11 +116,14 @@ impl Worker {
     /// Gives a batch to every step and sink that reads `from`.
     fn pass_on(&mut self, from: Option<usize>, batch: &Batch, made: &mut Yield) -> Result<(), Pause> {
         let plan = self.plan.clone();
-        for (node, _) in plan.nodes.iter().enumerate().filter(|(_, node)| node.from == from) {
+        for (node, planned) in plan.nodes.iter().enumerate().filter(|(_, node)| node.from == from) {
             if batch.status == Status::Final {
                 self.steps[node].counts.rows_in += batch.len() as u64;
+                if planned.op.plugin().is_some() {
+                    self.steps[node].remember(batch);
+                }
             }
-            self.call(node, false, made, |step, cx| step.take(batch.clone(), cx))?;
+            self.call(node, false, made, batch.clone(), |step, batch, cx| step.take(batch, cx))?;
         }
         for (at, sink) in plan.sinks.iter().enumerate().filter(|(_, sink)| sink.from == from) {
             if batch.status == Status::Final || sink.shape.mode != crate::manifest::Mode::Append {
@@ -109,17 +133,22 @@ impl Worker {
         Ok(())
     }
 
-    fn call(
+    fn call<I: Clone>(
         &mut self,
         node: usize,
         draining: bool,
         made: &mut Yield,
-        call: impl FnOnce(&mut dyn Step, &mut Context<'_>) -> Result<(), Pause>,
+        input: I,
+        call: impl Fn(&mut dyn Step, I, &mut Context<'_>) -> Result<(), Pause>,
     ) -> Result<(), Pause> {
-        let (Running { step, state, counts }, began) = (&mut self.steps[node], Instant::now());
+        let (Running { step, state, counts, shadow, .. }, began) = (&mut self.steps[node], Instant::now());
         let mut cx = Context::new(state, draining);
-        call(step.as_mut(), &mut cx)?;
+        let shadow = shadow.as_mut().map(|shadow| (shadow, input.clone()));
+        call(step.as_mut(), input, &mut cx)?;
         let Context { rows, parcels, mut set_aside, .. } = cx;
+        if let Some((shadow, input)) = shadow {
+            shadow.follow(&rows, draining, |step, cx| call(step, input, cx));
+        }
         for parcel in parcels {
             route(node, parcel, self.of, &mut made.parcels);
         }
@@ -130,7 +159,9 @@ impl Worker {
             for (batch, row, reason) in set_aside {
                 let (list, count, reason) = match reason {
                     Reason::Late { watermark } => (&mut made.late, &mut counts.late, late_reason(watermark)),
-                    Reason::Rejected(reason) => (&mut made.rejected, &mut counts.rejected, reason),
+                    Reason::Rejected(reason) | Reason::Blamed(reason) => {
+                        (&mut made.rejected, &mut counts.rejected, reason)
+                    }
                 };
                 *count += 1;
                 list.push(Aside::of_row(name, reason, &batch.stamps[row], json.text(&batch, row)));

@@ -42,6 +42,8 @@ impl std::error::Error for Invalid {}
 pub struct Document {
     pub path: PathBuf,
     pub text: String,
+    /// The parameters that were set from outside; the last of a name wins.
+    pub sets: Vec<(String, String)>,
     root: Node,
 }
 
@@ -63,13 +65,26 @@ impl Document {
             params::set_default(&mut root, name, value).map_err(|message| unknown(name, message))?;
         }
         params::fill(&mut root, sets).map_err(|flaw| render(path, &text, flaw))?;
-        Ok(Self { path: path.into(), text, root })
+        Ok(Self { path: path.into(), text, sets: sets.to_vec(), root })
+    }
+
+    /// Passes over the sets that name no parameter.
+    pub fn read_leniently(path: &Path, sets: &[(String, String)]) -> Result<Self, Invalid> {
+        let text = read_text(path)?;
+        let root = tree::parse(&text).map_err(|flaw| render(path, &text, flaw))?;
+        let sets: Vec<_> = sets.iter().filter(|(name, _)| params::is_declared(&root, name)).cloned().collect();
+        Self::parse(path, text, &sets)
+    }
+
+    /// The same text, with more parameters set.
+    pub fn with(&self, sets: &[(String, String)]) -> Result<Self, Invalid> {
+        Self::parse(&self.path, self.text.clone(), &[&self.sets, sets].concat())
     }
 
     pub fn parse(path: &Path, text: String, sets: &[(String, String)]) -> Result<Self, Invalid> {
         let root = tree::parse(&text).and_then(|mut root| params::fill(&mut root, sets).map(|()| root));
         let root = root.map_err(|flaw| render(path, &text, flaw))?;
-        Ok(Self { path: path.into(), text, root })
+        Ok(Self { path: path.into(), text, sets: sets.to_vec(), root })
     }
 
     pub fn typed<T: DeserializeOwned>(&self) -> Result<T, Invalid> {

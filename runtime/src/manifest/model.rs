@@ -223,6 +223,17 @@ pub struct Step {
     pub rule: Option<Rule>,
 }
 
+impl Step {
+    pub fn plugin_mut(&mut self) -> Option<(&mut FilePath, &mut serde_json::Map<String, serde_json::Value>)> {
+        match self {
+            Self { transform: Some(Transform { plugin, settings, .. }), .. }
+            | Self { window: Some(Window { plugin, settings, .. }), .. }
+            | Self { rule: Some(Rule { plugin, settings, .. }), .. } => Some((plugin, settings)),
+            _ => None,
+        }
+    }
+}
+
 /// Declares a step's keys, followed by those that every plugin takes.
 macro_rules! with_plugin {
     (pub struct $name:ident { $($fields:tt)* }) => {

@@ -5,6 +5,14 @@ use indexmap::IndexMap;
 use super::tree::{Content, Flaw, MOST_TEXT_BYTES, Member, Node, Scalar};
 use crate::text::suggest;
 
+pub fn is_declared(root: &Node, name: &str) -> bool {
+    root.members()
+        .iter()
+        .filter(|member| member.key == "params")
+        .flat_map(|params| params.value.members())
+        .any(|param| param.key == name)
+}
+
 /// Applies `sets` to the tree's `params`, and replaces every `${…}` in the tree.
 pub fn fill(root: &mut Node, sets: &[(String, String)]) -> Result<(), Flaw> {
     let Content::Map(members) = &mut root.content else { return Ok(()) };

@@ -1,14 +1,17 @@
 //! Says why nothing is coming out.
 
-use super::{Moment, Pace, Status, StepStatus, Window};
+use super::{Pace, Status, StepStatus, Window};
 use crate::text::counted;
-use crate::time::{SECOND, describe_length};
+use crate::time::{Moment, SECOND, describe_length};
 
 /// A sink that takes longer than this over one write is worth a word.
 const SLOW_WRITE: i64 = 2 * SECOND;
 
 /// The most pressing comes first.
 pub fn explain(status: &Status, now: i64) -> Vec<String> {
+    if let Some(cause) = &status.paused {
+        return vec![format!("The pipeline is paused until a swap or a rollback: {cause}.")];
+    }
     let mut notes = Vec::from_iter(status.source.trouble.iter().map(|trouble| format!("Nothing is read: {trouble}.")));
     for sink in &status.sinks {
         let (name, writing) = (&sink.name, sink.writing_since.map_or(0, |since| now - since.0));

@@ -10,6 +10,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 pub use status::*;
 
 use crate::checkpoint::Changes;
+use crate::time::Moment;
 
 #[derive(Default)]
 pub struct Monitor {

@@ -1,39 +1,12 @@
 //! The status of a run. It is also the JSON of `status --json`: add members, and neither rename nor remove any.
 
-use std::fmt;
+use serde::{Deserialize, Serialize};
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use crate::checkpoint::Swap;
+use crate::plugin::Version;
+use crate::time::Moment;
 
 pub const FORMAT: u32 = 1;
-
-/// Microseconds since 1970, written as RFC 3339.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Moment(pub i64);
-
-impl Moment {
-    /// `None` for the times that stand for never and for ever.
-    pub fn known(time: i64) -> Option<Self> {
-        crate::time::WRITABLE.contains(&time).then_some(Self(time))
-    }
-}
-
-impl fmt::Display for Moment {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&crate::time::format(self.0))
-    }
-}
-
-impl Serialize for Moment {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
-
-impl<'de> Deserialize<'de> for Moment {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        jiff::Timestamp::deserialize(deserializer).map(|time| Self(time.as_microsecond()))
-    }
-}
 
 /// Counts are those of this run.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -55,6 +28,57 @@ pub struct Status {
     pub steps: Vec<StepStatus>,
     pub sinks: Vec<SinkStatus>,
     pub checkpoint: Option<CheckpointStatus>,
+    /// Why nothing is read until a plugin is swapped.
+    pub paused: Option<String>,
+    /// Oldest first.
+    pub swaps: Vec<Swap>,
+    pub shadow: Option<ShadowStatus>,
+    /// The longest time between two rounds: for a checkpoint, a swap, or a sink that had no room.
+    pub longest_pause_seconds: f64,
+}
+
+/// How a candidate's final rows differ from the live plugin's.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShadowStatus {
+    pub step: String,
+    pub plugin: Version,
+    pub since: Moment,
+    #[serde(flatten)]
+    pub differences: Differences,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Differences {
+    pub rows_in: u64,
+    pub same: u64,
+    pub only_live: Examples,
+    pub only_candidate: Examples,
+    /// The candidate's reasons.
+    pub rejected: Examples,
+    /// Why the candidate is no longer run.
+    pub stopped: Option<String>,
+}
+
+/// A count, and the first few of what it counts.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Examples {
+    pub count: u64,
+    pub examples: Vec<serde_json::Value>,
+}
+
+impl Examples {
+    const MOST: usize = 10;
+
+    pub fn add(&mut self, example: impl FnOnce() -> serde_json::Value) {
+        self.count += 1;
+        self.examples.extend((self.examples.len() < Self::MOST).then(example));
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.count += other.count;
+        self.examples.extend(other.examples.iter().take(Self::MOST - self.examples.len()).cloned());
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -104,7 +128,7 @@ pub struct PartitionStatus {
 pub struct StepStatus {
     pub name: String,
     pub kind: String,
-    pub plugin: Option<crate::plugin::Version>,
+    pub plugin: Option<Version>,
     pub rows_in: u64,
     pub rows_out: u64,
     pub late: u64,

@@ -16,10 +16,11 @@ use jiff::tz::TimeZone;
 
 pub use sinks::{SinkPlan, Target};
 pub use source::{Feed, SourcePlan, must_exist};
+pub use steps::load as load_plugin;
 
 use crate::data::Schema;
 use crate::manifest::{Cluster, Document, Invalid, Length, Manifest};
-use crate::plugin::{Code, Settings};
+use crate::plugin::{Code, Plugin, Settings};
 use crate::step::Op;
 use crate::text::suggest;
 use crate::time::{MILLISECOND, SECOND};
@@ -80,6 +81,18 @@ struct Planner<'a> {
 
 impl Plan {
     pub fn new(document: &Document, overrides: &Overrides) -> Result<Self, Invalid> {
+        Self::with_tables(document, overrides, Vec::new())
+    }
+
+    /// The plan of a manifest that differs from this one's only in plugins and their settings. It
+    /// reads what this one reads, and shares its lookup tables.
+    pub fn again(&self, document: &Document, overrides: &Overrides) -> Result<Self, Invalid> {
+        let mut plan = Self::with_tables(document, overrides, self.tables.clone())?;
+        plan.source.feed = self.source.feed.clone();
+        Ok(plan)
+    }
+
+    fn with_tables(document: &Document, overrides: &Overrides, tables: Vec<table::TableFile>) -> Result<Self, Invalid> {
         let manifest: Manifest = document.typed()?;
         if manifest.version != 1 {
             return Err(document.error(&["version"], format!("expected version 1, found {}", manifest.version)));
@@ -95,8 +108,7 @@ impl Plan {
             _ => Ok(given.map_or(SECOND, |length| length.0)),
         };
         let source = source::plan(document, &manifest, &zone)?;
-        let mut planner =
-            Planner { document, manifest: &manifest, overrides, zone, source, nodes: Vec::new(), tables: Vec::new() };
+        let mut planner = Planner { document, manifest: &manifest, overrides, zone, source, nodes: Vec::new(), tables };
         for name in manifest.steps.keys() {
             planner.resolve(name, &["steps", name], &mut Vec::new())?;
         }
@@ -113,6 +125,10 @@ impl Plan {
             nodes: planner.nodes,
             tables: planner.tables,
         })
+    }
+
+    pub fn plugins(&self) -> impl Iterator<Item = &Arc<Plugin>> {
+        self.nodes.iter().filter_map(|node| node.op.plugin())
     }
 
     pub fn name_of(&self, from: Option<usize>) -> &str {

@@ -149,21 +149,26 @@ impl Planner<'_> {
         let output = site.input.0.iter().chain(added.iter().map(|spec| &spec.field)).cloned().collect();
         let fields: Vec<FieldSpec> = key.chain(added).collect();
         let spec = Arc::new(Spec { fields, format: Format::Json, encoding: None, zone: self.zone.clone() });
-        let path = existing(Some(&step.file)).map_err(|message| error("file", message))?.unwrap_or_default();
-        let index = super::table::load(&path, &spec, on.len(), step.ignore_leading_zeros)
-            .map_err(|cause| error("file", format!("{cause:#}")))?;
-        let join = if step.join == Join::Inner { "inner" } else { "left" };
-        let summary = format!("{join} lookup in {} ({})", path.display(), counted(index.len() as u64, "key"));
-        let (name, table) = (site.path[1].to_owned(), Arc::new(RwLock::new(Arc::new(index))));
-        let (key_columns, ignore_leading_zeros) = (on.len(), step.ignore_leading_zeros);
-        self.tables.push(TableFile {
-            step: name.clone(),
-            path,
-            spec,
-            key_columns,
-            ignore_leading_zeros,
-            table: table.clone(),
-        });
+        let name = site.path[1].to_owned();
+        let file = match self.tables.iter().find(|file| file.step == name) {
+            Some(file) if file.spec == spec => file.clone(),
+            Some(_) => {
+                return Err(error("on", "the types of this lookup's key cannot change without a restart".into()));
+            }
+            None => {
+                let path = existing(Some(&step.file)).map_err(|message| error("file", message))?.unwrap_or_default();
+                let (key_columns, ignore_leading_zeros) = (on.len(), step.ignore_leading_zeros);
+                let index = super::table::load(&path, &spec, key_columns, ignore_leading_zeros)
+                    .map_err(|cause| error("file", format!("{cause:#}")))?;
+                let table = Arc::new(RwLock::new(Arc::new(index)));
+                let file = TableFile { step: name.clone(), path, spec, key_columns, ignore_leading_zeros, table };
+                self.tables.push(file.clone());
+                file
+            }
+        };
+        let (join, table) = (if step.join == Join::Inner { "inner" } else { "left" }, file.table);
+        let keys = counted(table.read().map_or(0, |index| index.len() as u64), "key");
+        let summary = format!("{join} lookup in {} ({keys})", file.path.display());
         let op = Op::Lookup(LookupSpec { step: name, on, inner: step.join == Join::Inner, table });
         Ok(Planned { op, output, layout: Vec::new(), summary })
     }
@@ -245,7 +250,7 @@ fn is_built_in(file: &FilePath) -> bool {
     !file.text.contains(['/', '.'])
 }
 
-fn load(file: &FilePath) -> Result<Arc<Code>, String> {
+pub fn load(file: &FilePath) -> Result<Arc<Code>, String> {
     let code = if is_built_in(file) {
         let (_, bytes) = BUILT_IN.iter().find(|(name, _)| *name == file.text).ok_or_else(|| {
             let help = suggest(&file.text, BUILT_IN.iter().map(|(name, _)| *name));

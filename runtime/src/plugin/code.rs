@@ -39,7 +39,7 @@ impl fmt::Display for Kind {
 }
 
 pub struct Code {
-    pub bytes: Vec<u8>,
+    pub bytes: Arc<[u8]>,
     /// SHA-256, in hexadecimal.
     pub hash: String,
     pub kind: Kind,
@@ -51,24 +51,27 @@ pub struct Code {
 
 impl Code {
     pub fn read(path: &Path) -> Result<Arc<Self>> {
+        Self::compile(Self::read_bytes(path)?).with_context(|| format!("{} is not a usable plugin", path.display()))
+    }
+
+    pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
         let unreadable = || format!("cannot read the plugin {}", path.display());
         let metadata = path.metadata().with_context(unreadable)?;
         if !metadata.is_file() || metadata.len() > LARGEST_BYTES {
             bail!("{} is not a plugin: expected a .wasm file of at most 256 MiB", path.display());
         }
-        let bytes = std::fs::read(path).with_context(unreadable)?;
-        Self::compile(bytes).with_context(|| format!("{} is not a usable plugin", path.display()))
+        std::fs::read(path).with_context(unreadable)
     }
 
     /// Code that is still in use is not compiled again.
     pub fn compile(bytes: Vec<u8>) -> Result<Arc<Self>> {
         static IN_USE: LazyLock<Mutex<HashMap<String, Weak<Code>>>> = LazyLock::new(Mutex::default);
-        let hash: String = openssl::sha::sha256(&bytes).iter().map(|byte| format!("{byte:02x}")).collect();
-        let mut in_use = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(code) = in_use.get(&hash).and_then(Weak::upgrade) {
+        let hash = Self::hash_of(&bytes);
+        let in_use = || IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(code) = in_use().get(&hash).and_then(Weak::upgrade) {
             return Ok(code);
         }
-        let code = Arc::new(Self::compile_anew(bytes, hash.clone())?);
+        let (code, mut in_use) = (Arc::new(Self::compile_anew(bytes, hash.clone())?), in_use());
         in_use.retain(|_, code| code.strong_count() > 0);
         in_use.insert(hash, Arc::downgrade(&code));
         Ok(code)
@@ -101,7 +104,11 @@ impl Code {
             guest::Kind::Rule => Kind::Rule,
         };
         let (name, version) = (shorten(&identity.name), shorten(&identity.version));
-        Ok(Self { bytes, hash, kind, name, version, settings: identity.settings, linked })
+        Ok(Self { bytes: bytes.into(), hash, kind, name, version, settings: identity.settings, linked })
+    }
+
+    pub fn hash_of(bytes: &[u8]) -> String {
+        openssl::sha::sha256(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
     }
 
     pub fn short_hash(&self) -> &str {

@@ -64,6 +64,26 @@ impl Store {
         Some(at)
     }
 
+    /// For a copy that no checkpoint will ask about, and so must not list what it removes.
+    pub fn unsaved(mut self) -> Self {
+        self.tables.values_mut().for_each(|table| table.saved = false);
+        self
+    }
+
+    /// A copy of up to this many entries of each space.
+    pub fn sample(&self, entries: usize) -> Self {
+        let mut sample = Self::default();
+        for space in 0..=self.tables.last_key_value().map_or(0, |(slot, _)| slot.space) {
+            let all = self
+                .range(space, i64::MIN..i64::MAX)
+                .flat_map(|(at, table)| (0..table.len()).map(move |entry| (at, table, entry)));
+            for (at, table, entry) in all.take(entries) {
+                sample.table(Slot { space, at }).insert(table.hash(entry), table.key(entry), table.value(entry));
+            }
+        }
+        sample
+    }
+
     pub fn entries(&self) -> usize {
         self.tables.values().map(Table::len).sum()
     }

@@ -33,8 +33,12 @@ impl Parcel {
 /// Why a row was set aside.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reason {
-    Late { watermark: i64 },
+    Late {
+        watermark: i64,
+    },
     Rejected(String),
+    /// The plugin failed on it.
+    Blamed(String),
 }
 
 pub struct Context<'a> {
@@ -60,6 +64,10 @@ impl<'a> Context<'a> {
 
     pub fn reject(&mut self, batch: &Batch, rows: Vec<(usize, String)>) {
         self.set_aside.extend(rows.into_iter().map(|(row, reason)| (batch.clone(), row, Reason::Rejected(reason))));
+    }
+
+    pub fn blame(&mut self, batch: &Batch, rows: Vec<(usize, String)>) {
+        self.set_aside.extend(rows.into_iter().map(|(row, reason)| (batch.clone(), row, Reason::Blamed(reason))));
     }
 
     /// Sets late rows aside and returns the rest. `is_late` is given a row's time and the

@@ -54,6 +54,10 @@ pub trait Step: Send {
         None
     }
 
+    fn instance(&mut self) -> Option<&mut Instance> {
+        None
+    }
+
     /// A watermark after `after` that would send about this many rows, if there are so many.
     fn horizon(&self, _store: &Store, _after: i64, _rows: usize) -> Option<i64> {
         None
@@ -108,6 +112,28 @@ impl Op {
             | Self::Rule(RuleSpec { plugin, .. }) => Some(plugin),
             Self::Dedupe(_) | Self::Lookup(_) | Self::Changes(_) => None,
         }
+    }
+
+    /// Starts the step's plugin too, so that its first batch need not.
+    pub fn start_warm(&self) -> Result<Box<dyn Step>, String> {
+        let mut step = self.start();
+        step.instance().map(Instance::warm).transpose()?;
+        Ok(step)
+    }
+
+    /// Whether a store has any state of the plugin's own. A rule's also has the rows that wait for it.
+    pub fn has_states(&self, store: &Store) -> bool {
+        if let Self::Rule(_) = self {
+            store.get(rule::STATES).is_some_and(|states| !states.is_empty())
+        } else {
+            store.entries() > 0
+        }
+    }
+
+    pub fn without_states(&self, store: &Store) -> Store {
+        let mut rest = if let Self::Rule(_) = self { store.clone() } else { Store::default() };
+        rest.take(rule::STATES);
+        rest
     }
 
     /// A copy of a store in which this step's plugin has converted every state from another version.

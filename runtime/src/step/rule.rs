@@ -13,7 +13,7 @@ use crate::plugin::{Instance, Pause, Plugin};
 use crate::state::{KeyHash, Slot, Store, Table};
 use crate::time::SECOND;
 
-const STATES: Slot = Slot { space: 0, at: 0 };
+pub const STATES: Slot = Slot { space: 0, at: 0 };
 const WAITING: u8 = 1;
 
 #[derive(Clone)]
@@ -95,7 +95,7 @@ impl Rule {
                 send_output(output, rows, &self.spec.keep, cx);
                 Ok(())
             })?;
-            cx.reject(&batch, blamed);
+            cx.blame(&batch, blamed);
         }
         Ok(())
     }
@@ -216,5 +216,9 @@ impl Step for Rule {
     fn next_due(&self, state: &State) -> Option<std::ops::Range<i64>> {
         let (_, rows) = state.store.range(WAITING, i64::MIN..i64::MAX).find(|(_, rows)| !rows.is_empty())?;
         Some(time_of(rows.key(0))..time_of(rows.key(0)) + 1)
+    }
+
+    fn instance(&mut self) -> Option<&mut Instance> {
+        Some(&mut self.instance)
     }
 }

@@ -32,8 +32,12 @@ impl Step for Transform {
             send_output(output, rows, &self.keep, cx);
             Ok(())
         })?;
-        cx.reject(&batch, blamed);
+        cx.blame(&batch, blamed);
         Ok(())
+    }
+
+    fn instance(&mut self) -> Option<&mut Instance> {
+        Some(&mut self.instance)
     }
 }
 

@@ -3,12 +3,14 @@
 mod clock;
 mod format;
 mod grid;
+mod moment;
 mod period;
 mod watermark;
 
 pub use clock::{Clock, SystemClock};
 pub use format::{TimeWriter, describe_length, format, strftime};
 pub use grid::Grid;
+pub use moment::Moment;
 pub use period::Period;
 pub use watermark::{Marks, Rules, Watermarks};
 

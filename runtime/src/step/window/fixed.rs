@@ -163,4 +163,8 @@ impl Step for Fixed {
     fn next_due(&self, state: &State) -> Option<Range<i64>> {
         open_windows(self.grid.as_ref(), &state.store, state.watermark).next().map(|window| window.bounds)
     }
+
+    fn instance(&mut self) -> Option<&mut Instance> {
+        Some(&mut self.instance)
+    }
 }

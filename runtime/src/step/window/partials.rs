@@ -27,7 +27,7 @@ pub fn pack(
         cx.reject(rows, rejections);
         Ok(())
     })?;
-    cx.reject(batch, blamed);
+    cx.blame(batch, blamed);
     Ok(())
 }
 

@@ -179,4 +179,8 @@ impl Step for Sessions {
         let (_, keys) = store.range(TIMERS, i64::MIN..i64::MAX).find(|(_, keys)| !keys.is_empty())?;
         read(store.get(SESSIONS)?.get(keys.hash(0), keys.key(0))?).next().map(|(bounds, _)| bounds)
     }
+
+    fn instance(&mut self) -> Option<&mut Instance> {
+        Some(&mut self.instance)
+    }
 }

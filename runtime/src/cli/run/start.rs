@@ -1,131 +1,41 @@
-//! `streamhost run`
+//! Decides what a run reads and writes, and starts an engine on that.
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
 
 use anyhow::{Result, bail};
-use clap::Args;
 
-use super::outlets::Wiring;
-use super::pipeline::{Pipeline, default_state_folder, no_brokers};
-use super::terminal;
+use super::{Recovery, Run};
 use crate::checkpoint::{Checkpoints, Folder};
-use crate::control::Server;
+use crate::cli::outlets::Wiring;
+use crate::cli::pipeline::{default_state_folder, no_brokers};
 use crate::deliver::Committer;
 use crate::engine::{Engine, Options, Parts, Restored, Resume};
 use crate::kafka::{Brokers, Unreachable};
-use crate::manifest::Invalid;
+use crate::manifest::{Document, Invalid};
 use crate::monitor::Monitor;
 use crate::plan::{Feed, Plan};
 use crate::source::{FileSource, Source, TopicOptions, TopicSource};
-use crate::time::SystemClock;
+use crate::time::{Clock, SystemClock};
 
 const CHUNK_RECORDS: usize = 4096;
 
-/// Run a pipeline
-#[derive(Args)]
-#[command(
-    after_help = "Examples:\n  streamhost run manifests/sf_crime.yaml\n  streamhost run manifests/sf_crime.yaml --input examples/sf/calls.jsonl --output out"
-)]
-pub struct Run {
-    #[command(flatten)]
-    pipeline: Pipeline,
-    /// Read a file, a folder or - in place of the topic, to its end
-    #[arg(long, value_name = "PATH", value_parser = super::input)]
-    input: Option<PathBuf>,
-    /// Apply the watermark to a file as to a live partition
-    #[arg(long)]
-    replay: bool,
-    /// Read at most this many records a second
-    #[arg(long, value_name = "N", value_parser = super::positive)]
-    rate: Option<f64>,
-    /// Write each sink to DIR/SINK.jsonl in place of its destination
-    #[arg(long, value_name = "DIR")]
-    output: Option<PathBuf>,
-    /// Stop at the topic's present end
-    #[arg(long)]
-    until_end: bool,
-    /// Close all windows on stopping
-    #[arg(long)]
-    drain: bool,
-    /// How many threads do the work [default: one for each core]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
-    workers: Option<u16>,
-    /// Where the control routes listen: HOST:PORT, or a port on loopback [default: any free one there]
-    #[arg(long, value_name = "ADDR")]
-    http: Option<String>,
-    #[command(flatten)]
-    recovery: Recovery,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Going on from a checkpoint")]
-struct Recovery {
-    /// Go on after a drain; records for windows already sent are late
-    #[arg(long)]
-    after_drain: bool,
-    /// Drop one step's state and keep the rest
-    #[arg(long, value_name = "STEP")]
-    reset_step: Vec<String>,
-    /// Go on although the topic has deleted records that were not yet read
-    #[arg(long)]
-    skip_missing: bool,
-    /// Go on although a sink is ahead of the checkpoint or behind it
-    #[arg(long)]
-    resync_sinks: bool,
-    /// Move a watermark that ran ahead back to this time; windows after it may be sent again
-    #[arg(long, value_name = "TIME")]
-    rewind_watermark: Option<String>,
-}
-
 /// What the flags and the manifest come to.
-struct Setting {
+pub struct Setting {
     brokers: Option<Brokers>,
     on_sample: bool,
     side_run: bool,
     /// For checkpoints, and for files that have no other place.
-    folder: PathBuf,
+    pub folder: PathBuf,
     /// Held if checkpoints are kept.
-    lock: Option<Folder>,
-    options: Options,
-    monitor: Arc<Monitor>,
+    pub lock: Option<Folder>,
+    pub options: Options,
+    pub monitor: Arc<Monitor>,
 }
 
 impl Run {
-    pub fn run(self) -> Result<()> {
-        let mut plan = self.pipeline.plan()?;
-        let setting = self.settle(&mut plan)?;
-        terminal::attend(setting.monitor.clone())?;
-        // A backfill is judged by one table throughout.
-        plan.tables.iter().filter(|_| !setting.options.backfill).try_for_each(|table| table.clone().follow())?;
-        let server = Server::bind(self.http.as_deref())?;
-        let mut engine = self.start(Arc::new(plan), &setting)?;
-        if self.http.is_some() {
-            tracing::info!("listening on http://{}", server.address()?);
-        }
-        // A run in a folder that it may not write to still does its work.
-        let _published =
-            server.start(&setting.folder, setting.monitor.clone()).map_err(|error| tracing::warn!("{error:#}"));
-        let began = Instant::now();
-        while engine.turn()? {}
-        terminal::summarise(&setting.monitor.status().clone(), began);
-        if let Some(unheard) = engine.open_windows() {
-            let fate = if setting.lock.is_some() { "stay in the checkpoint" } else { "were not sent" };
-            let cause =
-                unheard.map(|partition| format!(" (partition {partition} has too few records to set a watermark)"));
-            tracing::info!(
-                "windows that are still open {fate}{}; --drain closes them on stopping",
-                cause.unwrap_or_default()
-            );
-        }
-        // All is durable, and freeing a large state entry by entry would only delay the exit.
-        std::mem::forget(engine);
-        Ok(())
-    }
-
     /// Decides what this run reads, and changes the plan to say so.
-    fn settle(&self, plan: &mut Plan) -> Result<Setting> {
+    pub(super) fn settle(&self, plan: &mut Plan) -> Result<Setting> {
         let brokers = self.pipeline.brokers(plan);
         let on_sample = self.input.is_none() && brokers.is_none() && matches!(plan.source.feed, Feed::Topic(_));
         if on_sample {
@@ -170,19 +80,23 @@ impl Run {
         Ok(Setting { brokers, on_sample, side_run, folder, lock, options, monitor: Arc::default() })
     }
 
-    fn start(&self, plan: Arc<Plan>, setting: &Setting) -> Result<Engine> {
+    pub(super) fn resume(&self, plan: &Plan) -> Result<Resume> {
         let Recovery { after_drain, reset_step, resync_sinks, rewind_watermark, .. } = &self.recovery;
         let rewind_to =
             rewind_watermark.as_ref().map(|time| crate::decode::parse_time(time, &plan.source.spec.zone)).transpose();
         let rewind_to = rewind_to.map_err(|reason| Invalid::new(format!("--rewind-watermark: {reason}")))?;
-        let resume = Resume {
+        Ok(Resume {
             reset_steps: reset_step.clone(),
             after_drain: *after_drain,
             resync_sinks: *resync_sinks,
             rewind_to,
-        };
+        })
+    }
+
+    /// `plan` is the manifest's own.
+    pub(super) fn start(&self, document: &Document, plan: &Plan, setting: &Setting, resume: Resume) -> Result<Engine> {
         let mut checkpoints = setting.lock.clone().map(|folder| Checkpoints::new(Box::new(folder)));
-        let checkpoint = checkpoints.as_mut().map(Checkpoints::load).transpose()?.flatten();
+        let mut checkpoint = checkpoints.as_mut().map(Checkpoints::load).transpose()?.flatten();
         if checkpoint.as_ref().is_some_and(|checkpoint| checkpoint.meta.side_run != setting.side_run) {
             let (then, now) = if setting.side_run {
                 ("the real pipeline", "a side run")
@@ -194,6 +108,7 @@ impl Run {
                 setting.folder.display()
             )));
         }
+        let plan = Arc::new(crate::swap::resume(document, plan, checkpoint.as_mut(), SystemClock.now())?);
         let restored = Restored::new(&plan, checkpoint, setting.options.workers, resume)?;
         let source = self.await_source(&plan, setting, &restored)?;
         match &restored.saved {
@@ -279,7 +194,7 @@ impl Run {
 /// The name under which sinks keep a run's progress. A side run must not use the real pipeline's.
 fn progress_name(pipeline: &str, setting: &Setting) -> Result<String> {
     if setting.side_run && setting.lock.is_some() {
-        super::outlets::side_name(pipeline, &setting.folder)
+        crate::cli::outlets::side_name(pipeline, &setting.folder)
     } else {
         Ok(pipeline.into())
     }

@@ -1,0 +1,145 @@
+//! `streamhost run`
+
+mod start;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use clap::Args;
+
+use super::pipeline::Pipeline;
+use super::terminal;
+use crate::control::{self, Server};
+use crate::engine::{Engine, Resume};
+use crate::plan::{Overrides, Plan};
+use crate::plugin::Pause;
+use crate::swap::{Orders, Remote, Swapper};
+use start::Setting;
+
+/// Run a pipeline
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  streamhost run manifests/sf_crime.yaml\n  streamhost run manifests/sf_crime.yaml --input examples/sf/calls.jsonl --output out"
+)]
+pub struct Run {
+    #[command(flatten)]
+    pipeline: Pipeline,
+    /// Read a file, a folder or - in place of the topic, to its end
+    #[arg(long, value_name = "PATH", value_parser = super::input)]
+    input: Option<PathBuf>,
+    /// Apply the watermark to a file as to a live partition
+    #[arg(long)]
+    replay: bool,
+    /// Read at most this many records a second
+    #[arg(long, value_name = "N", value_parser = super::positive)]
+    rate: Option<f64>,
+    /// Write each sink to DIR/SINK.jsonl in place of its destination
+    #[arg(long, value_name = "DIR")]
+    output: Option<PathBuf>,
+    /// Stop at the topic's present end
+    #[arg(long)]
+    until_end: bool,
+    /// Close all windows on stopping
+    #[arg(long)]
+    drain: bool,
+    /// How many threads do the work [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
+    workers: Option<u16>,
+    /// Where the control routes listen: HOST:PORT, or a port on loopback [default: any free one there]
+    #[arg(long, value_name = "ADDR")]
+    http: Option<String>,
+    /// Swap whenever the manifest or one of its .wasm files changes
+    #[arg(long)]
+    watch: bool,
+    #[command(flatten)]
+    recovery: Recovery,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Going on from a checkpoint")]
+struct Recovery {
+    /// Go on after a drain; records for windows already sent are late
+    #[arg(long)]
+    after_drain: bool,
+    /// Drop one step's state and keep the rest
+    #[arg(long, value_name = "STEP")]
+    reset_step: Vec<String>,
+    /// Go on although the topic has deleted records that were not yet read
+    #[arg(long)]
+    skip_missing: bool,
+    /// Go on although a sink is ahead of the checkpoint or behind it
+    #[arg(long)]
+    resync_sinks: bool,
+    /// Move a watermark that ran ahead back to this time; windows after it may be sent again
+    #[arg(long, value_name = "TIME")]
+    rewind_watermark: Option<String>,
+}
+
+impl Run {
+    pub fn run(self) -> Result<()> {
+        let document = self.pipeline.document()?;
+        let mut plan = Plan::new(&document, &Overrides::new())?;
+        let setting = self.settle(&mut plan)?;
+        terminal::attend(setting.monitor.clone())?;
+        // A backfill is judged by one table throughout.
+        plan.tables.iter().filter(|_| !setting.options.backfill).try_for_each(|table| table.clone().follow())?;
+        let (server, (remote, orders)) = (Server::bind(self.http.as_deref())?, Remote::new());
+        let engine = self.start(&document, &plan, &setting, self.resume(&plan)?)?;
+        let swapper = Arc::new(Swapper::new(document, plan, remote));
+        if self.watch {
+            swapper.clone().watch()?;
+        }
+        if self.http.is_some() {
+            tracing::info!("listening on http://{}", server.address()?);
+        }
+        let pipeline = control::Pipeline { monitor: setting.monitor.clone(), swapper: swapper.clone() };
+        // A run in a folder that it may not write to still does its work.
+        let _published = server.start(&setting.folder, pipeline).map_err(|error| tracing::warn!("{error:#}"));
+        let began = Instant::now();
+        let engine = self.drive(engine, &orders, &swapper, &setting)?;
+        terminal::summarise(&setting.monitor.status().clone(), began);
+        if let Some(unheard) = engine.open_windows() {
+            let fate = if setting.lock.is_some() { "stay in the checkpoint" } else { "were not sent" };
+            let cause =
+                unheard.map(|partition| format!(" (partition {partition} has too few records to set a watermark)"));
+            tracing::info!(
+                "windows that are still open {fate}{}; --drain closes them on stopping",
+                cause.unwrap_or_default()
+            );
+        }
+        // All is durable, and freeing a large state entry by entry would only delay the exit.
+        std::mem::forget(engine);
+        Ok(())
+    }
+
+    /// A run can pause only if it has a checkpoint to go back to. Nobody stands by a backfill, so that fails instead.
+    fn drive(
+        &self,
+        mut engine: Engine,
+        orders: &Orders,
+        swapper: &Swapper<Remote>,
+        setting: &Setting,
+    ) -> Result<Engine> {
+        let may_pause = setting.lock.is_some() && !setting.options.backfill;
+        loop {
+            match engine.turn() {
+                Ok(true) => orders.serve(&mut engine),
+                Ok(false) => return Ok(engine),
+                Err(error) => {
+                    let stopping = setting.monitor.is_stopping();
+                    let Some(pause) = error.downcast_ref::<Pause>().filter(|_| may_pause && !stopping) else {
+                        return Err(error);
+                    };
+                    let (document, plan) = swapper.manifest();
+                    let restart = || self.start(&document, &plan, setting, Resume::default());
+                    engine = engine.pause(pause.clone(), restart).with_context(|| format!("{pause}; and then"))?;
+                    tracing::error!(
+                        "{pause}. The pipeline is paused at its last checkpoint, with nothing lost, until `streamhost swap` or `rollback`"
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! `streamhost swap` and `streamhost rollback`
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use clap::Args;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use ureq::http::Method;
+
+use super::live::Live;
+use crate::checkpoint::Swap as Made;
+use crate::control::Contact;
+use crate::manifest::Invalid;
+use crate::monitor::{ShadowStatus, Status};
+use crate::plugin::Code;
+use crate::swap::Request;
+use crate::text::{count, counted, printable};
+
+/// Change a plugin or its settings in a running pipeline
+#[derive(Args)]
+#[command(after_help = "With no file and no setting, the manifest and its plugins are read again.\n\nExamples:\n  \
+    streamhost swap manifests/chicago_crime.yaml --set percent=40\n  \
+    streamhost swap manifests/chicago_crime.yaml anomaly_rule rule.wasm --shadow")]
+pub struct Swap {
+    #[command(flatten)]
+    live: Live,
+    /// The step whose plugin changes
+    step: Option<String>,
+    /// Its new code
+    #[arg(value_name = "FILE.wasm")]
+    file: Option<PathBuf>,
+    /// Only run it beside the live plugin, and report how their rows differ
+    #[arg(long)]
+    shadow: bool,
+    /// How long to watch a shadow before reporting; it runs on after that
+    #[arg(long = "for", value_name = "SECONDS", default_value = "5", requires = "shadow", value_parser = super::positive)]
+    seconds: f64,
+    /// Stop the shadow, and report on it
+    #[arg(long, conflicts_with_all = ["step", "shadow"])]
+    end_shadow: bool,
+    #[command(flatten)]
+    terms: Terms,
+}
+
+/// Undo the last swap of a running pipeline
+#[derive(Args)]
+#[command(after_help = "Example:\n  streamhost rollback manifests/chicago_crime.yaml")]
+pub struct Rollback {
+    #[command(flatten)]
+    live: Live,
+    #[command(flatten)]
+    terms: Terms,
+}
+
+#[derive(Args)]
+struct Terms {
+    /// Drop the plugin's state; a window's open counts are lost
+    #[arg(long)]
+    reset_state: bool,
+    /// Do not try the plugin on recent rows first
+    #[arg(long)]
+    skip_trial: bool,
+}
+
+impl Terms {
+    fn request(&self) -> Request {
+        Request { reset_state: self.reset_state, skip_trial: self.skip_trial, ..Request::default() }
+    }
+}
+
+fn make(contact: &Contact, route: &str, request: &Request) -> Result<()> {
+    #[derive(Deserialize)]
+    struct Answer {
+        swap: Option<Made>,
+    }
+    match contact.call(Method::POST, route, &json!(request))? {
+        Answer { swap: Some(swap) } => swap.lines().for_each(|line| tracing::info!("{line}")),
+        Answer { swap: None } => tracing::info!("nothing was changed, since that is what already runs"),
+    }
+    Ok(())
+}
+
+impl Rollback {
+    pub fn run(self) -> Result<()> {
+        make(&self.live.one()?, "rollback", &self.terms.request())
+    }
+}
+
+impl Swap {
+    pub fn run(self) -> Result<()> {
+        let bytes = self
+            .file
+            .as_deref()
+            .map(Code::read_bytes)
+            .transpose()
+            .map_err(|error| Invalid::new(format!("{error:#}")))?;
+        let request = Request {
+            step: self.step.clone(),
+            plugin: bytes.map(|bytes| BASE64_STANDARD.encode(bytes)),
+            set: self.live.pipeline.sets.iter().cloned().collect(),
+            ..self.terms.request()
+        };
+        let contact = self.live.one()?;
+        if self.end_shadow {
+            super::print(differences(&contact.call(Method::DELETE, "shadow", &Value::Null)?))
+        } else if self.shadow {
+            contact.call::<Value>(Method::POST, "shadow", &json!(request))?;
+            self.watch_shadow(&contact)
+        } else {
+            make(&contact, "swap", &request)
+        }
+    }
+
+    /// A run that ends meanwhile is reported on as it was last seen.
+    fn watch_shadow(&self, contact: &Contact) -> Result<()> {
+        tracing::info!(
+            "the candidate runs beside the live plugin, and writes nothing; watching for {} s",
+            self.seconds
+        );
+        let (began, mut last) = (Instant::now(), None);
+        let runs_on = loop {
+            match contact.call(Method::GET, "status", &Value::Null) {
+                Ok(Status { shadow: Some(shadow), .. }) => last = Some(shadow),
+                _ => break false,
+            }
+            if began.elapsed().as_secs_f64() >= self.seconds {
+                break true;
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        };
+        let Some(last) = last else { bail!("the shadow ended before it saw a row") };
+        super::print(differences(&last))?;
+        if runs_on {
+            tracing::info!("it runs on until a swap or `swap --end-shadow`, and `status` shows what it has found");
+        }
+        Ok(())
+    }
+}
+
+pub fn differences(ShadowStatus { step, plugin, since, differences }: &ShadowStatus) -> String {
+    let mut lines = vec![
+        format!("shadow of step `{step}`: {plugin}"),
+        format!("{} in since {}", counted(differences.rows_in, "row"), since.to_the_second()),
+        format!("from both: {}", count(differences.same)),
+    ];
+    for (what, rows) in [
+        ("only from the live plugin", &differences.only_live),
+        ("only from the candidate", &differences.only_candidate),
+        ("rejected by the candidate", &differences.rejected),
+    ] {
+        lines.push(format!("{what}: {}", count(rows.count)));
+        lines.extend(rows.examples.iter().map(|example| format!("  {example}")));
+    }
+    lines.extend(differences.stopped.iter().map(|cause| format!("the candidate has been stopped: {cause}")));
+    lines.iter().map(|line| format!("{}\n", printable(line))).collect()
+}

@@ -1,0 +1,80 @@
+//! What each route does.
+
+use std::sync::Arc;
+
+use axum::extract::rejection::JsonRejection;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::checkpoint::Cause;
+use crate::monitor::{Monitor, Status};
+use crate::swap::{Remote, Request, Swapper};
+use crate::time::{Clock, SystemClock};
+
+/// The largest plugin, in base64.
+const LARGEST_BODY_BYTES: usize = 342 << 20;
+
+#[derive(Clone)]
+pub struct Pipeline {
+    pub monitor: Arc<Monitor>,
+    pub swapper: Arc<Swapper<Remote>>,
+}
+
+type Asked = Result<Json<Request>, JsonRejection>;
+
+pub fn refusal(code: StatusCode, message: impl std::fmt::Display) -> Response {
+    (code, Json(json!({"error": message.to_string()}))).into_response()
+}
+
+pub fn routes(pipeline: Pipeline) -> Router {
+    Router::new()
+        .route("/api/v1/status", get(status))
+        .route("/api/v1/swap", post(swap))
+        .route("/api/v1/rollback", post(rollback))
+        .route("/api/v1/shadow", post(start_shadow).delete(end_shadow))
+        .with_state(pipeline)
+        .fallback(async || refusal(StatusCode::NOT_FOUND, "there is no such route"))
+        .layer(DefaultBodyLimit::max(LARGEST_BODY_BYTES))
+}
+
+async fn status(State(pipeline): State<Pipeline>) -> Json<Status> {
+    Json(pipeline.monitor.report(SystemClock.now()))
+}
+
+/// The work goes on to its end even if the caller hangs up.
+async fn change<T: Serialize + Send + 'static>(
+    pipeline: Pipeline,
+    asked: Asked,
+    work: fn(&Swapper<Remote>, &Request) -> anyhow::Result<T>,
+) -> Response {
+    let request = match asked {
+        Ok(Json(request)) => request,
+        Err(rejection) => return refusal(rejection.status(), rejection.body_text()),
+    };
+    match tokio::task::spawn_blocking(move || work(&pipeline.swapper, &request)).await {
+        Ok(Ok(answer)) => Json(answer).into_response(),
+        Ok(Err(error)) => refusal(StatusCode::UNPROCESSABLE_ENTITY, format_args!("{error:#}")),
+        Err(error) => refusal(StatusCode::INTERNAL_SERVER_ERROR, error),
+    }
+}
+
+async fn swap(State(pipeline): State<Pipeline>, asked: Asked) -> Response {
+    change(pipeline, asked, |swapper, request| Ok(json!({"swap": swapper.swap(request, Cause::Swap)?}))).await
+}
+
+async fn rollback(State(pipeline): State<Pipeline>, asked: Asked) -> Response {
+    change(pipeline, asked, |swapper, request| Ok(json!({"swap": swapper.roll_back(request)?}))).await
+}
+
+async fn start_shadow(State(pipeline): State<Pipeline>, asked: Asked) -> Response {
+    change(pipeline, asked, |swapper, request| swapper.start_shadow(request).map(|()| json!({}))).await
+}
+
+async fn end_shadow(State(pipeline): State<Pipeline>) -> Response {
+    change(pipeline, Ok(Json(Request::default())), |swapper, _| swapper.end_shadow()).await
+}

@@ -1,0 +1,191 @@
+//! Prepares swaps, away from the workers: works out what a request means, compiles it, checks it
+//! against the plan, tries it, and only then hands it to the engine.
+
+mod remote;
+mod resume;
+mod wish;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result, anyhow, bail};
+
+pub use remote::{Orders, Reach, Remote};
+pub use resume::resume;
+pub use wish::Request;
+
+use crate::checkpoint::{Cause, InForce, Swap, Swaps};
+use crate::engine::{Snapshot, Switch, try_out};
+use crate::manifest::{Document, Invalid};
+use crate::monitor::ShadowStatus;
+use crate::plan::{Overrides, Plan};
+use crate::plugin::{Code, Version};
+use crate::step::Op;
+use crate::watch::{LOOK_EVERY, Watched};
+use wish::Own;
+
+pub struct Swapper<R> {
+    /// Held throughout a swap, so that one is made at a time.
+    turn: Mutex<()>,
+    /// Never held while waiting for the engine, whose own thread reads it to pause.
+    own: Mutex<Own>,
+    engine: R,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn in_force(plan: &Plan) -> Overrides {
+    plan.plugins().map(|plugin| (plugin.step.clone(), (plugin.code.clone(), plugin.settings.clone()))).collect()
+}
+
+/// The line of the manifest would point at a plugin that is not the one at fault.
+fn planned(plan: &Plan, document: &Document, overrides: &Overrides) -> Result<Plan> {
+    plan.again(document, overrides).map_err(|Invalid { message, .. }| anyhow!(message))
+}
+
+fn changed_nodes(old: &Plan, new: &Plan) -> Vec<usize> {
+    let version = |plan: &Plan, node: usize| plan.nodes[node].op.plugin().map(|plugin| plugin.version());
+    (0..old.nodes.len().min(new.nodes.len())).filter(|&node| version(old, node) != version(new, node)).collect()
+}
+
+/// Sinks stay open through a swap, and other steps keep their state.
+fn check_fit(old: &Plan, new: &Plan) -> Result<()> {
+    if let Some((old, new)) = old.sinks.iter().zip(&new.sinks).find(|(old, new)| old.shape != new.shape) {
+        bail!(
+            "sink `{}` would get the columns {} in place of {}, which needs a restart",
+            new.name,
+            new.shape.schema,
+            old.shape.schema
+        );
+    }
+    match old.nodes.iter().zip(&new.nodes).find(|(old, new)| old.layout != new.layout) {
+        Some((_, node)) => {
+            bail!("step `{}` would get other columns than its state holds, which needs a restart", node.name)
+        }
+        None => Ok(()),
+    }
+}
+
+impl<R: Reach> Swapper<R> {
+    /// `plan` is the manifest's own, with nothing swapped in.
+    pub fn new(document: Document, plan: Plan, engine: R) -> Self {
+        Self { turn: Mutex::new(()), own: Mutex::new(Own { document, plan: plan.into() }), engine }
+    }
+
+    fn own(&self) -> Own {
+        lock(&self.own).clone()
+    }
+
+    /// As it was last taken, with its own plan.
+    pub fn manifest(&self) -> (Document, Arc<Plan>) {
+        let Own { document, plan } = self.own();
+        (document, plan)
+    }
+
+    /// Returns once the swap is durable, or `None` if it would change nothing.
+    pub fn swap(&self, request: &Request, cause: Cause) -> Result<Option<Swap>> {
+        let (_turn, own) = (lock(&self.turn), self.own());
+        let now = self.engine.ask(|engine| engine.snapshot())?;
+        let (next, wanted) = own.wish(request, in_force(&now.plan))?;
+        self.switch(next, &now, now.swaps.clone(), &wanted, request, cause)
+    }
+
+    /// Undoes the last swap that has not been undone.
+    pub fn roll_back(&self, request: &Request) -> Result<Option<Swap>> {
+        let (_turn, own) = (lock(&self.turn), self.own());
+        let now = self.engine.ask(|engine| engine.snapshot())?;
+        let (mut swaps, mut wanted) = (now.swaps.clone(), in_force(&now.plan));
+        let last = swaps.history.iter_mut().rfind(|swap| swap.undoable).context("there is no swap to roll back")?;
+        last.undoable = false;
+        for (name, step) in &last.steps {
+            let running = wanted.get_mut(name).filter(|(code, settings)| Version::of(code, settings) == step.to);
+            let running = running.with_context(|| {
+                format!("step `{name}` has been changed in the manifest since swap {}", last.number)
+            })?;
+            let bytes = now.codes.get(&step.from.hash).context("the earlier code is no longer kept")?;
+            *running = (Code::compile(bytes.to_vec())?, step.from.settings.clone());
+        }
+        self.switch(own, &now, swaps, &wanted, request, Cause::Rollback)
+    }
+
+    fn switch(
+        &self,
+        own: Own,
+        now: &Snapshot,
+        mut swaps: Swaps,
+        wanted: &Overrides,
+        request: &Request,
+        cause: Cause,
+    ) -> Result<Option<Swap>> {
+        let plan = Arc::new(planned(&now.plan, &own.document, wanted)?);
+        let changed = changed_nodes(&now.plan, &plan);
+        if changed.is_empty() {
+            *lock(&self.own) = own;
+            return Ok(None);
+        }
+        check_fit(&now.plan, &plan)?;
+        for &node in changed.iter().filter(|_| !request.skip_trial) {
+            // The recent rows have the old columns.
+            if now.plan.nodes[node].input == plan.nodes[node].input {
+                let sample = self.engine.ask(move |engine| engine.sample(node))?;
+                try_out(&now.plan.nodes[node], &plan.nodes[node], &sample, request.reset_state)?;
+            }
+        }
+        let swapped = plan.plugins().zip(own.plan.plugins()).filter_map(|(plugin, named)| {
+            let (version, manifest) = (plugin.version(), named.version());
+            (version != manifest).then(|| (plugin.step.clone(), InForce { version, manifest }))
+        });
+        swaps.in_force = swapped.collect();
+        let steps = (0..now.workers).map(|_| plan.nodes.iter().map(|node| node.op.start_warm()).collect());
+        let steps = steps.collect::<Result<_, _>>().map_err(|cause| anyhow!("a plugin {cause}"))?;
+        let mut switch = Switch { plan, steps, swaps, cause, reset_state: request.reset_state };
+        let (made, _old) = self.engine.ask(move |engine| (engine.swap(&mut switch), switch))?;
+        let (swap, durable) = made?;
+        *lock(&self.own) = own;
+        self.engine.wait(&durable).context("the pipeline stopped or went back to its checkpoint before it confirmed the swap; `status` shows what is in force")?;
+        swap.lines().for_each(|line| tracing::info!("{line}"));
+        Ok(Some(swap))
+    }
+
+    pub fn start_shadow(&self, request: &Request) -> Result<()> {
+        let (_turn, own) = (lock(&self.turn), self.own());
+        let now = self.engine.ask(|engine| engine.snapshot())?;
+        let (next, wanted) = own.wish(request, in_force(&now.plan))?;
+        let plan = planned(&now.plan, &next.document, &wanted)?;
+        let node = match changed_nodes(&now.plan, &plan)[..] {
+            [node] if matches!(plan.nodes[node].op, Op::Transform(_) | Op::Rule(_)) => node,
+            [] => bail!("the candidate is what already runs"),
+            _ => bail!("a shadow is for one transform or one rule"),
+        };
+        let steps = (0..now.workers).map(|_| plan.nodes[node].op.start_warm());
+        let steps = steps.collect::<Result<_, _>>().map_err(|cause| anyhow!("the plugin {cause}"))?;
+        let reset = request.reset_state;
+        self.engine.ask(move |engine| engine.start_shadow(node, &plan.nodes[node], steps, reset))?
+    }
+
+    pub fn end_shadow(&self) -> Result<ShadowStatus> {
+        self.engine.ask(|engine| engine.drop_shadow())?.context("there is no shadow")
+    }
+}
+
+impl Swapper<Remote> {
+    /// From now on, swaps whenever the manifest or a plugin that it names has changed and been left alone.
+    pub fn watch(self: Arc<Self>) -> Result<()> {
+        let mut files: Vec<_> = self.own().files().iter().map(|path| Watched::new(path)).collect();
+        let watch = move || {
+            loop {
+                std::thread::sleep(LOOK_EVERY);
+                if files.iter_mut().fold(false, |changed, file| file.has_changed() | changed) {
+                    let mut new = self.own().files();
+                    new.retain(|path| files.iter().all(|file| file.path != *path));
+                    files.extend(new.iter().map(|path| Watched::new(path)));
+                    if let Err(error) = self.swap(&Request::default(), Cause::Watch) {
+                        tracing::error!("the change was not taken, and the pipeline runs on as it was: {error:#}");
+                    }
+                }
+            }
+        };
+        Ok(std::thread::Builder::new().name("watch".into()).spawn(watch).map(drop)?)
+    }
+}
