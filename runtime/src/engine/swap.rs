@@ -5,7 +5,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use anyhow::Result;
 use crossbeam_channel::Receiver;
@@ -16,6 +15,7 @@ use crate::checkpoint::{Carried, Cause, Codes, StepSwap, Swap, Swaps};
 use crate::plan::Plan;
 use crate::plugin::Pause;
 use crate::step::Step;
+use crate::time::SECOND;
 
 /// What it takes to prepare a swap.
 pub struct Snapshot {
@@ -58,7 +58,7 @@ impl Engine {
 
     /// Makes the whole swap or none of it. The receiver hears when it is durable.
     pub fn swap(&mut self, switch: &mut Switch) -> Result<(Swap, Receiver<()>)> {
-        let (began, mut steps, mut stores) = (Instant::now(), BTreeMap::new(), Vec::new());
+        let (began, mut steps, mut stores) = (self.clock.now(), BTreeMap::new(), Vec::new());
         let mut workers: Vec<_> = self.crew.workers().collect();
         for (node, (old, new)) in self.plan.nodes.iter().zip(&switch.plan.nodes).enumerate() {
             let versions = old.op.plugin().zip(new.op.plugin()).map(|(from, to)| (from.version(), to.version()));
@@ -87,7 +87,7 @@ impl Engine {
         self.drop_shadow();
         let offsets = self.offsets();
         let swap = self.swaps.record(self.clock.now(), switch.cause, offsets, steps);
-        swap.pause_seconds = began.elapsed().as_secs_f64();
+        swap.pause_seconds = (swap.at.0 - began) as f64 / SECOND as f64;
         let swap = swap.shown();
         let both = self.plan.plugins().chain(switch.plan.plugins());
         self.codes.extend(both.map(|plugin| (plugin.code.hash.clone(), plugin.code.bytes.clone())));

@@ -9,6 +9,7 @@ use super::case::{Case, Timing, plugin};
 use super::model::Model;
 use super::sink::Connection;
 use super::source::Topic;
+use super::swaps::{self, AtHand};
 use super::verdict;
 use super::world::{Flaw, World};
 use crate::checkpoint::Checkpoints;
@@ -19,10 +20,13 @@ use crate::monitor::Monitor;
 use crate::plan::{Overrides, Plan};
 use crate::plugin::Code;
 use crate::sink::aside;
+use crate::swap::{Swapper, resume};
 
 /// Held so that no case compiles them again.
-static PLUGINS: LazyLock<[Arc<Code>; 3]> =
-    LazyLock::new(|| ["test-faulty", "test-sum", "test-running"].map(|name| Code::read(&plugin(name)).unwrap()));
+static PLUGINS: LazyLock<[Arc<Code>; 5]> = LazyLock::new(|| {
+    ["test-faulty", "test-sum", "test-running", "test-sum-v2", "test-running-v2"]
+        .map(|name| Code::read(&plugin(name)).unwrap())
+});
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Weather {
@@ -38,8 +42,10 @@ pub enum Weather {
 struct Simulation {
     world: World,
     case: Arc<Case>,
-    plan: Arc<Plan>,
+    document: Document,
+    plan: Plan,
     weather: Weather,
+    swaps: bool,
 }
 
 /// Returns how many times the world was touched, or what went wrong.
@@ -47,8 +53,15 @@ pub fn simulate(seed: u64, weather: Weather, flaw: Option<Flaw>) -> Result<u64> 
     LazyLock::force(&PLUGINS);
     let case = Arc::new(Case::new(seed));
     let document = Document::parse(Path::new("simulated.yaml"), case.manifest(), &[])?;
-    let (plan, model) = (Arc::new(Plan::new(&document, &Overrides::new())?), Model::of(&case));
-    let simulation = Simulation { world: World::new(seed, flaw), case: case.clone(), plan, weather };
+    let (plan, model) = (Plan::new(&document, &Overrides::new())?, Model::of(&case));
+    let simulation = Simulation {
+        world: World::new(seed, flaw),
+        case: case.clone(),
+        document,
+        plan,
+        weather,
+        swaps: seed.is_multiple_of(3),
+    };
     if let Weather::OneCrash { at } = weather {
         simulation.world.things().dies_at = at;
     }
@@ -79,7 +92,8 @@ impl Simulation {
             drop(things);
             let outcome = self.live(drain, &monitor, turns);
             let things = &mut *self.world.things();
-            let cut_short = things.is_dead() || monitor.is_stopping();
+            // A clean stop fails only if a sink is out of reach.
+            let cut_short = things.is_dead() || (monitor.is_stopping() && (outcome.is_ok() || things.outages));
             if things.is_dead() || self.weather == Weather::Stormy {
                 things.dies_at = u64::MAX;
                 if things.random.bool() {
@@ -110,7 +124,12 @@ impl Simulation {
         let mut checkpoints = Checkpoints::new(Box::new(world.clone()));
         let mut checkpoint = checkpoints.load()?;
         checkpoint.iter_mut().filter(|_| flaw == Some(Flaw::NoOutbox)).for_each(|checkpoint| checkpoint.outbox.clear());
-        let restored = Restored::new(&self.plan, checkpoint, options.workers, Resume::default())?;
+        for checkpoint in checkpoint.iter_mut().filter(|_| flaw == Some(Flaw::SwapsForgotten)) {
+            checkpoint.meta.swaps.in_force.clear();
+        }
+        let plan = Arc::new(resume(&self.document, &self.plan, checkpoint.as_mut(), 0)?);
+        swaps::check_in_force(&world.things(), &plan)?;
+        let restored = Restored::new(&plan, checkpoint, options.workers, Resume::default())?;
         let offsets = if flaw == Some(Flaw::OffsetsAhead) {
             world.things().read_to.clone()
         } else {
@@ -124,15 +143,19 @@ impl Simulation {
             run: random.u64(..).to_string(),
             side_run: false,
         };
-        let (mut engine, mut turn) = (Engine::start(self.plan.clone(), options, parts, restored)?, 0);
-        while engine.turn()? {
+        let (engine, mut turn) = (AtHand::new(Engine::start(plan, options, parts, restored)?), 0);
+        let swapper = Swapper::new(self.document.clone(), self.plan.clone(), &engine);
+        while engine.turn() {
+            if self.swaps && turn < 40 && random.u8(..8) == 0 {
+                swaps::meddle(&self.case, world, &engine, &swapper, &mut random)?;
+            }
             turn += 1;
             ensure!(turn < 100_000, "the run does not end");
             if turn > turns {
                 monitor.stop();
             }
         }
-        Ok(())
+        engine.outcome.take().unwrap()
     }
 
     fn outlets(&self) -> Outlets {

@@ -1,6 +1,6 @@
 //! Runs the real engine and real plugins in a made-up world, and holds the result to a naive model.
 //!
-//! All that happens follows from one seed. `STREAMHOST_SEEDS=17` replays one, and
+//! A third of the seeds swap plugins on the way. All that happens follows from one seed. `STREAMHOST_SEEDS=17` replays one, and
 //! `STREAMHOST_SEEDS=0..10000` runs many.
 
 mod case;
@@ -9,6 +9,7 @@ mod lives;
 mod model;
 mod sink;
 mod source;
+mod swaps;
 mod verdict;
 mod world;
 
@@ -61,7 +62,14 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn a_broken_protocol_is_caught() {
-    for flaw in [Flaw::NoFileSync, Flaw::NoFolderSync, Flaw::RowsBeforeProgress, Flaw::NoOutbox, Flaw::OffsetsAhead] {
+    for flaw in [
+        Flaw::NoFileSync,
+        Flaw::NoFolderSync,
+        Flaw::RowsBeforeProgress,
+        Flaw::NoOutbox,
+        Flaw::OffsetsAhead,
+        Flaw::SwapsForgotten,
+    ] {
         let caught = (0..1_000).find_map(|seed| Some((seed, simulate(seed, Weather::Stormy, Some(flaw)).err()?)));
         let (seed, fault) = caught.unwrap_or_else(|| panic!("{flaw:?} went unnoticed"));
         must_agree(seed, Weather::Stormy);

@@ -24,7 +24,7 @@ pub struct Connection {
 }
 
 pub fn is_refused(row: &Values) -> bool {
-    row.values().filter_map(Value::as_i64).sum::<i64>() % 7 == 0
+    row.values().filter_map(Value::as_i64).map(i64::abs).sum::<i64>() % 7 == 0
 }
 
 fn reach(things: &mut Things) -> Result<(), SinkError> {

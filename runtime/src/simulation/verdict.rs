@@ -13,8 +13,26 @@ use super::world::Things;
 use crate::data::Status;
 use crate::manifest::Mode;
 
+/// Without what shows which version of a rule made it.
 fn text(row: &Values) -> String {
-    Value::Object(row.clone().into_iter().filter(|(name, _)| name != "final").collect()).to_string()
+    let mut row: Values = row.clone().into_iter().filter(|(name, _)| name != "final").collect();
+    if let Some(seen) = row.get_mut("seen") {
+        *seen = seen.as_i64().map(i64::abs).into();
+    }
+    Value::Object(row).to_string()
+}
+
+/// A rule's first version judges nothing after its second has begun, or after the swap was confirmed.
+fn switched_once(case: &Case, things: &Things) -> Result<()> {
+    let mut switched_at = things.confirmed.get(&format!("s{}", case.steps.len())).copied().unwrap_or(usize::MAX);
+    for (at, commit) in things.destinations["out"].commits.iter().enumerate().filter(|_| case.mode != Mode::Complete) {
+        let finals = commit.iter().filter(|(status, _)| *status == Status::Final);
+        for seen in finals.filter_map(|(_, row)| row.get("seen")?.as_i64()) {
+            ensure!(seen < 0 || at < switched_at, "the first version judged a row after the swap");
+            switched_at = switched_at.min(if seen < 0 { at } else { usize::MAX });
+        }
+    }
+    Ok(())
 }
 
 fn same<T: Ord + Debug>(
@@ -117,6 +135,7 @@ pub fn at_end(case: &Case, model: &Model, things: &Things) -> Result<()> {
         );
         same("rows sent at least once", found, all)?;
     }
+    switched_once(case, things)?;
     same("late rows", things.destinations["late"].asides(), model.late.clone())?;
     let refused = refused.iter().map(|row| ("out".into(), row.origin));
     same("rejected rows", things.destinations["rejected"].asides(), model.rejected.iter().cloned().chain(refused))

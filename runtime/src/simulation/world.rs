@@ -21,6 +21,8 @@ pub enum Flaw {
     NoOutbox,
     /// A restart goes on from what was read, as a consumer that commits by itself does.
     OffsetsAhead,
+    /// A restart runs the manifest's plugins, whatever was swapped in.
+    SwapsForgotten,
 }
 
 pub struct Things {
@@ -35,6 +37,8 @@ pub struct Things {
     pub platter: Platter,
     pub destinations: BTreeMap<String, Destination>,
     pub read_to: Offsets,
+    /// The steps whose swap was confirmed, each with the number of commits that the sink had then.
+    pub confirmed: BTreeMap<String, usize>,
 }
 
 impl Things {
@@ -64,6 +68,7 @@ impl World {
             platter: Platter::default(),
             destinations: BTreeMap::new(),
             read_to: Offsets::new(),
+            confirmed: BTreeMap::new(),
         })))
     }
 
