@@ -180,6 +180,8 @@ struct Language {
 }
 
 const RUST: Language = Language { flag: "", source: "src/lib.rs", test: ["cargo", "test", "ok. 1 passed"] };
+const PYTHON: Language =
+    Language { flag: "--lang python", source: "plugin.py", test: ["python3", "-m unittest", "Ran 1 test"] };
 
 /// Makes, tests and builds a plugin, and returns the step that its opening comment shows.
 fn new_plugin(project: &Project, language: Language, kind: &str) -> String {
@@ -230,4 +232,16 @@ fn a_new_rust_pipeline_works_even_inside_another_workspace() {
     let project = Project::empty().with_wasm_toolchain();
     project.write("Cargo.toml", "[workspace]\n");
     a_new_pipeline_works(&project, RUST);
+}
+
+#[test]
+#[ignore = "needs Python and componentize-py"]
+fn python_plugins_of_each_kind_pass_their_tests_and_work_together() {
+    plugins_of_each_kind_work_together(&Project::empty(), PYTHON);
+}
+
+#[test]
+#[ignore = "needs componentize-py"]
+fn a_new_python_pipeline_works() {
+    a_new_pipeline_works(&Project::empty(), PYTHON);
 }

@@ -3,12 +3,13 @@
 mod example;
 mod folder;
 mod pipeline;
+mod python;
 mod rust;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use clap::{Args, Subcommand};
+use clap::{Args, Subcommand, ValueEnum};
 
 use self::example::Example;
 use self::folder::Folder;
@@ -17,7 +18,7 @@ use crate::manifest::Invalid;
 /// Start a plugin or a pipeline in a new folder
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  streamhost new pipeline boilers\n  streamhost new rule too-hot\n  streamhost new example sf"
+    after_help = "Examples:\n  streamhost new pipeline boilers\n  streamhost new rule too-hot --lang python\n  streamhost new example sf"
 )]
 pub struct New {
     #[command(subcommand)]
@@ -52,6 +53,15 @@ struct Named {
     /// The folder to make; its last part is the name
     #[arg(value_name = "NAME")]
     folder: PathBuf,
+    /// The language of the plugin
+    #[arg(long, default_value = "rust")]
+    lang: Language,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Language {
+    Rust,
+    Python,
 }
 
 #[derive(Clone, Copy)]
@@ -70,7 +80,7 @@ struct Start {
 impl New {
     pub fn run(self) -> Result<()> {
         let (start, folder) = match self.what {
-            What::Pipeline(named) => (pipeline::start(named.name()?), named.folder),
+            What::Pipeline(named) => (pipeline::start(named.name()?, named.lang), named.folder),
             What::Transform(named) => (named.plugin(Kind::Transform)?, named.folder),
             What::Aggregate(named) => (named.plugin(Kind::Aggregate)?, named.folder),
             What::Rule(named) => (named.plugin(Kind::Rule)?, named.folder),
@@ -101,8 +111,21 @@ impl Named {
 
     fn plugin(&self, kind: Kind) -> Result<Start, Invalid> {
         let name = self.name()?;
-        let files = rust::plugin(kind, name, &format!("{name}/{name}.wasm"));
-        Ok(Start { files, commands: vec!["cargo test".into(), "streamhost build".into()] })
+        let files = self.lang.plugin(kind, name, &format!("{name}/{name}.wasm"));
+        let test = match self.lang {
+            Language::Rust => "cargo test",
+            Language::Python => "python3 -m unittest",
+        };
+        Ok(Start { files, commands: vec![test.into(), "streamhost build".into()] })
+    }
+}
+
+impl Language {
+    fn plugin(self, kind: Kind, name: &str, wasm: &str) -> Folder {
+        match self {
+            Self::Rust => rust::plugin(kind, name, wasm),
+            Self::Python => python::plugin(kind, name, wasm),
+        }
     }
 }
 

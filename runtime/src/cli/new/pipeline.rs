@@ -1,6 +1,6 @@
 //! A whole pipeline to start from.
 
-use super::{Folder, Kind, Start, fill, rust};
+use super::{Folder, Kind, Language, Start, fill};
 use crate::time::SECOND;
 
 /// 2025-01-06T09:00:00Z
@@ -8,14 +8,19 @@ const FIRST_READING: i64 = 1_736_154_000 * SECOND;
 /// Of three readings each, so that the sample lasts a minute at `--rate 20`.
 const ROUNDS: i64 = 400;
 
-pub fn start(name: &str) -> Start {
-    let (rule, wasm) = (format!("{name}-rule"), format!("rule/{name}-rule.wasm"));
+pub fn start(name: &str, language: Language) -> Start {
+    let rule = match language {
+        Language::Rust => format!("{name}-rule"),
+        // It has the name of its folder.
+        Language::Python => "rule".into(),
+    };
+    let wasm = format!("rule/{rule}.wasm");
     let files = Folder::default()
         .with("pipeline.yaml", fill(include_str!("../../../templates/pipeline/pipeline.yaml"), name, &wasm))
         .with("pipeline.test.yaml", include_str!("../../../templates/pipeline/pipeline.test.yaml"))
         .with("readings.csv", sample())
         .with(".gitignore", ".streamhost/\n")
-        .with_folder("rule", rust::plugin(Kind::Rule, &rule, &wasm));
+        .with_folder("rule", language.plugin(Kind::Rule, &rule, &wasm));
     let commands = ["build rule", "test pipeline.yaml", "run pipeline.yaml --replay --rate 20"];
     Start { files, commands: commands.map(|command| format!("streamhost {command}")).into() }
 }
