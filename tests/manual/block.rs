@@ -8,11 +8,12 @@ use anyhow::{Context, Result, bail, ensure};
 pub struct Needs {
     pub servers: bool,
     pub real_data: bool,
+    pub wasm: bool,
 }
 
 impl Needs {
     pub fn are_within(self, given: Self) -> bool {
-        (given.servers || !self.servers) && (given.real_data || !self.real_data)
+        (given.servers || !self.servers) && (given.real_data || !self.real_data) && (given.wasm || !self.wasm)
     }
 }
 
@@ -29,6 +30,7 @@ pub struct Shell {
     pub background: bool,
     pub kafka: bool,
     pub postgres: bool,
+    pub wasm: bool,
     pub real_data: bool,
 }
 
@@ -88,6 +90,7 @@ impl Shell {
                 "background" => shell.background = true,
                 "kafka" => shell.kafka = true,
                 "postgres" => shell.postgres = true,
+                "wasm" => shell.wasm = true,
                 "real-data" => shell.real_data = true,
                 _ => {
                     let status = word.strip_prefix("exit=").and_then(|status| status.parse().ok());
@@ -100,7 +103,7 @@ impl Shell {
     }
 
     pub fn needs(&self) -> Needs {
-        Needs { servers: self.kafka || self.postgres, real_data: self.real_data }
+        Needs { servers: self.kafka || self.postgres, real_data: self.real_data, wasm: self.wasm }
     }
 }
 

@@ -12,6 +12,7 @@
 //! | `sh terminal` | its standard output is a terminal |
 //! | `sh background` | it runs on beside later blocks, once it has printed anything. The next heading, or the page's end, interrupts it as Ctrl-C would |
 //! | `sh kafka`, `sh postgres` | only these see `KAFKA_BROKERS` or `DATABASE_URL`, and only ignored tests run them |
+//! | `sh wasm` | it compiles plugins with `$STREAMHOST_TEST_RUSTC`, and only ignored tests run it |
 //! | `sh real-data` | `data` is `$STREAMHOST_REAL_DATA/data`, and only ignored tests run it |
 //! | `LANGUAGE stdout`, `LANGUAGE stderr` | the last `sh` block must have printed this. `...` stands for any part of a line, or alone for any lines |
 //! | `LANGUAGE stdout background` | the command in the background must come to print this |
@@ -52,25 +53,31 @@ fn report(failures: Vec<String>) {
 
 #[test]
 fn blocks_run() {
-    follow_pages(Needs { servers: false, real_data: false });
+    follow_pages(Needs { servers: false, real_data: false, wasm: false });
 }
 
 #[test]
 #[ignore = "needs Kafka and PostgreSQL"]
 fn blocks_run_with_servers() {
-    follow_pages(Needs { servers: true, real_data: false });
+    follow_pages(Needs { servers: true, real_data: false, wasm: false });
 }
 
 #[test]
 #[ignore = "needs STREAMHOST_REAL_DATA"]
 fn blocks_run_on_real_data() {
-    follow_pages(Needs { servers: false, real_data: true });
+    follow_pages(Needs { servers: false, real_data: true, wasm: false });
 }
 
 #[test]
 #[ignore = "needs Kafka, PostgreSQL and STREAMHOST_REAL_DATA"]
 fn blocks_run_on_real_data_with_servers() {
-    follow_pages(Needs { servers: true, real_data: true });
+    follow_pages(Needs { servers: true, real_data: true, wasm: false });
+}
+
+#[test]
+#[ignore = "needs cargo's registry and a wasm32 compiler"]
+fn blocks_run_with_a_compiler() {
+    follow_pages(Needs { wasm: true, ..Needs::default() });
 }
 
 #[test]

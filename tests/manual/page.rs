@@ -82,6 +82,7 @@ impl Page {
                 // What the command in the background prints may follow from any command since.
                 let since = commands().filter(|block| *background && block.section == self.headings.len());
                 since.fold(last.needs, |needs, block| Needs {
+                    wasm: needs.wasm || block.needs.wasm,
                     servers: needs.servers || block.needs.servers,
                     real_data: needs.real_data || block.needs.real_data,
                 })

@@ -99,6 +99,10 @@ impl<'a> Reader<'a> {
                 bash.env(name, env::var_os(name).with_context(|| format!("{name} is not set; see scripts/services"))?);
             }
         }
+        if shell.wasm {
+            bash.env("RUSTC", env::var_os("STREAMHOST_TEST_RUSTC").context("STREAMHOST_TEST_RUSTC is not set")?);
+            bash.env("CARGO_TARGET_DIR", concat!(env!("CARGO_TARGET_TMPDIR"), "/plugins"));
+        }
         Process::start(bash, shell.terminal, shell.exit)
     }
 
