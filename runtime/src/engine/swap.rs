@@ -99,17 +99,27 @@ impl Engine {
     }
 
     /// Gives up what is not in a checkpoint, lets the sinks go, and has `restart` go on from there, paused.
+    /// If that undoes a swap, the plugin at fault may be gone with it, so the one before runs on.
     pub fn pause(mut self, pause: Pause, restart: impl FnOnce() -> Result<Self>) -> Result<Self> {
         self.wait_for_committer()?;
         let recent: Vec<_> = (0..self.plan.nodes.len()).map(|node| self.sample(node).rows).collect();
-        let Self { epochs, crew, source, .. } = self;
+        let Self { epochs, crew, source, plan, .. } = self;
         epochs.courier.close();
         drop((crew, source));
         let mut engine = restart()?;
         if let Some(mut worker) = engine.crew.workers().next() {
             worker.steps.iter_mut().zip(recent).for_each(|(running, rows)| running.recent = rows.into());
         }
-        engine.paused = Some(pause);
+        if engine.plan.plugins().map(|plugin| plugin.version()).eq(plan.plugins().map(|plugin| plugin.version())) {
+            tracing::error!(
+                "{pause}. The pipeline is paused at its last checkpoint, with nothing lost, until `streamhost swap` or `rollback`"
+            );
+            engine.paused = Some(pause);
+        } else {
+            tracing::error!(
+                "{pause}. The last swap is undone, and the pipeline goes on from its checkpoint, with nothing lost"
+            );
+        }
         engine.report()?;
         Ok(engine)
     }

@@ -143,7 +143,7 @@ impl<R: Reach> Swapper<R> {
         let (made, _old) = self.engine.ask(move |engine| (engine.swap(&mut switch), switch))?;
         let (swap, durable) = made?;
         *lock(&self.own) = own;
-        self.engine.wait(&durable).context("the pipeline stopped or went back to its checkpoint before it confirmed the swap; `status` shows what is in force")?;
+        self.engine.wait(&durable).context("the pipeline stopped or went back to its checkpoint before it confirmed the swap; its log says why, and `status` what is in force")?;
         swap.lines().for_each(|line| tracing::info!("{line}"));
         Ok(Some(swap))
     }

@@ -135,9 +135,6 @@ impl Run {
                     let (document, plan) = swapper.manifest();
                     let restart = || self.start(&document, &plan, setting, Resume::default());
                     engine = engine.pause(pause.clone(), restart).with_context(|| format!("{pause}; and then"))?;
-                    tracing::error!(
-                        "{pause}. The pipeline is paused at its last checkpoint, with nothing lost, until `streamhost swap` or `rollback`"
-                    );
                 }
             }
         }
