@@ -126,12 +126,7 @@ impl Own {
             if others.clone().any(|(other, _)| other != file) {
                 (step.0, touched) = (load_plugin(file).map_err(|cause| anyhow!(cause))?, true);
             }
-            for (key, value) in
-                settings.iter().filter(|(key, value)| others.clone().any(|(_, other)| other.get(*key) != Some(value)))
-            {
-                step.1.insert(key.clone(), value.clone());
-                touched = true;
-            }
+            touched |= take_differing(&mut step.1, settings, &others.map(|(_, other)| other).collect::<Vec<_>>());
         }
         Ok(touched)
     }
@@ -153,6 +148,22 @@ impl Own {
         }
         Ok(Self { plan: self.plan.again(&document, &plugins)?.into(), document })
     }
+}
+
+/// Copies the values in which `asked` differs from any of `others`, and returns whether there were any. The rest of a
+/// nested setting stays, since an earlier swap may have set it.
+fn take_differing(wanted: &mut Settings, asked: &Settings, others: &[&Settings]) -> bool {
+    let mut touched = false;
+    for (key, value) in asked.iter().filter(|(key, value)| others.iter().any(|other| other.get(*key) != Some(value))) {
+        if let (Some(Value::Object(wanted)), Value::Object(asked)) = (wanted.get_mut(key), value) {
+            let others: Vec<_> = others.iter().filter_map(|other| other.get(key)?.as_object()).collect();
+            take_differing(wanted, asked, &others);
+        } else {
+            wanted.insert(key.clone(), value.clone());
+        }
+        touched = true;
+    }
+    touched
 }
 
 /// A value is JSON if it can be, and else text. An empty one removes the setting.
