@@ -3,8 +3,11 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::{Code, Plugin, Settings};
+
+const SECRET_WORDS: [&str; 5] = ["password", "secret", "token", "salt", "api_key"];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Version {
@@ -27,13 +30,20 @@ impl Version {
 
     /// Without secrets.
     pub fn shown(&self) -> Self {
-        let secret = |name: &str| {
-            ["password", "secret", "token", "salt", "api_key"].iter().any(|word| name.to_lowercase().contains(word))
-        };
-        let setting = |(name, value): (&String, &serde_json::Value)| {
-            (name.clone(), if secret(name) { "***".into() } else { value.clone() })
-        };
-        Self { settings: self.settings.iter().map(setting).collect(), ..self.clone() }
+        let mut shown = self.clone();
+        shown.settings.iter_mut().for_each(|(name, value)| hide_secrets(name, value));
+        shown
+    }
+}
+
+/// A secret is known by its name, at any depth.
+fn hide_secrets(name: &str, value: &mut Value) {
+    let name = name.to_lowercase();
+    match value {
+        _ if SECRET_WORDS.iter().any(|word| name.contains(word)) => *value = "***".into(),
+        Value::Object(members) => members.iter_mut().for_each(|(name, value)| hide_secrets(name, value)),
+        Value::Array(items) => items.iter_mut().for_each(|item| hide_secrets("", item)),
+        _ => {}
     }
 }
 
