@@ -20,6 +20,7 @@ mod sf;
 mod sql_sink;
 mod status;
 mod support;
+mod swap;
 mod topic_sink;
 mod topics;
 mod traffic;

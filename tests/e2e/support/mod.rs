@@ -61,6 +61,11 @@ pub fn checkout() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
+/// `STREAMHOST_TEST_BINARY` names another build to test, such as a release.
+pub fn binary() -> String {
+    std::env::var("STREAMHOST_TEST_BINARY").unwrap_or_else(|_| env!("CARGO_BIN_EXE_streamhost").into())
+}
+
 /// The folder with the manifests, the examples and the compiled plugins under test.
 fn tree() -> PathBuf {
     std::env::var_os("STREAMHOST_TEST_TREE").map_or_else(|| checkout().into(), PathBuf::from)

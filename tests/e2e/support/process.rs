@@ -172,7 +172,7 @@ impl Running {
         self.stdout.reader.is_finished() && self.stderr.reader.is_finished()
     }
 
-    fn all_text(&self) -> String {
+    pub fn all_text(&self) -> String {
         self.stdout.text() + &self.stderr.text()
     }
 }

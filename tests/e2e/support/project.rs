@@ -100,10 +100,8 @@ impl Project {
     }
 
     /// A command of the binary, to be run in this folder. The arguments are split at spaces.
-    /// `STREAMHOST_TEST_BINARY` names another build to test, such as a release.
     pub fn command(&self, arguments: &str) -> Invocation {
-        let binary = std::env::var_os("STREAMHOST_TEST_BINARY");
-        let mut command = Command::new(binary.unwrap_or_else(|| env!("CARGO_BIN_EXE_streamhost").into()));
+        let mut command = Command::new(super::binary());
         command.args(arguments.split_whitespace()).current_dir(self.folder.path());
         for variable in ["KAFKA_BROKERS", "DATABASE_URL", "STREAMHOST_LOG"] {
             command.env_remove(variable);
