@@ -1,8 +1,9 @@
-//! Writes messages to standard error: as text only, above the progress bar, with repeats folded.
+//! Writes messages to standard error, as lines of safe text or of JSON: above the progress bar, with repeats folded.
 
 use std::collections::HashMap;
 use std::fmt::{self, Write as _};
 use std::io::Write as _;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use crate::text::printable;
+use crate::time::{Clock, Moment, SystemClock};
 
 const FOLD_FOR: Duration = Duration::from_secs(30);
 const PLUGIN_LINES_A_SECOND: u32 = 50;
@@ -20,7 +22,14 @@ const PLUGIN_LINES_A_SECOND: u32 = 50;
 /// Hidden until a run shows it.
 pub static PROGRESS: LazyLock<ProgressBar> = LazyLock::new(ProgressBar::hidden);
 
-pub fn start() {
+static JSON: AtomicBool = AtomicBool::new(false);
+
+pub fn is_json() -> bool {
+    JSON.load(Ordering::Relaxed)
+}
+
+pub fn start(json: bool) {
+    JSON.store(json, Ordering::Relaxed);
     let level = std::env::var("STREAMHOST_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(LevelFilter::INFO);
     // A run that fails always says why.
     let level = level.max(LevelFilter::ERROR);
@@ -68,6 +77,25 @@ impl Lines {
     }
 }
 
+fn text_line(level: Level, message: &str, repeats: u64) -> String {
+    let prefix = match level {
+        Level::ERROR => "error: ",
+        Level::WARN => "warning: ",
+        _ => "",
+    };
+    let suffix = if repeats > 0 { format!(" (and {repeats} more like it)") } else { String::new() };
+    format!("{prefix}{}{suffix}\n", printable(message))
+}
+
+fn json_line(level: Level, message: &str, repeats: u64) -> String {
+    let (time, level) = (Moment(SystemClock.now()), level.as_str().to_lowercase());
+    let mut line = serde_json::json!({"time": time, "level": level, "message": printable(message)});
+    if repeats > 0 {
+        line["folded"] = repeats.into();
+    }
+    format!("{line}\n")
+}
+
 impl<S: Subscriber> Layer<S> for Lines {
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
         metadata.target().starts_with("streamhost") && self.level >= *metadata.level()
@@ -77,13 +105,7 @@ impl<S: Subscriber> Layer<S> for Lines {
         let (mut message, level) = (String::new(), *event.metadata().level());
         event.record(&mut |_: &Field, value: &dyn fmt::Debug| _ = write!(message, "{value:?}"));
         let Some(repeats) = (if level == Level::WARN { self.fold(&message) } else { Some(0) }) else { return };
-        let prefix = match level {
-            Level::ERROR => "error: ",
-            Level::WARN => "warning: ",
-            _ => "",
-        };
-        let suffix = if repeats > 0 { format!(" (and {repeats} more like it)") } else { String::new() };
-        let line = format!("{prefix}{}{suffix}\n", printable(&message));
+        let line = if is_json() { json_line(level, &message, repeats) } else { text_line(level, &message, repeats) };
         // With standard error gone there is nobody left to tell.
         let _ = above_progress(|| std::io::stderr().write_all(line.as_bytes()));
     }

@@ -28,6 +28,9 @@ use crate::manifest::Invalid;
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// How messages are written to standard error
+    #[arg(long, global = true, env = "STREAMHOST_LOG_FORMAT", value_name = "FORMAT", default_value = "text", value_parser = ["text", "json"], display_order = 100)]
+    log_format: String,
 }
 
 #[derive(Subcommand)]
@@ -47,8 +50,8 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
-    crate::log::start();
+    let Cli { command, log_format } = Cli::parse();
+    crate::log::start(log_format == "json");
     // A write past `ulimit -f` then fails as on a full disk, and does not kill the process without a word.
     // SAFETY: ignoring a signal installs no handler.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };

@@ -93,10 +93,7 @@ fn draw(status: &monitor::Status) -> String {
     });
     let steps = status.steps.iter().map(|step| {
         let [rows_in, rows_out, late, rejected] = [step.rows_in, step.rows_out, step.late, step.rejected].map(count);
-        let (cpu, plugin) = (
-            format!("{:.0}%", 100.0 * status.share_of(step.busy_seconds)),
-            step.plugin.as_ref().map(ToString::to_string),
-        );
+        let (cpu, plugin) = (format!("{:.0}%", 100.0 * step.cpu_share), step.plugin.as_ref().map(ToString::to_string));
         [step.name.clone(), rows_in, rows_out, late, rejected, cpu, size(step.state_bytes), plugin.unwrap_or_default()]
     });
     let sinks = status.sinks.iter().map(|sink| {

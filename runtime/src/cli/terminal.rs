@@ -15,7 +15,10 @@ use crate::text::{count, counted};
 /// Shows nothing unless standard error is a terminal.
 pub fn show_progress(with_bar: bool) {
     let template = if with_bar { "{bar:30} {percent:>3}%  {wide_msg}" } else { "{spinner} {wide_msg}" };
-    if let Some(style) = ProgressStyle::with_template(template).ok().filter(|_| std::io::stderr().is_terminal()) {
+    if let Some(style) = ProgressStyle::with_template(template)
+        .ok()
+        .filter(|_| std::io::stderr().is_terminal() && !crate::log::is_json())
+    {
         PROGRESS.set_style(style);
         PROGRESS.set_draw_target(ProgressDrawTarget::stderr());
     }
@@ -32,7 +35,8 @@ pub fn attend(monitor: Arc<Monitor>) -> Result<()> {
             tokio::select! {
                 _ = ticks.tick() => {
                     let status = monitor.status().clone();
-                    draw(&status, &mut with_bar);
+                    let progress = monitor.progress().report.clone();
+                    draw(&status, &progress, &mut with_bar);
                     continue;
                 }
                 _ = interrupt.recv() => {}
@@ -60,7 +64,7 @@ pub fn exit_on_signal() -> Result<()> {
     Ok(())
 }
 
-fn draw(status: &Status, with_bar: &mut Option<bool>) {
+fn draw(status: &Status, progress: &serde_json::Value, with_bar: &mut Option<bool>) {
     if status.read == 0 && status.steps.is_empty() || PROGRESS.is_finished() {
         return;
     }
@@ -71,14 +75,16 @@ fn draw(status: &Status, with_bar: &mut Option<bool>) {
         PROGRESS.set_length(total);
         PROGRESS.set_position(read);
     }
-    PROGRESS.set_message(tally(status));
+    let (source, rate) = (&status.source, progress["inputRowsPerSecond"].as_f64().unwrap_or(0.0));
+    let lag = source.partitions.iter().map(|partition| partition.lag).sum::<Option<i64>>();
+    let lag = lag.map(|lag| format!(", lag {}", count(lag.unsigned_abs()))).unwrap_or_default();
+    let watermark = source.watermark.map(|time| format!(", watermark {}", time.to_the_second())).unwrap_or_default();
+    PROGRESS.set_message(format!("{}; {} a second{lag}{watermark}", tally(status), count(rate as u64)));
     PROGRESS.tick();
 }
 
 pub fn tally(status: &Status) -> String {
-    let sinks = status.sinks.iter().filter(|sink| !crate::sink::aside::NAMES.contains(&sink.name.as_str()));
-    let (written, refused) =
-        sinks.fold((0, 0), |(written, refused), sink| (written + sink.written, refused + sink.refused));
+    let (written, refused) = (status.written(), status.sinks.iter().map(|sink| sink.refused).sum::<u64>());
     let skipped = if status.skipped > 0 { format!(", tombstones {}", count(status.skipped)) } else { String::new() };
     let [read, late, rejected, written] = [status.read, status.late, status.rejected + refused, written].map(count);
     format!("read {read}, late {late}, rejected {rejected}{skipped}, written {written}")

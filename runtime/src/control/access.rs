@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use axum::http::{HeaderMap, Method, StatusCode, header};
+use base64::prelude::{BASE64_STANDARD, Engine};
 
 pub struct Access {
     pub token: String,
@@ -15,20 +16,33 @@ fn names_loopback(host: &str) -> bool {
         || name.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }
 
+/// A browser gives the token as a password. It sends that again unasked, so a password only serves for reading.
+fn credential(authorization: &str, method: &Method) -> Option<Vec<u8>> {
+    match authorization.split_once(' ')? {
+        ("Bearer", token) => Some(token.into()),
+        ("Basic", pair) if method.is_safe() => {
+            Some(BASE64_STANDARD.decode(pair).ok()?.splitn(2, |byte| *byte == b':').nth(1)?.into())
+        }
+        _ => None,
+    }
+}
+
 impl Access {
-    pub fn check(&self, method: &Method, headers: &HeaderMap) -> Result<(), (StatusCode, &'static str)> {
+    pub fn check(&self, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), (StatusCode, &'static str)> {
         let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
         let host = text(header::HOST.as_str()).unwrap_or_default();
         let other_origin = text(header::ORIGIN.as_str())
             .is_some_and(|origin| origin.split_once("://").is_none_or(|(_, name)| name != host));
         let other_site = text("sec-fetch-site").is_some_and(|site| !matches!(site, "same-origin" | "none"));
+        // A link may lead to the dashboard. The page that holds the link cannot read it.
+        let is_link = path == "/" && method.is_safe() && text("sec-fetch-dest") == Some("document");
         // A page can make its own name resolve to loopback, and is then of the same origin.
-        if other_origin || other_site || (self.on_loopback && !names_loopback(host)) {
+        if other_origin || (other_site && !is_link) || (self.on_loopback && !names_loopback(host)) {
             return Err((StatusCode::FORBIDDEN, "pages from other origins may not use these routes"));
         }
         let given =
-            text(header::AUTHORIZATION.as_str()).and_then(|value| value.strip_prefix("Bearer ")).unwrap_or_default();
-        let has_token = given.len() == self.token.len() && openssl::memcmp::eq(given.as_bytes(), self.token.as_bytes());
+            text(header::AUTHORIZATION.as_str()).and_then(|value| credential(value, method)).unwrap_or_default();
+        let has_token = given.len() == self.token.len() && openssl::memcmp::eq(&given, self.token.as_bytes());
         if has_token || (self.on_loopback && method.is_safe()) {
             return Ok(());
         }
@@ -46,7 +60,7 @@ mod tests {
     fn status(on_loopback: bool, method: Method, headers: &[(&'static str, &str)]) -> u16 {
         let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
         Access { token: "right".into(), on_loopback }
-            .check(&method, &headers)
+            .check(&method, "/metrics", &headers)
             .map_or_else(|(code, _)| code.as_u16(), |()| 200)
     }
 
@@ -59,6 +73,8 @@ mod tests {
         assert_eq!(status(true, Method::POST, &[host, token]), 200);
         assert_eq!(status(false, Method::GET, &[host]), 401);
         assert_eq!(status(false, Method::GET, &[("host", "pipeline.example"), token]), 200);
+        let password = ("authorization", "Basic OnJpZ2h0");
+        assert_eq!([Method::GET, Method::POST].map(|method| status(false, method, &[host, password])), [200, 401]);
     }
 
     #[test]

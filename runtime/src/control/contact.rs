@@ -24,15 +24,16 @@ pub struct Contact {
     pub token: String,
 }
 
-/// Removes the file when dropped.
+/// When dropped, removes the file, and the folders made for it if they are empty.
 pub struct Published {
     path: PathBuf,
+    made: Vec<PathBuf>,
     _lock: File,
 }
 
 impl Drop for Published {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        let _ = fs::remove_file(&self.path).and_then(|()| self.made.iter().try_for_each(fs::remove_dir));
     }
 }
 
@@ -40,6 +41,7 @@ impl Contact {
     pub(super) const FORMAT: u32 = 1;
 
     pub(super) fn publish(&self, folder: &Path) -> anyhow::Result<Published> {
+        let made = folder.ancestors().take_while(|folder| !folder.exists()).map(PathBuf::from).collect();
         fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         Self::live_in(folder);
         let (path, draft) =
@@ -49,7 +51,7 @@ impl Contact {
         file.lock()?;
         file.write_all(&serde_json::to_vec(self)?)?;
         fs::rename(draft, &path)?;
-        Ok(Published { path, _lock: file })
+        Ok(Published { path, made, _lock: file })
     }
 
     /// The processes that use a state folder. Stale files are cleared away.

@@ -3,8 +3,10 @@
 mod access;
 mod client;
 mod contact;
+mod metrics;
 mod routes;
 mod server;
+mod views;
 
 pub use contact::Contact;
 pub use routes::Pipeline;

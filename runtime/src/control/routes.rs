@@ -1,4 +1,4 @@
-//! What each route does.
+//! The routes that change a pipeline.
 
 use std::sync::Arc;
 
@@ -6,15 +6,14 @@ use axum::extract::rejection::JsonRejection;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::post;
 use axum::{Json, Router};
 use serde::Serialize;
 use serde_json::json;
 
 use crate::checkpoint::Cause;
-use crate::monitor::{Monitor, Status};
+use crate::monitor::Monitor;
 use crate::swap::{Remote, Request, Swapper};
-use crate::time::{Clock, SystemClock};
 
 /// The largest plugin, in base64.
 const LARGEST_BODY_BYTES: usize = 342 << 20;
@@ -32,18 +31,15 @@ pub fn refusal(code: StatusCode, message: impl std::fmt::Display) -> Response {
 }
 
 pub fn routes(pipeline: Pipeline) -> Router {
+    let views = super::views::views(pipeline.monitor.clone());
     Router::new()
-        .route("/api/v1/status", get(status))
         .route("/api/v1/swap", post(swap))
         .route("/api/v1/rollback", post(rollback))
         .route("/api/v1/shadow", post(start_shadow).delete(end_shadow))
         .with_state(pipeline)
+        .merge(views)
         .fallback(async || refusal(StatusCode::NOT_FOUND, "there is no such route"))
         .layer(DefaultBodyLimit::max(LARGEST_BODY_BYTES))
-}
-
-async fn status(State(pipeline): State<Pipeline>) -> Json<Status> {
-    Json(pipeline.monitor.report(SystemClock.now()))
 }
 
 /// The work goes on to its end even if the caller hangs up.

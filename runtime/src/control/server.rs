@@ -1,61 +1,90 @@
 //! Listens for a running pipeline, and lets commands find it.
 
+use std::env::VarError;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use axum::extract::{Request, State};
+use axum::http::{HeaderName, header};
 use axum::middleware::{self, Next};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 
 use super::access::Access;
 use super::contact::{Contact, Published};
 use super::routes::{Pipeline, refusal, routes};
+use crate::manifest::Invalid;
 use crate::monitor::Status;
 
-/// Holds its port from the start, so that a taken one is an error before anything else is done.
-pub struct Server(TcpListener);
+/// Serves from before the engine starts, so that a taken port is an error before anything else is done, and a health
+/// check has an answer while a checkpoint is read.
+pub struct Server {
+    pub address: SocketAddr,
+    token: String,
+}
+
+/// Whatever slipped into the dashboard could neither run nor call anywhere.
+const HEADERS: [(HeaderName, &str); 3] = [
+    (
+        header::CONTENT_SECURITY_POLICY,
+        "default-src 'self'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
+    ),
+    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    (header::CACHE_CONTROL, "no-store"),
+];
 
 async fn guard(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
-    match access.check(request.method(), request.headers()) {
+    let response = match access.check(request.method(), request.uri().path(), request.headers()) {
         Ok(()) => next.run(request).await,
-        Err((code, message)) => refusal(code, message),
+        // This makes a browser ask for the token.
+        Err((code, message)) => {
+            ([(header::WWW_AUTHENTICATE, "Basic realm=\"streamhost\"")], refusal(code, message)).into_response()
+        }
+    };
+    (HEADERS, response).into_response()
+}
+
+/// A token that outlives the run suits whatever scrapes its metrics.
+fn token() -> Result<String> {
+    match std::env::var("STREAMHOST_TOKEN") {
+        Ok(token) if token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(token),
+        Err(VarError::NotPresent) => {
+            let mut secret = [0; 32];
+            openssl::rand::rand_bytes(&mut secret)?;
+            Ok(secret.iter().map(|byte| format!("{byte:02x}")).collect())
+        }
+        _ => bail!(Invalid::new("STREAMHOST_TOKEN must be 16 or more ASCII characters, with no space")),
     }
 }
 
 impl Server {
-    /// A bare port is one on loopback, and so is no address at all.
-    pub fn bind(address: Option<&str>) -> Result<Self> {
+    /// Serves until the process ends. A bare port is one on loopback, and so is no address at all.
+    pub fn start(address: Option<&str>, pipeline: Pipeline) -> Result<Self> {
         let address = address.unwrap_or("0");
         let listener = match address.trim_start_matches(':').parse::<u16>() {
             Ok(port) => TcpListener::bind((Ipv4Addr::LOCALHOST, port)),
             Err(_) => TcpListener::bind(address),
         };
-        Ok(Self(listener.with_context(|| format!("cannot listen on {address}"))?))
-    }
-
-    pub fn address(&self) -> Result<SocketAddr> {
-        Ok(self.0.local_addr()?)
-    }
-
-    /// Serves until the process ends. Commands find it for as long as the result is kept.
-    pub fn start(self, folder: &Path, pipeline: Pipeline) -> Result<Published> {
-        let (mut address, mut secret) = (self.address()?, [0; 32]);
-        openssl::rand::rand_bytes(&mut secret)?;
-        let token: String = secret.iter().map(|byte| format!("{byte:02x}")).collect();
+        let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
+        let (address, token) = (listener.local_addr()?, token()?);
         let access = Arc::new(Access { token: token.clone(), on_loopback: address.ip().is_loopback() });
+        let routes = routes(pipeline).layer(middleware::from_fn_with_state(access, guard));
+        listener.set_nonblocking(true)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let serve = async move { axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await };
+        std::thread::Builder::new().name("control".into()).spawn(move || runtime.block_on(serve))?;
+        Ok(Self { address, token })
+    }
+
+    /// Commands find the run for as long as the result is kept.
+    pub fn publish(self, folder: &Path, status: Status) -> Result<Published> {
+        let (Self { mut address, token }, Status { side_run, source, .. }) = (self, status);
         if address.ip().is_unspecified() {
             address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
         }
-        let Status { side_run, source, .. } = pipeline.monitor.status().clone();
         let contact =
             Contact { format: Contact::FORMAT, pid: std::process::id(), side_run, reads: source.reads, address, token };
-        let routes = routes(pipeline).layer(middleware::from_fn_with_state(access, guard));
-        self.0.set_nonblocking(true)?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let serve = async move { axum::serve(tokio::net::TcpListener::from_std(self.0)?, routes).await };
-        std::thread::Builder::new().name("control".into()).spawn(move || runtime.block_on(serve))?;
         contact.publish(folder).with_context(|| format!("cannot leave this run's address in {}", folder.display()))
     }
 }

@@ -6,7 +6,6 @@ use anyhow::{Result, bail};
 
 use super::{Outbox, Outlet, Outlets};
 use crate::checkpoint::{Changes, Checkpoints, Meta, SinkMark, Unsent};
-use crate::data::{Batch, Status};
 use crate::monitor::Monitor;
 use crate::sink::{Progress, SinkError};
 use crate::time::{Clock, MILLISECOND, SECOND};
@@ -42,7 +41,9 @@ impl Committer {
             batches: Vec::new(),
         });
         let committer = Self { checkpoints, unsent: unsent.collect(), outlets, clock, monitor };
-        committer.monitor.list_sinks(committer.outlets.all.iter().map(|outlet| (&outlet.name, &outlet.destination)));
+        committer
+            .monitor
+            .list_sinks(committer.outlets.all.iter().map(|outlet| (&outlet.name, &outlet.destination, &outlet.shape)));
         committer
     }
 
@@ -104,8 +105,7 @@ impl Committer {
             self.monitor.sink_busy(at, None);
             match outcome {
                 Ok(()) => {
-                    let rows = batches.iter().filter(|batch| batch.status != Status::Withdrawn).map(Batch::len).sum();
-                    self.monitor.sink_wrote(at, rows);
+                    self.monitor.sink_wrote(at, shape, batches);
                     batches.clear();
                     shape.clone_from(&outlet.shape);
                 }

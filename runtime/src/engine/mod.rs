@@ -93,6 +93,8 @@ pub struct Engine {
     paused: Option<Pause>,
     /// When the last round's rows were through.
     flowed_at: Option<i64>,
+    /// For the monitor, at the next report.
+    last_read: Option<crate::data::Batch>,
 }
 
 impl Engine {
@@ -107,6 +109,9 @@ impl Engine {
         let (late, durable, now) = (committer.outlets().late, committer.keeps_checkpoints(), clock.now());
         let mut status = monitor.status();
         (status.pipeline, status.side_run, status.swaps) = (plan.name.clone(), side_run, swaps.shown());
+        for (sink, planned) in status.sinks.iter_mut().zip(&plan.sinks) {
+            sink.from = Some(plan.name_of(planned.from).into());
+        }
         status.started_at.get_or_insert(Moment(now));
         drop(status);
         let courier = Courier::new(committer, options.threaded)?;
@@ -127,6 +132,7 @@ impl Engine {
             shadow: None,
             paused: None,
             flowed_at: None,
+            last_read: None,
             plan,
             options,
             source,
@@ -170,10 +176,15 @@ impl Engine {
                  records for those windows counted as late, or start over with `streamhost reset`"
             );
         }
+        let began = (!chunks.is_empty()).then(|| self.clock.now());
         let batches = self.take_in(chunks)?;
+        self.last_read = batches.last().cloned().or(self.last_read.take());
         let watermark = self.next_watermark()?;
         self.flow(batches, watermark)?;
         let now = self.clock.now();
+        if let Some(began) = began {
+            self.monitor.status().working_seconds += (now - began) as f64 / SECOND as f64;
+        }
         if now >= self.trigger_at && !self.options.backfill && self.may_preview() {
             self.preview()?;
             // A trigger's cost follows the open state, and must leave most of the time to records.
@@ -231,7 +242,9 @@ impl Engine {
         // One more, with nothing in it, so that the folder shows that no sink lacks anything.
         self.seal_and_wait()?;
         self.commit_last_offsets();
-        self.report()
+        self.report()?;
+        self.monitor.tick(self.clock.now(), true);
+        Ok(())
     }
 
     /// For a run that ended with windows open: the partition that held them so, if one did.

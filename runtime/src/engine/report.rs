@@ -5,18 +5,20 @@ use anyhow::{Result, bail};
 use super::Engine;
 use super::worker::Running;
 use crate::monitor::{Pace, PartitionStatus, SourceStatus, StepStatus, Window};
-use crate::plan::Node;
+use crate::plan::{Feed, Node, Plan};
 use crate::text::size;
 use crate::time::{MILLISECOND, Moment};
 
 const REPORT_EVERY: i64 = 100 * MILLISECOND;
 
-fn step_status<'a>(node: &Node, copies: impl Iterator<Item = &'a Running> + Clone) -> StepStatus {
+fn step_status<'a>(plan: &Plan, node: &Node, copies: impl Iterator<Item = &'a Running> + Clone) -> StepStatus {
     let next =
         copies.clone().filter_map(|running| running.step.next_due(&running.state)).min_by_key(|bounds| bounds.end);
     let mut step = StepStatus {
         name: node.name.clone(),
         kind: node.op.kind().into(),
+        from: plan.name_of(node.from).into(),
+        summary: node.summary.clone(),
         plugin: node.op.plugin().map(|plugin| plugin.version().shown()),
         next_window: next.map(|bounds| Window { start: Moment::known(bounds.start), end: Moment::known(bounds.end) }),
         ..StepStatus::default()
@@ -36,8 +38,17 @@ fn step_status<'a>(node: &Node, copies: impl Iterator<Item = &'a Running> + Clon
 impl Engine {
     pub(super) fn report(&mut self) -> Result<()> {
         self.report_at = self.clock.now() + REPORT_EVERY;
-        let workers: Vec<_> = self.crew.workers().collect();
-        let step = |(at, node)| step_status(node, workers.iter().map(move |worker| &worker.steps[at]));
+        let mut workers: Vec<_> = self.crew.workers().collect();
+        self.monitor.step_sent(
+            &self.plan.source.name,
+            &self.plan.source.spec.schema(),
+            self.last_read.take().as_slice(),
+        );
+        for (at, node) in self.plan.nodes.iter().enumerate() {
+            let sent: Vec<_> = workers.iter_mut().filter_map(|worker| worker.steps[at].last_sent.take()).collect();
+            self.monitor.step_sent(&node.name, &node.output, &sent);
+        }
+        let step = |(at, node)| step_status(&self.plan, node, workers.iter().map(move |worker| &worker.steps[at]));
         let steps: Vec<_> = self.plan.nodes.iter().enumerate().map(step).collect();
         let source = self.source_status(workers.iter().map(|worker| worker.decoding.as_secs_f64()).sum());
         let shadow = self.shadow.as_ref().map(|shadow| shadow.status(workers.iter().map(|worker| &**worker)));
@@ -47,6 +58,8 @@ impl Engine {
         let mut status = self.monitor.status();
         (status.steps, status.source, status.shadow) = (steps, source, shadow);
         status.paused = self.paused.as_ref().map(ToString::to_string);
+        drop(status);
+        self.monitor.tick(self.clock.now(), false);
         within_limit
     }
 
@@ -61,12 +74,14 @@ impl Engine {
         SourceStatus {
             name: self.plan.source.name.clone(),
             reads: self.plan.source.feed.to_string(),
+            topic: if let Feed::Topic(topic) = &self.plan.source.feed { Some(topic.name.clone()) } else { None },
             watermark: Moment::known(self.watermarks.current()),
             partitions: partitions.collect(),
             file_progress: self.source.progress(),
             trouble: self.source.trouble(),
             runs_backwards: self.guard.runs_backwards(),
             busy_seconds,
+            cpu_share: 0.0,
             pace: match self.plan.source.time {
                 None => Pace::Clock,
                 Some(_) if self.options.backfill => Pace::EndOfInput,

@@ -79,7 +79,13 @@ impl Engine {
         }
         for (worker, steps) in workers.iter_mut().zip(&mut switch.steps) {
             worker.plan = switch.plan.clone();
-            worker.steps.iter_mut().zip(steps).for_each(|(running, step)| std::mem::swap(&mut running.step, step));
+            for ((running, step), (old, new)) in
+                worker.steps.iter_mut().zip(steps).zip(self.plan.nodes.iter().zip(&switch.plan.nodes))
+            {
+                std::mem::swap(&mut running.step, step);
+                running.last_sent.take_if(|_| old.output != new.output);
+                running.recent.retain(|_| old.input == new.input);
+            }
         }
         drop(workers);
         std::mem::swap(&mut self.plan, &mut switch.plan);
@@ -107,10 +113,10 @@ impl Engine {
         epochs.courier.close();
         drop((crew, source));
         let mut engine = restart()?;
-        if let Some(mut worker) = engine.crew.workers().next() {
-            worker.steps.iter_mut().zip(recent).for_each(|(running, rows)| running.recent = rows.into());
-        }
         if engine.plan.plugins().map(|plugin| plugin.version()).eq(plan.plugins().map(|plugin| plugin.version())) {
+            if let Some(mut worker) = engine.crew.workers().next() {
+                worker.steps.iter_mut().zip(recent).for_each(|(running, rows)| running.recent = rows.into());
+            }
             tracing::error!(
                 "{pause}. The pipeline is paused at its last checkpoint, with nothing lost, until `streamhost swap` or `rollback`"
             );

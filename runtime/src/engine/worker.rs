@@ -21,11 +21,13 @@ pub struct Running {
     /// The last batches that came to a plugin, on which another can be tried.
     pub recent: VecDeque<Batch>,
     pub shadow: Option<Shadow>,
+    /// For the monitor, at the next report.
+    pub last_sent: Option<Batch>,
 }
 
 impl Running {
     pub fn new(step: Box<dyn Step>, state: State) -> Self {
-        Self { step, state, counts: Counts::default(), recent: VecDeque::new(), shadow: None }
+        Self { step, state, counts: Counts::default(), recent: VecDeque::new(), shadow: None, last_sent: None }
     }
 
     fn remember(&mut self, batch: &Batch) {
@@ -141,7 +143,7 @@ impl Worker {
         input: I,
         call: impl Fn(&mut dyn Step, I, &mut Context<'_>) -> Result<(), Pause>,
     ) -> Result<(), Pause> {
-        let (Running { step, state, counts, shadow, .. }, began) = (&mut self.steps[node], Instant::now());
+        let (Running { step, state, counts, shadow, last_sent, .. }, began) = (&mut self.steps[node], Instant::now());
         let mut cx = Context::new(state, draining);
         let shadow = shadow.as_mut().map(|shadow| (shadow, input.clone()));
         call(step.as_mut(), input, &mut cx)?;
@@ -170,6 +172,7 @@ impl Worker {
         counts.rows_out +=
             rows.iter().filter(|batch| batch.status == Status::Final).map(|batch| batch.len() as u64).sum::<u64>();
         counts.busy += began.elapsed();
+        *last_sent = rows.last().cloned().or(last_sent.take());
         rows.iter().try_for_each(|batch| self.pass_on(Some(node), batch, made))
     }
 }

@@ -46,12 +46,12 @@ pub fn explain(status: &Status, now: i64) -> Vec<String> {
 fn slowest_step(status: &Status, now: i64) -> Option<String> {
     let behind = status.source.partitions.iter().any(|partition| partition.lag != Some(0));
     let step = status.steps.iter().max_by(|a, b| a.busy_seconds.total_cmp(&b.busy_seconds))?;
-    let (what, busy) = if step.busy_seconds > status.source.busy_seconds {
-        (format!("Step `{}`", step.name), step.busy_seconds)
+    let (what, busy, share) = if step.busy_seconds > status.source.busy_seconds {
+        (format!("Step `{}`", step.name), step.busy_seconds, step.cpu_share)
     } else {
-        ("Decoding".into(), status.source.busy_seconds)
+        ("Decoding".into(), status.source.busy_seconds, status.source.cpu_share)
     };
-    let (share, running_seconds) = (status.share_of(busy), (now - status.started_at?.0) as f64 / SECOND as f64);
+    let running_seconds = (now - status.started_at?.0) as f64 / SECOND as f64;
     let hard_at_work = busy / share > running_seconds / 4.0;
     (behind && hard_at_work)
         .then(|| format!("{what} is the bottleneck: it takes {:.0}% of the workers' time.", 100.0 * share))

@@ -2,30 +2,76 @@
 //! terminal and the control routes read.
 
 mod explain;
+mod latest;
+mod progress;
 mod status;
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use latest::Latest;
 pub use status::*;
 
 use crate::checkpoint::Changes;
+use crate::data::{Batch, Schema};
+use crate::sink::Shape;
 use crate::time::Moment;
+use progress::Progress;
+
+const STEP_ROWS: usize = 20;
+const SINK_ROWS: usize = 500;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 #[derive(Default)]
 pub struct Monitor {
     status: Mutex<Status>,
+    progress: Mutex<Progress>,
+    /// By name, the source among them.
+    of_steps: Mutex<HashMap<String, Latest>>,
+    of_sinks: Mutex<HashMap<String, Latest>>,
     stopping: AtomicBool,
 }
 
 impl Monitor {
     pub fn status(&self) -> MutexGuard<'_, Status> {
-        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.status)
+    }
+
+    pub fn progress(&self) -> MutexGuard<'_, Progress> {
+        lock(&self.progress)
+    }
+
+    /// Ends a second's progress, if it is over or the run is.
+    pub fn tick(&self, now: i64, last: bool) {
+        if last || self.progress().is_due(now) {
+            let status = self.status().clone();
+            self.progress().note(now, status);
+        }
+    }
+
+    pub fn step_sent(&self, name: &str, schema: &Schema, batches: &[Batch]) {
+        lock(&self.of_steps).entry(name.into()).or_default().fit(schema, &[], STEP_ROWS).add(batches);
+    }
+
+    pub fn step_rows(&self, name: &str) -> Option<Latest> {
+        lock(&self.of_steps).get(name).cloned()
+    }
+
+    pub fn sink_rows(&self, name: &str) -> Option<Latest> {
+        lock(&self.of_sinks).get(name).cloned()
     }
 
     /// The status as it is shown to others, with its explanation.
     pub fn report(&self, now: i64) -> Status {
-        let status = Status { format: FORMAT, running: true, ..self.status().clone() };
+        let mut status = Status { format: FORMAT, running: true, now: Some(Moment(now)), ..self.status().clone() };
+        let busy = status.source.busy_seconds + status.steps.iter().map(|step| step.busy_seconds).sum::<f64>();
+        let share = |seconds: f64| if busy > 0.0 { seconds / busy } else { 0.0 };
+        status.source.cpu_share = share(status.source.busy_seconds);
+        status.steps.iter_mut().for_each(|step| step.cpu_share = share(step.busy_seconds));
         Status { notes: explain::explain(&status, now), ..status }
     }
 
@@ -38,15 +84,13 @@ impl Monitor {
         self.stopping.load(Ordering::Relaxed)
     }
 
-    pub fn list_sinks<'a>(&self, sinks: impl Iterator<Item = (&'a String, &'a String)>) {
-        let mut status = self.status();
-        if status.sinks.is_empty() {
-            let sink = |(name, destination): (&String, &String)| SinkStatus {
-                name: name.clone(),
-                destination: destination.clone(),
-                ..SinkStatus::default()
-            };
-            status.sinks = sinks.map(sink).collect();
+    /// Each with its name, its destination and its shape. An engine that starts again lists the same ones.
+    pub fn list_sinks<'a>(&self, sinks: impl Iterator<Item = (&'a String, &'a String, &'a Shape)>) {
+        let listed = self.status().sinks.len();
+        for (name, destination, shape) in sinks.skip(listed) {
+            let sink = SinkStatus { name: name.clone(), destination: destination.clone(), ..SinkStatus::default() };
+            self.status().sinks.push(sink);
+            lock(&self.of_sinks).entry(name.clone()).or_default().fit(&shape.schema, &shape.key, SINK_ROWS);
         }
     }
 
@@ -54,12 +98,17 @@ impl Monitor {
         self.status().sinks[sink].writing_since = since.map(Moment);
     }
 
-    pub fn sink_wrote(&self, sink: usize, rows: usize) {
-        let sink = &mut self.status().sinks[sink];
-        sink.written += rows as u64;
-        if sink.trouble.take().is_some() {
-            tracing::info!("sink `{}` is back", sink.name);
+    pub fn sink_wrote(&self, sink: usize, shape: &Shape, batches: &[Batch]) {
+        let kept = batches.iter().filter(|batch| batch.status != crate::data::Status::Withdrawn);
+        let mut status = self.status();
+        let sink = &mut status.sinks[sink];
+        sink.written += kept.map(|batch| batch.len() as u64).sum::<u64>();
+        let (name, was_away) = (sink.name.clone(), sink.trouble.take().is_some());
+        drop(status);
+        if was_away {
+            tracing::info!("sink `{name}` is back");
         }
+        lock(&self.of_sinks).entry(name).or_default().fit(&shape.schema, &shape.key, SINK_ROWS).add(batches);
     }
 
     pub fn sink_failed(&self, sink: usize, trouble: String) {

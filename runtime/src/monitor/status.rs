@@ -17,6 +17,7 @@ pub struct Status {
     pub running: bool,
     pub side_run: bool,
     pub started_at: Option<Moment>,
+    pub now: Option<Moment>,
     /// In plain words: what the next window waits for, and what holds the run back.
     pub notes: Vec<String>,
     pub read: u64,
@@ -35,6 +36,8 @@ pub struct Status {
     pub shadow: Option<ShadowStatus>,
     /// The longest time between two rounds: for a checkpoint, a swap, or a sink that had no room.
     pub longest_pause_seconds: f64,
+    /// Spent in rounds that had records.
+    pub working_seconds: f64,
 }
 
 /// How a candidate's final rows differ from the live plugin's.
@@ -86,6 +89,7 @@ impl Examples {
 pub struct SourceStatus {
     pub name: String,
     pub reads: String,
+    pub topic: Option<String>,
     pub watermark: Option<Moment>,
     pub partitions: Vec<PartitionStatus>,
     /// Bytes read and bytes in all, for a file.
@@ -95,6 +99,7 @@ pub struct SourceStatus {
     pub runs_backwards: bool,
     /// Spent on decoding.
     pub busy_seconds: f64,
+    pub cpu_share: f64,
     #[serde(skip)]
     pub pace: Pace,
 }
@@ -128,12 +133,17 @@ pub struct PartitionStatus {
 pub struct StepStatus {
     pub name: String,
     pub kind: String,
+    /// The source or step that it reads.
+    pub from: String,
+    pub summary: String,
     pub plugin: Option<Version>,
     pub rows_in: u64,
     pub rows_out: u64,
     pub late: u64,
     pub rejected: u64,
     pub busy_seconds: f64,
+    /// Of the time that the workers have been busy.
+    pub cpu_share: f64,
     pub state_entries: u64,
     pub state_bytes: u64,
     pub next_window: Option<Window>,
@@ -150,6 +160,8 @@ pub struct Window {
 #[serde(default)]
 pub struct SinkStatus {
     pub name: String,
+    /// `None` for those that keep late and rejected rows.
+    pub from: Option<String>,
     pub destination: String,
     pub written: u64,
     pub refused: u64,
@@ -168,9 +180,8 @@ pub struct CheckpointStatus {
 }
 
 impl Status {
-    /// Of the time that the workers have been busy.
-    pub fn share_of(&self, busy_seconds: f64) -> f64 {
-        let all = self.source.busy_seconds + self.steps.iter().map(|step| step.busy_seconds).sum::<f64>();
-        if all > 0.0 { busy_seconds / all } else { 0.0 }
+    /// To the manifest's own sinks.
+    pub fn written(&self) -> u64 {
+        self.sinks.iter().filter(|sink| sink.from.is_some()).map(|sink| sink.written).sum()
     }
 }

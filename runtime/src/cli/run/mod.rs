@@ -2,7 +2,8 @@
 
 mod start;
 
-use std::path::PathBuf;
+use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -47,7 +48,10 @@ pub struct Run {
     /// How many threads do the work [default: one for each core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     workers: Option<u16>,
-    /// Where the control routes listen: HOST:PORT, or a port on loopback [default: any free one there]
+    /// Append a progress report to this file each second, as a line of JSON; - is standard error
+    #[arg(long, value_name = "FILE")]
+    progress: Option<PathBuf>,
+    /// Where the dashboard, metrics and control routes listen: HOST:PORT, or a port on loopback [default: any free one there]
     #[arg(long, value_name = "ADDR")]
     http: Option<String>,
     /// Swap whenever the manifest or one of its .wasm files changes
@@ -85,18 +89,22 @@ impl Run {
         terminal::attend(setting.monitor.clone())?;
         // A backfill is judged by one table throughout.
         plan.tables.iter().filter(|_| !setting.options.backfill).try_for_each(|table| table.clone().follow())?;
-        let (server, (remote, orders)) = (Server::bind(self.http.as_deref())?, Remote::new());
+        setting.monitor.progress().listener = self.progress.as_deref().map(open_for_reports).transpose()?;
+        let (remote, orders) = Remote::new();
+        let swapper = Arc::new(Swapper::new(document.clone(), plan.clone(), remote));
+        let pipeline = control::Pipeline { monitor: setting.monitor.clone(), swapper: swapper.clone() };
+        let server = Server::start(self.http.as_deref(), pipeline)?;
         let engine = self.start(&document, &plan, &setting, self.resume(&plan)?)?;
-        let swapper = Arc::new(Swapper::new(document, plan, remote));
+        drop(plan);
         if self.watch {
             swapper.clone().watch()?;
         }
         if self.http.is_some() {
-            tracing::info!("listening on http://{}", server.address()?);
+            tracing::info!("listening on http://{}", server.address);
         }
-        let pipeline = control::Pipeline { monitor: setting.monitor.clone(), swapper: swapper.clone() };
+        let status = setting.monitor.status().clone();
         // A run in a folder that it may not write to still does its work.
-        let _published = server.start(&setting.folder, pipeline).map_err(|error| tracing::warn!("{error:#}"));
+        let _published = server.publish(&setting.folder, status).map_err(|error| tracing::warn!("{error:#}"));
         let began = Instant::now();
         let engine = self.drive(engine, &orders, &swapper, &setting)?;
         terminal::summarise(&setting.monitor.status().clone(), began);
@@ -139,4 +147,12 @@ impl Run {
             }
         }
     }
+}
+
+fn open_for_reports(path: &Path) -> Result<Box<dyn Write + Send>> {
+    if path == Path::new("-") {
+        return Ok(Box::new(std::io::stderr()));
+    }
+    let file = std::fs::File::options().create(true).append(true).open(path);
+    Ok(Box::new(file.with_context(|| format!("cannot write progress reports to {}", path.display()))?))
 }

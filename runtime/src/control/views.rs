@@ -1,0 +1,81 @@
+//! The routes that only look: the dashboard, its JSON, metrics and health.
+
+use std::sync::Arc;
+
+use axum::extract::{Path, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use include_dir::{Dir, include_dir};
+use serde_json::json;
+
+use super::metrics;
+use super::routes::refusal;
+use crate::monitor::{Latest, Monitor, Status};
+use crate::time::{Clock, SystemClock};
+
+static DASHBOARD: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/dashboard");
+
+type Seen = State<Arc<Monitor>>;
+
+pub fn views(monitor: Arc<Monitor>) -> Router {
+    Router::new()
+        .route("/", get(async || asset("index.html")))
+        .route("/assets/{*file}", get(async |Path(file): Path<String>| asset(&file)))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(async |monitor: Seen| readiness(&status(&monitor))))
+        .route("/metrics", get(async |monitor: Seen| scrape(status(&monitor))))
+        .route("/api/v1/status", get(async |monitor: Seen| Json(status(&monitor))))
+        .route("/api/v1/progress", get(async |monitor: Seen| Json(monitor.progress().report.clone())))
+        .route("/api/v1/history", get(async |monitor: Seen| Json(json!({"points": monitor.progress().points}))))
+        .route(
+            "/api/v1/steps/{name}/rows",
+            get(async |monitor: Seen, Path(name): Path<String>| rows(monitor.step_rows(&name))),
+        )
+        .route(
+            "/api/v1/sinks/{name}/rows",
+            get(async |monitor: Seen, Path(name): Path<String>| rows(monitor.sink_rows(&name))),
+        )
+        .with_state(monitor)
+}
+
+fn status(monitor: &Monitor) -> Status {
+    monitor.report(SystemClock.now())
+}
+
+fn asset(name: &str) -> Response {
+    let Some(file) = DASHBOARD.get_file(name) else { return refusal(StatusCode::NOT_FOUND, "there is no such file") };
+    let kind = match name.rsplit('.').next() {
+        Some("html") => "text/html; charset=utf-8",
+        Some("css") => "text/css; charset=utf-8",
+        Some("js") => "text/javascript; charset=utf-8",
+        Some("svg") => "image/svg+xml",
+        _ => "application/octet-stream",
+    };
+    ([(header::CONTENT_TYPE, kind)], file.contents()).into_response()
+}
+
+fn rows(latest: Option<Latest>) -> Response {
+    latest.map_or_else(
+        || refusal(StatusCode::NOT_FOUND, "there is nothing of that name"),
+        |latest| Json(latest.to_json()).into_response(),
+    )
+}
+
+fn scrape(status: Status) -> Response {
+    match metrics::render(status) {
+        Ok(text) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
+        Err(error) => refusal(StatusCode::INTERNAL_SERVER_ERROR, error),
+    }
+}
+
+fn readiness(status: &Status) -> (StatusCode, String) {
+    let of_sink =
+        status.sinks.iter().find_map(|sink| Some(format!("sink `{}`: {}", sink.name, sink.trouble.as_ref()?)));
+    let starting = status.source.partitions.is_empty().then(|| "starting".into());
+    match starting.or(status.paused.clone()).or(status.source.trouble.clone()).or(of_sink) {
+        Some(cause) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", crate::text::printable(&cause))),
+        None => (StatusCode::OK, "ready\n".into()),
+    }
+}
