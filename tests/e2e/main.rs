@@ -13,6 +13,7 @@ mod kills;
 mod lookup;
 mod machines;
 mod modes;
+mod monitoring;
 mod plugins;
 mod python;
 mod sandbox;

@@ -116,6 +116,10 @@ impl Running {
         assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);
     }
 
+    pub fn stderr(&self) -> String {
+        self.stderr.text()
+    }
+
     /// The rows printed so far.
     pub fn rows(&self) -> Vec<Value> {
         json_lines(self.stdout.text().rsplit_once('\n').map_or("", |(whole_lines, _)| whole_lines))
