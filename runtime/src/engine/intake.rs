@@ -82,8 +82,12 @@ impl Engine {
 
     /// Tells the watermarks what the source knows of each partition.
     pub(super) fn watch_partitions(&mut self) {
+        let outage = self.source.trouble().is_some();
         for (&partition, position) in self.source.positions() {
-            self.watermarks.seen_empty(partition, position.empty_at);
+            // Records that are on their way end a silence only if they prove usable.
+            if position.empty_at.is_some() || outage {
+                self.watermarks.seen_empty(partition, position.empty_at);
+            }
             self.watermarks.partition(partition).unread = position.end.is_some_and(|end| position.next < end);
             // Without a drain, a later run reads on, and must not find its records late.
             if position.finished && self.options.drain_at_end {

@@ -86,7 +86,7 @@ impl Watermarks {
     }
 
     /// Takes in what the broker last said of a partition: when it was asked and showed nothing
-    /// left to read, or `None` if there is more or the broker cannot be reached.
+    /// left to read, or `None` if the broker cannot be reached.
     pub fn seen_empty(&mut self, partition: i32, at: Option<i64>) {
         let idle_after = self.rules.idle_after;
         let partition = self.partition(partition);

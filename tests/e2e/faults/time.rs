@@ -134,3 +134,16 @@ fn a_topic_filled_newest_first_gets_a_warning() {
     run.wait_for("runs backwards");
     run.wait_for("produce --sort");
 }
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_partition_that_has_only_tombstones_goes_idle() {
+    let topic = Topic::new(2);
+    let project = summing(&topic);
+    topic.send([number(0, 0, 1), number(0, 1, 1), number(0, 70, 1)]);
+    let run = project.command(&format!("{LIVE} --set idle_after=3s")).spawn();
+    run.wait_until("the window closes", || {
+        topic.send([crate::support::Record { partition: 1, ..Default::default() }]);
+        sums(&project) == json!([2])
+    });
+}
