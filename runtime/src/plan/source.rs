@@ -117,7 +117,8 @@ pub fn must_exist(path: &Path) -> Result<(), String> {
     let beside: Vec<_> = beside.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let near = crate::text::nearest(&name, beside.iter().map(String::as_str));
-    let help = near.map(|near| format!("; did you mean `{near}`?")).unwrap_or_default();
+    let unbuilt = path.extension().filter(|ending| *ending == "wasm").map(|_| "; `streamhost build` makes it".into());
+    let help = near.map(|near| format!("; did you mean `{near}`?")).or(unbuilt).unwrap_or_default();
     Err(format!("there is no file {}{help}", path.display()))
 }
 
