@@ -6,6 +6,7 @@
   root=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
   cache=${XDG_CACHE_HOME:-$HOME/.cache}/streamhost
   venv=$cache/venv
+  node_modules=$root/tests/browser/node_modules
 }
 
 note() { printf '%s: %s\n' "${0##*/}" "$*" >&2; }

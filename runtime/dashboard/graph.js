@@ -1,0 +1,65 @@
+// The pipeline as a graph. Each step and sink has one input, so it is a tree: nested lists, which graph.css joins.
+
+/** @import {Sink, Status, Step} from "./api.js" */
+/** @import {Rates} from "./rates.js" */
+import { html } from "./dom.js";
+import { count, percent, perSecond, release } from "./format.js";
+import { link } from "./route.js";
+
+/**
+ * @typedef {{name: string, kind: string, detail: string, href: string, total: number, rate: number | null,
+ *   trouble?: string | null, cpuShare?: number}} Box
+ */
+
+/** @type {(status: Status, rates: Rates) => Element} */
+export function graph(status, rates) {
+  /** @type {(name: string) => Element[]} */
+  const readers = (name) => [
+    ...status.steps.filter(({ from }) => from === name).map((step) => branch(stepBox(step, rates), readers(step.name))),
+    ...status.sinks.filter(({ from }) => from === name).map((sink) => branch(sinkBox(sink, rates), [])),
+  ];
+  const { name, reads: detail, trouble, cpu_share: cpuShare } = status.source;
+  const rate = rates.of(({ read }) => read);
+  const source = {
+    name,
+    kind: "source",
+    detail,
+    href: link("steps", name),
+    total: status.read,
+    rate,
+    trouble,
+    cpuShare,
+  };
+  return html("div", { class: "graph" }, html("ul", {}, branch(source, readers(name))));
+}
+
+/** @type {(step: Step, rates: Rates) => Box} */
+function stepBox({ name, kind, plugin, summary, rows_out, cpu_share }, rates) {
+  const rate = rates.of(({ steps }) => steps.find((step) => step.name === name)?.rows_out);
+  const detail = plugin ? release(plugin) : summary;
+  return { name, kind, detail, href: link("steps", name), total: rows_out, rate, cpuShare: cpu_share };
+}
+
+/** @type {(sink: Sink, rates: Rates) => Box} */
+function sinkBox({ name, destination, written, trouble }, rates) {
+  const rate = rates.of(({ sinks }) => sinks.find((sink) => sink.name === name)?.written);
+  return { name, kind: "sink", detail: destination, href: link("results", name), total: written, rate, trouble };
+}
+
+/** @type {(box: Box, readers: Element[]) => Element} */
+function branch({ name, kind, detail, href, total, rate, trouble, cpuShare }, readers) {
+  const box = html(
+    "a",
+    { class: `box ${kind}${trouble ? " troubled" : ""}`, href, title: trouble ?? detail, "data-name": name },
+    html("span", { class: "line" }, html("strong", {}, name), html("small", { class: "kind" }, kind)),
+    html("small", { class: "detail" }, trouble ?? detail),
+    html(
+      "span",
+      { class: "line" },
+      html("b", {}, perSecond(rate)),
+      cpuShare !== undefined && html("small", {}, `${percent(cpuShare)} CPU`),
+      html("small", { class: "total", title: "Rows in this run" }, count(total)),
+    ),
+  );
+  return html("li", { class: rate ? "flowing" : null }, box, readers.length > 0 && html("ul", {}, readers));
+}

@@ -1,0 +1,111 @@
+// The first view: the diagnosis, the totals, the graph, the last ten minutes and the partitions.
+
+/** @import {History, Point, Source, Status} from "./api.js" */
+/** @import {Rates} from "./rates.js" */
+import { HISTORY } from "./api.js";
+import { lineChart } from "./chart.js";
+import { html } from "./dom.js";
+import { between, bytes, count, duration, moment, momentAt, NONE, percent, perSecond } from "./format.js";
+import { graph } from "./graph.js";
+import { badge, card, empty, note, table, tiles } from "./parts.js";
+import { link } from "./route.js";
+import { timeScale } from "./scale.js";
+
+/** Seconds over which the chart's rates are averaged. */
+const SMOOTHING = 3;
+
+/** @type {import("./parts.js").View<History>} */
+export const overview = {
+  title: "Overview",
+  needs: () => HISTORY,
+  render({ status, rates, answer }) {
+    const stuck = Boolean(status.paused ?? status.source.trouble) || status.sinks.some(({ trouble }) => trouble);
+    return [
+      totals(status, rates),
+      html(
+        "div",
+        { class: "notes" },
+        ...status.notes.map((words, index) => note(words, stuck && index === 0 && "bad")),
+      ),
+      card("Pipeline", "Rows that leave each part", graph(status, rates)),
+      html("div", { class: "columns" }, charts(answer?.points ?? [])),
+      partitions(status.source),
+    ];
+  },
+};
+
+/** @type {(status: Status) => number} */
+const written = ({ sinks }) => sinks.reduce((sum, sink) => sum + (sink.from === null ? 0 : sink.written), 0);
+
+/** @type {(status: Status, rates: Rates) => Element} */
+function totals(status, rates) {
+  const { source, checkpoint, late, rejected } = status;
+  const lags = source.partitions.flatMap(({ lag }) => lag ?? []);
+  const [done, size] = source.file_progress ?? [0, 0];
+  return tiles([
+    { label: "Read", value: count(status.read), detail: perSecond(rates.of(({ read }) => read)) },
+    { label: "Written", value: count(written(status)), detail: perSecond(rates.of(written)), href: link("results") },
+    size > 0
+      ? { label: "Input read", value: percent(done / size), detail: `of ${bytes(size)}` }
+      : { label: "Lag", value: lags.length ? count(lags.reduce((a, b) => a + b)) : NONE, detail: "records to read" },
+    { label: "Late", value: count(late), detail: "after their window", href: link("aside", "late"), warn: late > 0 },
+    {
+      label: "Rejected",
+      value: count(rejected),
+      detail: "kept with a reason",
+      href: link("aside", "rejected"),
+      warn: rejected > 0,
+    },
+    {
+      label: "Checkpoint",
+      value: checkpoint ? `${between(checkpoint.at, status.now)} ago` : NONE,
+      detail: checkpoint
+        ? `epoch ${count(checkpoint.epoch)}, in ${duration(checkpoint.took_seconds)}`
+        : "none in this run",
+    },
+  ]);
+}
+
+/** @param {Point[]} history */
+function charts(history) {
+  /** @type {(name: string, value: (point: Point, index: number) => number | null) => import("./chart.js").Series} */
+  const series = (name, value) => ({
+    name,
+    points: history.flatMap((point, index) => {
+      const y = value(point, index);
+      return y === null || !Number.isFinite(y) ? [] : { x: Date.parse(point.at), y };
+    }),
+  });
+  /** @param {"read" | "written"} total */
+  const rate = (total) =>
+    series(total, (point, index) => {
+      const before = history[Math.max(0, index - SMOOTHING)] ?? point;
+      return (1000 * Math.max(0, point[total] - before[total])) / (Date.parse(point.at) - Date.parse(before.at));
+    });
+  /** @type {(title: string, remark: string, without: string, ...chart: [ReturnType<typeof series>[], Parameters<typeof lineChart>[2]]) => Element} */
+  const chart = (title, remark, without, lines, options) =>
+    card(title, remark, lines.some(({ points }) => points.length) ? lineChart(title, lines, options) : empty(without));
+
+  const lag = series("lag", (point) => point.lag);
+  const watermark = series("watermark", (point) => Date.parse(point.watermark ?? ""));
+  return [
+    chart("Throughput", "Rows a second", "No figures yet.", [rate("read"), rate("written")], { format: perSecond }),
+    chart("Lag", "Records not yet read", "Lag is known only for a topic.", [lag], { format: count }),
+    chart("Watermark", "Event time, UTC", "There is no watermark yet.", [watermark], {
+      scale: timeScale,
+      format: momentAt,
+    }),
+  ];
+}
+
+/** @param {Source} source */
+function partitions({ reads, partitions }) {
+  const list = table(partitions, [
+    { title: "Partition", cell: ({ partition }) => String(partition) },
+    { title: "State", cell: ({ idle }) => (idle ? badge("idle") : badge("active", "good")) },
+    { title: "Next offset", cell: ({ offset }) => count(offset), style: "number" },
+    { title: "Lag", cell: ({ lag }) => count(lag), style: "number" },
+    { title: "Watermark, UTC", cell: ({ watermark }) => moment(watermark), style: "number" },
+  ]);
+  return card("Partitions", reads, partitions.length ? list : empty("No partition is being read yet."));
+}

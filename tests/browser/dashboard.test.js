@@ -1,0 +1,175 @@
+// One visit to the dashboard of a running pipeline. Each test goes on from where the last one ended.
+
+import assert from "node:assert/strict";
+import { after, before, test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
+import { launchChromium } from "./chromium.js";
+import { startPipeline } from "./pipeline.js";
+
+/** Long enough for an overloaded machine. Only a test that fails waits it out. */
+const PATIENCE_MS = Number(process.env.STREAMHOST_TEST_PATIENCE_MS ?? 120_000);
+
+const HOSTILE = '<img src="x" onerror="document.title=1"><b>bold</b>\u001b[31m\u0007\u202e';
+const AS_TEXT = String.raw`<img src="x" onerror="document.title=1"><b>bold</b>\u{1b}[31m\u{7}\u{202e}`;
+const LONG_ID = "987654321987654321";
+
+/** @type {Awaited<ReturnType<typeof startPipeline>>} */
+let pipeline;
+/** @type {import("playwright-core").Browser} */
+let browser;
+/** @type {import("playwright-core").Page} */
+let page;
+/** @type {string[]} */
+const requests = [];
+/** @type {string[]} */
+const errors = [];
+
+/** @type {(minute: number, n: number, words?: string) => string} */
+const message = (minute, n, words = "hello") =>
+  `{"id": ${LONG_ID}, "n": ${n}, "words": ${JSON.stringify(words)}, "at": ${1_704_067_200 + 60 * minute}}`;
+
+/** @param {() => Promise<unknown>} check */
+async function eventually(check) {
+  for (const began = Date.now(); ; await sleep(100)) {
+    try {
+      return await check();
+    } catch (error) {
+      if (Date.now() - began > PATIENCE_MS) throw error;
+    }
+  }
+}
+
+/** @type {(selector: string, expected: string[]) => Promise<unknown>} */
+const shows = (selector, expected) =>
+  eventually(async () => assert.deepEqual(await page.locator(selector).allTextContents(), expected));
+
+/** @type {(label: string, value: number) => Promise<unknown>} */
+const showsFigure = (label, value) => shows(`[data-figure="${label}"] strong`, [value.toLocaleString("en")]);
+
+/** @type {(text: string) => Promise<void>} */
+const showsCell = (text) => page.getByRole("cell", { name: text, exact: true }).first().waitFor();
+
+/** @type {(name: string) => Promise<void>} */
+const open = (name) => page.locator("nav").getByRole("link", { name, exact: true }).click();
+
+before(async () => {
+  pipeline = await startPipeline();
+  browser = await launchChromium();
+  page = await browser.newPage();
+  page.setDefaultTimeout(PATIENCE_MS);
+  page.on("request", (request) => requests.push(request.url()));
+  page.on("pageerror", (error) => errors.push(error.message));
+  page.on("console", (line) => line.type() === "error" && errors.push(line.text()));
+  await eventually(pipeline.status);
+  await eventually(() => page.goto(pipeline.origin));
+});
+
+after(async () => {
+  await pipeline?.remove();
+  await browser?.close();
+});
+
+test("the numbers move, and agree with status --json", async () => {
+  await showsFigure("Read", 0);
+  pipeline.feed(...Array.from({ length: 1200 }, (_, index) => message(Math.floor(index / 200), 1)));
+  await showsFigure("Read", 1200);
+  await showsFigure("Written", 4);
+  pipeline.feed(message(0, 1, "too late"), "no JSON <i>here</i>", message(6, 1));
+  await showsFigure("Read", 1203);
+  await showsFigure("Written", 5);
+
+  const status = await pipeline.status();
+  assert.deepEqual([status.read, status.late, status.rejected], [1203, 1, 1]);
+  await showsFigure("Late", status.late);
+  await showsFigure("Rejected", status.rejected);
+  const sinks = status.sinks.filter(({ from }) => from);
+  const totals = [status.read, ...status.steps.map((step) => step.rows_out), ...sinks.map((sink) => sink.written)];
+  await shows(".graph strong", ["posted", "chosen", "counted", "counts"]);
+  await shows(
+    ".graph .total",
+    totals.map((total) => total.toLocaleString("en")),
+  );
+  assert.match(status.notes.join(), /waits for/);
+  await shows(
+    ".notes .note",
+    status.notes.map((note) => note.replaceAll("`", "")),
+  );
+  await shows('[aria-label="Watermark"] .legend b', ["2024-01-01 00:05:59"]);
+});
+
+test("a sink's results are a table and a chart", async () => {
+  await open("Results");
+  await shows("tbody td:last-child", Array(5).fill("200"));
+  await open("total");
+  await shows('[aria-label="total over time"] .legend li > *', ["hello", "200"]);
+  assert.equal(await page.locator(".plot circle").count(), 5);
+});
+
+test("late and rejected records show with their reasons", async () => {
+  await open("Set aside");
+  await open("1 rejected");
+  await showsCell("no JSON <i>here</i>");
+  assert.match(await page.locator("tbody td").first().innerText(), /JSON/);
+  await open("1 late");
+  await page.getByRole("cell", { name: '"words": "too late"' }).waitFor();
+  assert.match(await page.locator("tbody td").first().innerText(), /window|watermark/);
+});
+
+test("HTML and terminal escapes show as text, and a long integer keeps its digits", async () => {
+  await open("Steps");
+  await open("chosen");
+  await eventually(async () => {
+    pipeline.feed(message(7, 1, HOSTILE));
+    assert.ok((await page.locator("td").allTextContents()).includes(AS_TEXT));
+  });
+  await showsCell(LONG_ID);
+  assert.equal(await page.locator("main img, td b").count(), 0);
+
+  pipeline.feed(message(9, 1));
+  await open("Results");
+  await showsCell(AS_TEXT);
+  await shows(".legend span", [AS_TEXT, "hello"]);
+  assert.equal(await page.locator("main img, td b").count(), 0);
+  assert.equal(await page.title(), "messages · streamhost");
+});
+
+test("a shadow's differences appear, and then a swap", async () => {
+  await open("Plugins");
+  await page.getByText("No plugin has been swapped.").waitFor();
+  await pipeline.command("swap", "--set", "least=5", "--shadow", "--for", "0.1");
+  pipeline.feed(message(9, 1), message(9, 2), message(9, 7));
+  await showsFigure("Only live", 2);
+  await showsFigure("Same", 1);
+
+  await pipeline.command("swap", "--set", "least=5");
+  await shows('[aria-label="Swaps"] td div > samp:only-child', [
+    'where={"n": {"at_least": 0}}',
+    'where={"n": {"at_least": 5}}',
+  ]);
+  await shows('[aria-label^="Shadow"]', []);
+});
+
+test("every view fits a phone", async () => {
+  await page.setViewportSize({ width: 360, height: 740 });
+  for (const view of ["Steps", "Results", "Set aside", "Plugins", "Overview"]) {
+    await open(view);
+    await shows("#tabs [aria-current]", [view]);
+    await page.locator("table").first().waitFor();
+    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360, view);
+  }
+});
+
+test("nothing came from elsewhere, and nothing failed", () => {
+  assert.deepEqual(new Set(requests.map((url) => new URL(url).origin)), new Set([pipeline.origin]));
+  assert.deepEqual(errors, []);
+});
+
+test("the page says when the pipeline is gone, and keeps its figures", async () => {
+  const { read } = await pipeline.status();
+  await showsFigure("Read", read);
+  await shows("#heading .badge", ["running"]);
+  assert.equal(await pipeline.finish(), 0);
+  await page.getByRole("alert").getByText("The pipeline is gone").waitFor();
+  await shows("#heading .badge", ["gone"]);
+  await showsFigure("Read", read);
+});
