@@ -4,7 +4,7 @@
 import { rowsOf } from "./api.js";
 import { html } from "./dom.js";
 import { count, moment, NONE, text } from "./format.js";
-import { absent, card, datum, empty, picker, table } from "./parts.js";
+import { absent, card, datum, empty, newest, picker, table } from "./parts.js";
 import { link } from "./route.js";
 
 /** @type {("late" | "rejected")[]} */
@@ -21,7 +21,7 @@ export const aside = {
     const kind = chosen(status, route);
     return status.sinks.some(({ name }) => name === kind) ? rowsOf("sinks", kind) : undefined;
   },
-  render({ status, route, answer }) {
+  render({ status, route, answer, still }) {
     const kind = chosen(status, route);
     /** @param {typeof kind} kind */
     const name = (kind) => `${count(status[kind])} ${kind}`;
@@ -35,7 +35,7 @@ export const aside = {
       card(
         `Latest ${kind} rows`,
         destination && `All are in ${destination}`,
-        answer?.rows.length ? list(answer) : nothing,
+        answer?.rows.length ? newest(answer, still, list) : nothing,
       ),
     ];
   },

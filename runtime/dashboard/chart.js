@@ -10,7 +10,7 @@ import { amountScale, timeScale } from "./scale.js";
 /** As many as chart.css has colours. */
 export const MOST_SERIES = 6;
 const MOST_DOTS = 20;
-const MOST_READOUTS = 60;
+const MOST_READOUTS = 30;
 
 /** @type {(share: number) => string} */
 const at = (share) => `${(100 * share).toFixed(2)}%`;

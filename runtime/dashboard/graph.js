@@ -3,7 +3,7 @@
 /** @import {Sink, Status, Step} from "./api.js" */
 /** @import {Rates} from "./rates.js" */
 import { html } from "./dom.js";
-import { count, percent, perSecond, release } from "./format.js";
+import { count, percent, perSecond, release, short } from "./format.js";
 import { link } from "./route.js";
 
 /**
@@ -58,7 +58,7 @@ function branch({ name, kind, detail, href, total, rate, trouble, cpuShare }, re
       { class: "line" },
       html("b", {}, perSecond(rate)),
       cpuShare !== undefined && html("small", {}, `${percent(cpuShare)} CPU`),
-      html("small", { class: "total", title: "Rows in this run" }, count(total)),
+      html("small", { class: "total", title: "Rows in this run" }, total < 1e6 ? count(total) : short(total)),
     ),
   );
   return html("li", { class: rate ? "flowing" : null }, box, readers.length > 0 && html("ul", {}, readers));

@@ -66,8 +66,8 @@ function fill(id, ...children) {
 function draw() {
   const { view, route, needed } = opened();
   const gone = failure ? !(failure instanceof Refusal) : status?.running === false;
+  const still = gone || frozen;
   document.body.classList.toggle("gone", gone);
-  document.body.classList.toggle("still", gone || frozen);
   fill("alert", gone ? note(farewell(), "bad") : failure instanceof Refusal && note(failure.message, "warn"));
   if (!status) return;
 
@@ -77,7 +77,7 @@ function draw() {
     html("a", { href: link(name), "aria-current": each === view && "page" }, each.title),
   );
   fill("tabs", ...tabs);
-  fill("view", ...view.render({ status, rates, route, answer: answers.get(needed) }));
+  fill("view", ...view.render({ status, rates, route, answer: answers.get(needed), still }));
 }
 
 function farewell() {
@@ -100,8 +100,8 @@ const freeze = document.getElementById("freeze");
 freeze?.addEventListener("click", () => {
   frozen = !frozen;
   freeze.setAttribute("aria-pressed", String(frozen));
-  if (frozen) draw();
-  else poll();
+  draw();
+  if (!frozen) poll();
 });
 window.addEventListener("hashchange", () => {
   draw();

@@ -12,7 +12,8 @@ import { moment, rounded, text } from "./format.js";
  * @typedef {object} View
  * @property {string} title
  * @property {(status: Status, route: string[]) => string | undefined} needs
- * @property {(shown: {status: Status, rates: Rates, route: string[], answer: Answer | undefined}) => Child[]} render
+ * @property {(shown: {status: Status, rates: Rates, route: string[], answer: Answer | undefined,
+ *   still: boolean}) => Child[]} render
  */
 
 /** @type {(title: string, remark: Child, ...content: Child[]) => Element} */
@@ -86,6 +87,17 @@ export function table(items, columns) {
   );
   const whole = html("table", {}, html("thead", {}, html("tr", {}, titles)), html("tbody", {}, rows));
   return html("div", { class: "scroll", tabindex: 0 }, whole);
+}
+
+/** Laying out hundreds of changing rows each second would take a good part of a core. */
+const MOST_MOVING_ROWS = 40;
+
+/** @type {(answer: Rows, still: boolean, list: (answer: Rows) => Element) => Element} */
+export function newest(answer, still, list) {
+  if (still || answer.rows.length <= MOST_MOVING_ROWS) return list(answer);
+  const part = list({ ...answer, rows: answer.rows.slice(-MOST_MOVING_ROWS) });
+  part.append(html("p", { class: "more quiet" }, `Freeze the page to see the last ${answer.rows.length} rows.`));
+  return part;
 }
 
 /** @type {(column: {type: string}) => boolean} */

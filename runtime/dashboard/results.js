@@ -5,7 +5,7 @@ import { rowsOf } from "./api.js";
 import { barChart, lineChart, MOST_SERIES } from "./chart.js";
 import { html } from "./dom.js";
 import { count, counted } from "./format.js";
-import { absent, card, empty, note, picker, rowTable } from "./parts.js";
+import { absent, card, empty, newest, note, picker, rowTable } from "./parts.js";
 import { link } from "./route.js";
 import { having, label, latest, lines, measures } from "./series.js";
 
@@ -24,7 +24,7 @@ export const results = {
     const sink = chosen(status, route);
     return sink && rowsOf("sinks", sink.name);
   },
-  render({ status, route, answer }) {
+  render({ status, route, answer, still }) {
     const sink = chosen(status, route);
     if (!sink) return [empty("No sink is open yet.")];
     const choices = declared(status).map(({ name }) => ({ name, href: link("results", name) }));
@@ -41,7 +41,7 @@ export const results = {
       picker("Sink", choices, sink.name),
       sink.trouble && note(`Sink \`${sink.name}\` is out of reach: ${sink.trouble}`, "bad"),
       rows && chart(sink, rows, route[1]),
-      card("Latest rows", remark, rows ? rowTable(rows) : nothing),
+      card("Latest rows", remark, rows ? newest(rows, still, rowTable) : nothing),
     ];
   },
 };
@@ -57,8 +57,8 @@ function chart(sink, answer, wanted) {
 
   // Results of a single time make no line, but they can be compared by key.
   const series = lines(answer, measure);
-  if (series.some(({ points }) => points.length > 1) || (series.length && !answer.key.length)) {
-    const shown = series.slice(0, MOST_SERIES).sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+  const shown = series.slice(0, MOST_SERIES).sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+  if (shown.some(({ points }) => points.length > 1 || answer.key.length === 0)) {
     return card(`${measure} over time`, share(MOST_SERIES, series.length), columns, lineChart(measure, shown));
   }
   const telling = answer.key.filter((name) => new Set(answer.rows.map((row) => label(row, [name]))).size > 1);

@@ -159,6 +159,32 @@ test("every view fits a phone", async () => {
   }
 });
 
+test("a frozen page asks for nothing, and catches up when it is thawed", async () => {
+  const { read } = await pipeline.status();
+  await showsFigure("Read", read);
+  const freeze = page.getByRole("button", { name: "Freeze" });
+  await freeze.click();
+  // A poll that was under way still ends, with at most its two requests.
+  const asked = requests.length;
+  await sleep(3500);
+  assert.ok(requests.length <= asked + 2, requests.slice(asked).join());
+  pipeline.feed(message(9, 7));
+  await freeze.click();
+  await showsFigure("Read", read + 1);
+});
+
+test("a long table is cut short until the page is frozen", async () => {
+  await open("Set aside");
+  await open("1 late");
+  pipeline.feed(...Array(59).fill(message(0, 7)));
+  await page.getByText("Freeze the page to see the last 60 rows.").waitFor();
+  assert.equal(await page.locator("tbody tr").count(), 40);
+  await page.getByRole("button", { name: "Freeze" }).click();
+  assert.equal(await page.locator("tbody tr").count(), 60);
+  await page.getByRole("button", { name: "Freeze" }).click();
+  await open("Overview");
+});
+
 test("nothing came from elsewhere, and nothing failed", () => {
   assert.deepEqual(new Set(requests.map((url) => new URL(url).origin)), new Set([pipeline.origin]));
   assert.deepEqual(errors, []);
