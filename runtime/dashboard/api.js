@@ -2,7 +2,7 @@
 
 /**
  * @typedef {{name: string, version: string, hash: string, settings: Record<string, unknown>}} Version
- * @typedef {{partition: number, offset: number | bigint, lag: number | null, watermark: string | null, idle: boolean}} Partition
+ * @typedef {{topic: string | null, partition: number, offset: number | bigint, lag: number | null, watermark: string | null, idle: boolean}} Partition
  * @typedef {{name: string, reads: string, watermark: string | null, partitions: Partition[],
  *   file_progress: [number, number] | null, trouble: string | null, cpu_share: number}} Source
  * @typedef {{name: string, kind: string, from: string, summary: string, plugin: Version | null, rows_in: number,

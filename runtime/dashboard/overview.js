@@ -100,8 +100,9 @@ function charts(history) {
 
 /** @param {Source} source */
 function partitions({ reads, partitions }) {
+  const several = new Set(partitions.map(({ topic }) => topic)).size > 1;
   const list = table(partitions, [
-    { title: "Partition", cell: ({ partition }) => String(partition) },
+    { title: "Partition", cell: ({ topic, partition }) => (several ? `${partition} of ${topic}` : String(partition)) },
     { title: "State", cell: ({ idle }) => (idle ? badge("idle") : badge("active", "good")) },
     { title: "Next offset", cell: ({ offset }) => count(offset), style: "number" },
     { title: "Lag", cell: ({ lag }) => count(lag), style: "number" },

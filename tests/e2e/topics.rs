@@ -199,3 +199,50 @@ fn a_wrong_kafka_property_is_named_without_its_value() {
     let run = project.command("check pipeline.yaml").exits_with(2);
     assert!(!run.says("sasl.pasword").stderr.contains("open-sesame"), "{}", run.stderr);
 }
+
+#[test]
+#[ignore = "needs Kafka"]
+fn several_topics_are_one_source_with_a_watermark_and_an_offset_for_each_partition() {
+    let (first, second, project) = (Topic::new(1), Topic::new(2), Project::new().with_kafka());
+    project.manifest(&format!(
+        "
+        params:
+          topic: {first}, {second}
+        sources:
+          records:
+            kafka:
+              topic: ${{topic}}
+            fields: {{n: integer, t: time, topic: {{type: text, from: topic}}, p: {{type: integer, from: partition}}}}
+            time: {{field: t, delay: 0s}}
+        steps:
+          summed: {{from: records, window: {{size: 1h, key: [topic, p], plugin: plugins/compiled/test-sum.wasm}}}}
+        sinks:
+          sums: {{from: summed, file: sums.jsonl}}
+        "
+    ));
+    let at = |partition, minute: i64| Record::to(partition, json!({"n": minute, "t": 1_704_067_200 + 60 * minute}));
+    first.send([at(0, 1), at(0, 2), at(0, 61)]);
+    second.send([at(0, 4), at(0, 62), at(0, 63)]);
+    let run = project.command("run pipeline.yaml").spawn();
+    let waits = format!("waits for partition 1 of {second}, which is empty");
+    project.wait_for_status(&waits, |status| status["read"] == 6 && status["notes"].to_string().contains(&waits));
+    second.send([at(1, 8), at(1, 16), Record::to(1, "{broken")]);
+    project.wait_for_status("9 records", |status| status["read"] == 9);
+    run.signal(libc::SIGTERM);
+    run.exits_with(0);
+
+    project.write("more.jsonl", "{\"n\": 32, \"t\": \"2024-01-01T01:30:00Z\"}\n");
+    project.command("produce pipeline.yaml more.jsonl").exits_with(2).says("name one with --topic");
+    project.run(&format!("produce pipeline.yaml more.jsonl --topic {first}"));
+    project
+        .command(&format!("run pipeline.yaml --set topic={first}"))
+        .exits_with(2)
+        .says("the checkpoint was made from");
+    project.run(&format!("run pipeline.yaml --set topic={second},{first} --until-end --drain")).says("read 1, late 0");
+    assert_eq!(project.run("tail pipeline.yaml --until-end").stdout.lines().count(), 10);
+    let (first, second) = (first.to_string(), second.to_string());
+    let sums = json!([[first, 0, 3], [first, 0, 93], [second, 0, 4], [second, 0, 125], [second, 1, 24]]);
+    assert_same_rows(crate::support::pick(&project.rows("sums.jsonl"), &["topic", "p", "sum"]), sums);
+    let rejected = project.run("tail pipeline.yaml rejected --until-end").rows();
+    assert_eq!(crate::support::pick(&rejected, &["source", "partition", "offset"]), json!([[second, 1, 2]]));
+}

@@ -37,6 +37,9 @@ pub struct Produce {
     /// How many partitions a new topic gets [default: the broker's]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(i32).range(1..=10_000))]
     partitions: Option<i32>,
+    /// Which topic, where the source has several
+    #[arg(long, value_name = "NAME")]
+    topic: Option<String>,
 }
 
 /// Deals records to the partitions in turn, so that each sees the same stretch of time.
@@ -81,6 +84,11 @@ impl Produce {
         let Feed::Topic(topic) = &plan.source.feed else {
             bail!(Invalid::new("this pipeline reads a file, so it has no topic to fill"))
         };
+        let name = self.topic.as_ref().unwrap_or(&topic.name);
+        if topic.names().all(|known| known != name) {
+            bail!(Invalid::new(format!("the source reads {}; name one with --topic", plan.source.feed)));
+        }
+        let topic = &crate::source::Topic { name: name.clone(), ..topic.clone() };
         if self.sort && plan.source.time.is_none() {
             bail!(Invalid::new("--sort needs the source to have a `time`"));
         }

@@ -59,14 +59,14 @@ impl Reset {
         outlets.retain(|outlet| outlet.destination != Target::Console.to_string());
         let mut deeds = vec![format!("forget the progress of {}, and its open windows", plan.name)];
         deeds.extend(outlets.iter().filter(|_| self.outputs).map(|outlet| format!("delete {}", outlet.destination)));
-        deeds.extend(topic.filter(|_| self.source_topic).map(|topic| format!("delete the topic {}", topic.name)));
+        deeds.extend(topic.filter(|_| self.source_topic).map(|_| format!("delete {}", plan.source.feed)));
         self.confirm(&deeds)?;
         // The checkpoint goes last, so a reset that fails half way is noticed by the next run.
         outlets.iter_mut().try_for_each(|outlet| outlet.forget(self.outputs))?;
         if let Some((topic, brokers)) = topic.zip(brokers.as_ref()) {
             let admin = Admin::new(&brokers.with(&topic.properties))?;
             if self.source_topic {
-                admin.delete_topic(&topic.name)?;
+                topic.names().try_for_each(|name| admin.delete_topic(name).map(drop))?;
             }
             if !side_run && let Err(error) = admin.delete_group(topic.properties.get("group.id").unwrap_or(&plan.name))
             {

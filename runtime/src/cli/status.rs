@@ -89,7 +89,7 @@ fn draw(status: &monitor::Status) -> String {
         let (lag, idle) =
             (partition.lag.map(|lag| count(lag.unsigned_abs())), if partition.idle { " (idle)" } else { "" });
         let watermark = or_none(partition.watermark) + idle;
-        [partition.partition.to_string(), count(partition.offset.unsigned_abs()), lag.unwrap_or_default(), watermark]
+        [source.name_of(partition), count(partition.offset.unsigned_abs()), lag.unwrap_or_default(), watermark]
     });
     let steps = status.steps.iter().map(|step| {
         let [rows_in, rows_out, late, rejected] = [step.rows_in, step.rows_out, step.late, step.rejected].map(count);

@@ -89,7 +89,12 @@ impl Collector for Status {
         let (encoder, run) = (&mut encoder, || vec![("pipeline", self.pipeline.clone())]);
         let and = |name, value: &dyn ToString| [run(), vec![(name, value.to_string())]].concat();
         family(encoder, &OF_THE_RUN, std::slice::from_ref(self), |_| run())?;
-        family(encoder, &OF_A_PARTITION, &self.source.partitions, |partition| and("partition", &partition.partition))?;
+        family(encoder, &OF_A_PARTITION, &self.source.partitions, |partition| {
+            and("partition", &partition.partition)
+                .into_iter()
+                .chain(partition.topic.clone().map(|topic| ("topic", topic)))
+                .collect()
+        })?;
         family(encoder, &OF_A_STEP, &self.steps, |step| and("step", &step.name))?;
         family(encoder, &OF_A_SINK, &self.sinks, |sink| and("sink", &sink.name))?;
         let info: Metric<StepStatus> =

@@ -18,6 +18,26 @@ pub struct Stamp {
     pub offset: i64,
 }
 
+/// A partition of one of a source's topics. Stamps, watermarks and checkpoints have it as one number.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    /// Its place among the topics, in the order of their names.
+    pub topic: usize,
+    pub partition: i32,
+}
+
+impl Origin {
+    const APART: i32 = 1_000_000;
+
+    pub fn of(number: i32) -> Self {
+        Self { topic: (number / Self::APART).unsigned_abs() as usize, partition: number % Self::APART }
+    }
+
+    pub fn number(self) -> i32 {
+        self.topic as i32 * Self::APART + self.partition
+    }
+}
+
 impl Stamp {
     /// The stamp of a row that has no one origin.
     pub fn derived(time: i64) -> Self {

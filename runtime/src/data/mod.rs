@@ -8,7 +8,7 @@ mod packed;
 pub mod row;
 mod schema;
 
-pub use batch::{Batch, Stamp, Status};
+pub use batch::{Batch, Origin, Stamp, Status};
 pub use bits::Bits;
 pub use column::{Column, Value, Values};
 pub use packed::Packed;

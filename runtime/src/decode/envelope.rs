@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::convert::Converter;
 use super::{Chunk, Envelope, Place, json};
-use crate::data::{Column, Type, Value};
+use crate::data::{Column, Origin, Type, Value};
 
 /// Appends the field at `place` of one record. A path is not its business, and counts as missing.
 pub fn read(
@@ -17,7 +17,10 @@ pub fn read(
     let envelope = chunk.envelopes.get(record);
     let bytes = |range: Option<&Range<u32>>| range.map(|range| chunk.bytes(range));
     match (place, envelope) {
-        (Place::Partition, _) => integer(chunk.partition.into(), converter, column),
+        (Place::Topic(names), Some(_)) => {
+            whole(names.get(Origin::of(chunk.partition).topic).map(String::as_bytes), converter, column)
+        }
+        (Place::Partition, _) => integer(Origin::of(chunk.partition).partition.into(), converter, column),
         (Place::Offset, _) => integer(chunk.records[record].offset, converter, column),
         (Place::Timestamp, Some(Envelope { timestamp: Some(time), .. })) => integer(*time, converter, column),
         (Place::Value, _) => match chunk.value(record) {

@@ -67,6 +67,8 @@ pub enum Place {
     Header(String),
     /// All headers, as a JSON object.
     Headers,
+    /// The name of the record's own topic, among these.
+    Topic(Vec<String>),
     Partition,
     Offset,
     Timestamp,

@@ -1,7 +1,7 @@
 //! A sink, with all that is known of how far it has got.
 
-use crate::data::Batch;
 use crate::data::json::JsonRows;
+use crate::data::{Batch, Origin, Stamp};
 use crate::sink::aside::{self, Aside};
 use crate::sink::{Progress, Shape, Sink, SinkError};
 
@@ -97,7 +97,8 @@ impl Outlet {
                 let reason = reasons.remove(&number);
                 number += 1;
                 let Some(reason) = reason else { return true };
-                asides.push(Aside::of_row(&self.name, reason, &batch.stamps[row], json.text(batch, row)));
+                let stamp = Stamp { partition: Origin::of(batch.stamps[row].partition).partition, ..batch.stamps[row] };
+                asides.push(Aside::of_row(&self.name, reason, &stamp, json.text(batch, row)));
                 false
             });
         }

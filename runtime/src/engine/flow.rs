@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::Engine;
 use super::worker::{Load, Motion};
 use crate::checkpoint::Drain;
-use crate::data::{Batch, Status};
+use crate::data::{Batch, Origin, Status};
 use crate::manifest::Mode;
 use crate::sink::aside::{self, Aside};
 
@@ -114,9 +114,10 @@ impl Engine {
             return;
         }
         for aside in late.iter_mut().chain(&mut rejected) {
-            if let Some((_, offset)) = &mut aside.place {
-                let (source, line) = self.source.locate(*offset);
-                (aside.source, *offset) = (Some(source), line);
+            if let Some((partition, offset)) = &mut aside.place {
+                let (origin, (file, line)) = (Origin::of(*partition), self.source.locate(*offset));
+                aside.source = Some(self.plan.source.feed.topic_of(origin).map_or(file, String::from));
+                (*partition, *offset) = (origin.partition, line);
             }
         }
         self.guard.saw_rejected(&rejected);

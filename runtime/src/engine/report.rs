@@ -4,6 +4,7 @@ use anyhow::{Result, bail};
 
 use super::Engine;
 use super::worker::Running;
+use crate::data::Origin;
 use crate::monitor::{Pace, PartitionStatus, SourceStatus, StepStatus, Window};
 use crate::plan::{Feed, Node, Plan};
 use crate::text::size;
@@ -65,7 +66,8 @@ impl Engine {
 
     fn source_status(&self, busy_seconds: f64) -> SourceStatus {
         let partitions = self.source.positions().iter().map(|(&partition, position)| PartitionStatus {
-            partition,
+            topic: self.plan.source.feed.topic_of(Origin::of(partition)).map(String::from),
+            partition: Origin::of(partition).partition,
             offset: position.next,
             lag: position.end.map(|end| (end - position.next).max(0)),
             watermark: Moment::known(self.watermarks.of(partition)),
@@ -85,7 +87,13 @@ impl Engine {
             pace: match self.plan.source.time {
                 None => Pace::Clock,
                 Some(_) if self.options.backfill => Pace::EndOfInput,
-                Some(_) => Pace::Records { rules: self.watermarks.rules, slowest: self.watermarks.slowest() },
+                Some(_) => Pace::Records {
+                    rules: self.watermarks.rules,
+                    slowest: self
+                        .watermarks
+                        .slowest()
+                        .and_then(|slowest| self.source.positions().keys().position(|partition| *partition == slowest)),
+                },
             },
         }
     }

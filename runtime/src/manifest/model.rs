@@ -114,7 +114,7 @@ pub enum Format {
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct KafkaSource {
-    /// The topic's name.
+    /// The topic's name, or several with commas between.
     pub topic: String,
     /// Where a pipeline with no checkpoint starts: `earliest` (the default), `latest` or a time.
     pub start: Option<String>,
@@ -184,6 +184,7 @@ pub enum Part {
     Value,
     Key,
     Headers,
+    Topic,
     Partition,
     Offset,
     Timestamp,

@@ -77,13 +77,13 @@ fn awaited(status: &Status, end: Moment) -> String {
     };
     let record = format!("a record of {} or later", Moment(end.0 + rules.delay));
     let partitions = &status.source.partitions;
-    let Some(partition) = partitions.iter().find(|partition| Some(partition.partition) == slowest) else {
+    let Some(partition) = slowest.and_then(|slowest| partitions.get(slowest)) else {
         return match rules.follow_clock {
             true => format!("{record}, or for the clock to move the watermark that far: every partition is idle"),
             false => format!("{record}. Every partition is idle; `follow_clock: true` would let the clock close it"),
         };
     };
-    let (number, idle_after) = (partition.partition, describe_length(rules.idle_after));
+    let (number, idle_after) = (status.source.name_of(partition), describe_length(rules.idle_after));
     let idleness = format!("; it stops holding the others back once it has been empty for {idle_after} (`idle_after`)");
     let idleness = if partitions.len() > 1 { idleness.as_str() } else { "" };
     match (partition.lag, partition.watermark) {

@@ -70,13 +70,12 @@ fn report(number: u64, (then, before): (i64, &Status), (now, after): (i64, &Stat
     let worked_seconds = after.working_seconds - before.working_seconds;
     let (input, processed) = (rate((now - then) as f64 / SECOND as f64), rate(worked_seconds));
     let offsets = |status: &Status, offset: fn(&PartitionStatus) -> Option<i64>| {
-        let partitions: Value = status
-            .source
-            .partitions
-            .iter()
-            .map(|partition| (partition.partition.to_string(), offset(partition)))
-            .collect();
-        json!({status.source.topic.as_ref().unwrap_or(&status.source.name): partitions})
+        let mut topics = json!({});
+        for partition in &status.source.partitions {
+            let topic = partition.topic.as_ref().unwrap_or(&status.source.name);
+            topics[topic][partition.partition.to_string()] = offset(partition).into();
+        }
+        topics
     };
     let stateful =
         after.steps.iter().zip(&before.steps).filter(|(step, _)| !matches!(step.kind.as_str(), "transform" | "lookup"));

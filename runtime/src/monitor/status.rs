@@ -112,14 +112,15 @@ pub enum Pace {
     EndOfInput,
     Records {
         rules: crate::time::Rules,
-        /// Unless all are idle.
-        slowest: Option<i32>,
+        /// Its place among the partitions, unless all are idle.
+        slowest: Option<usize>,
     },
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct PartitionStatus {
+    pub topic: Option<String>,
     pub partition: i32,
     /// The next to be read.
     pub offset: i64,
@@ -177,6 +178,14 @@ pub struct CheckpointStatus {
     pub took_seconds: f64,
     /// What this epoch wrote.
     pub state_bytes: u64,
+}
+
+impl SourceStatus {
+    /// With its topic, where there are several.
+    pub fn name_of(&self, partition: &PartitionStatus) -> String {
+        let topic = partition.topic.as_ref().filter(|topic| self.topic.as_ref() != Some(topic));
+        format!("{}{}", partition.partition, topic.map(|topic| format!(" of {topic}")).unwrap_or_default())
+    }
 }
 
 impl Status {

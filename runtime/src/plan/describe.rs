@@ -10,6 +10,7 @@ use crate::time::describe_length;
 impl fmt::Display for Feed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Topic(topic) if topic.names().count() > 1 => write!(f, "the topics {}", topic.name),
             Self::Topic(topic) => write!(f, "the topic {}", topic.name),
             Self::File(path) if path.as_os_str() == "-" => f.write_str("standard input"),
             Self::File(path) => write!(f, "{}", path.display()),

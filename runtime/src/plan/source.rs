@@ -7,12 +7,15 @@ use indexmap::IndexMap;
 use jiff::tz::TimeZone;
 
 use super::{check_name, check_properties, format, one_of};
-use crate::data::{Field, Type};
+use crate::data::{Field, Origin, Type};
 use crate::decode::{self, FieldSpec, Place, Spec};
 use crate::manifest::{self, Document, FieldOrType, FilePath, Invalid, Manifest, Part};
 use crate::source::{Start, Topic};
 use crate::text::suggest;
 use crate::time::{HOUR, Rules, SECOND};
+
+/// Each has clients and threads of its own.
+const MOST_TOPICS: usize = 32;
 
 #[derive(Clone)]
 pub struct SourcePlan {
@@ -32,6 +35,12 @@ pub enum Feed {
     File(PathBuf),
 }
 
+impl Feed {
+    pub fn topic_of(&self, origin: Origin) -> Option<&str> {
+        if let Self::Topic(topic) = self { topic.names().nth(origin.topic) } else { None }
+    }
+}
+
 pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) -> Result<SourcePlan, Invalid> {
     let (name, source) =
         manifest.sources.first().ok_or_else(|| document.error(&["sources"], "expected a source here"))?;
@@ -45,7 +54,7 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
     one_of(document, &["sources", name], &[("kafka", source.kafka.is_some()), ("file", source.file.is_some())])?;
     let feed = match (&source.kafka, &source.file) {
         (Some(kafka), _) => {
-            super::sinks::check_topic(&kafka.topic).map_err(|message| error(&["kafka", "topic"], message))?;
+            let topics = topic_names(&kafka.topic).map_err(|message| error(&["kafka", "topic"], message))?;
             check_properties(document, &["sources", name, "kafka", "properties"], &kafka.properties)?;
             let start = match kafka.start.as_deref() {
                 None | Some("earliest") => Start::Earliest,
@@ -54,7 +63,7 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
                     error(&["kafka", "start"], format!("expected `earliest`, `latest` or a time, found `{time}`"))
                 })?),
             };
-            Feed::Topic(Topic { name: kafka.topic.clone(), start, properties: kafka.properties.clone() })
+            Feed::Topic(Topic { name: topics, start, properties: kafka.properties.clone() })
         }
         (None, file) => {
             Feed::File(existing(file.as_ref()).map_err(|message| error(&["file"], message))?.unwrap_or_default())
@@ -63,6 +72,11 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
     let mut fields = fields(document, &["sources", name, "fields"], &source.fields)?;
     if fields.is_empty() {
         return Err(error(&["fields"], "expected at least one field here".into()));
+    }
+    for field in &mut fields {
+        if let (Place::Topic(names), Feed::Topic(topic)) = (&mut field.place, &feed) {
+            names.extend(topic.names().map(String::from));
+        }
     }
     let mut rules = Rules { delay: 0, max_jump: HOUR, idle_after: 30 * SECOND, follow_clock: false };
     let mut time_column = None;
@@ -99,6 +113,16 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
         rules,
         max_rejected,
     })
+}
+
+/// In order, so that listing them in another changes nothing.
+fn topic_names(text: &str) -> Result<String, String> {
+    let names: std::collections::BTreeSet<_> = text.split(',').map(str::trim).collect();
+    if names.len() > MOST_TOPICS {
+        return Err(format!("there are more than the limit of {MOST_TOPICS} topics"));
+    }
+    names.iter().try_for_each(|name| super::sinks::check_topic(name))?;
+    Ok(Vec::from_iter(names).join(","))
 }
 
 /// The path of a file that must be there.
@@ -159,6 +183,7 @@ fn detailed_field(
         (Some(Part::Value), ..) => (Place::Value, &[]),
         (Some(Part::Key), ..) => (Place::Key, &[]),
         (Some(Part::Headers), ..) => (Place::Headers, &[Type::Json, Type::Text]),
+        (Some(Part::Topic), ..) => (Place::Topic(Vec::new()), &[Type::Text]),
         (Some(Part::Partition), ..) => (Place::Partition, &[Type::Integer]),
         (Some(Part::Offset), ..) => (Place::Offset, &[Type::Integer]),
         (Some(Part::Timestamp), ..) => (Place::Timestamp, &[Type::Time]),

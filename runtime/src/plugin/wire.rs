@@ -55,7 +55,7 @@ pub fn batch_to_guest(batch: &Batch, reads: &[Read]) -> guest::Batch {
     };
     let column = |read: &Read| match *read {
         Read::Time => stamped(|stamp| stamp.time, false),
-        Read::Partition => stamped(|stamp| stamp.partition.into(), true),
+        Read::Partition => stamped(|stamp| crate::data::Origin::of(stamp.partition).partition.into(), true),
         Read::Offset => stamped(|stamp| stamp.offset, true),
         Read::Column(column) | Read::IntegersAsFloats(column) => {
             let column = &batch.columns[column];

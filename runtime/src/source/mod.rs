@@ -6,6 +6,7 @@ mod group;
 mod probe;
 mod survey;
 mod topic;
+mod topics;
 
 use std::collections::BTreeMap;
 
@@ -14,6 +15,7 @@ use anyhow::Result;
 pub use absent::absent_field;
 pub use file::FileSource;
 pub use topic::{Start, Topic, TopicOptions, TopicSource};
+pub use topics::Topics;
 
 use crate::decode::Chunk;
 

@@ -25,9 +25,16 @@ const RECORDS_AT_A_TIME: usize = 256;
 
 #[derive(Clone, PartialEq)]
 pub struct Topic {
+    /// Several are in order, with commas between.
     pub name: String,
     pub start: Start,
     pub properties: IndexMap<String, String>,
+}
+
+impl Topic {
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.name.split(',')
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -113,8 +120,9 @@ impl TopicSource {
         };
         let probe =
             Probe::start(brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?, name.clone())?;
-        let enveloped =
-            |place: &Place| matches!(place, Place::Key | Place::Header(_) | Place::Headers | Place::Timestamp);
+        let enveloped = |place: &Place| {
+            matches!(place, Place::Key | Place::Header(_) | Place::Headers | Place::Timestamp | Place::Topic(_))
+        };
         let mut source = Self {
             queues: Vec::new(),
             reader,
@@ -139,6 +147,11 @@ impl TopicSource {
             source.follow(next.max(first), end)?;
         }
         Ok(source)
+    }
+
+    /// Hears when there may be more to read.
+    pub(super) fn woken(&self) -> &Receiver<()> {
+        &self.wake.1
     }
 
     /// Starts on the next partition.

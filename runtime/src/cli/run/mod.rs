@@ -110,8 +110,12 @@ impl Run {
         terminal::summarise(&setting.monitor.status().clone(), began);
         if let Some(unheard) = engine.open_windows() {
             let fate = if setting.lock.is_some() { "stay in the checkpoint" } else { "were not sent" };
-            let cause =
-                unheard.map(|partition| format!(" (partition {partition} has too few records to set a watermark)"));
+            let cause = unheard.map(|partition| {
+                format!(
+                    " (partition {partition} has too few records to set a watermark)",
+                    partition = crate::data::Origin::of(partition).partition
+                )
+            });
             tracing::info!(
                 "windows that are still open {fate}{}; --drain closes them on stopping",
                 cause.unwrap_or_default()

@@ -16,7 +16,7 @@ use crate::kafka::{Brokers, Unreachable};
 use crate::manifest::Invalid;
 use crate::plan::{Feed, Plan, Target};
 use crate::sink::{Claim, Console, FileSink, Sink, SinkError, SqlSink, TableView};
-use crate::source::{Demand, Source, Start, Topic, TopicOptions, TopicSource};
+use crate::source::{Demand, Source, Start, Topic, TopicOptions, Topics};
 use crate::text::suggest;
 use crate::time::SECOND;
 use lines::Lines;
@@ -101,9 +101,11 @@ impl Tail {
     fn topic(&self, plan: &Plan, brokers: &Brokers, name: &str, mut lines: Lines) -> Result<()> {
         let (reader, mut start) =
             (brokers.reader("streamhost", &[])?, if self.new { Start::Latest } else { Start::Earliest });
-        while reader.partition_count(name)?.is_none_or(|partitions| partitions == 0) {
-            self.wait_for(format_args!("the topic {name}"))?;
-            start = Start::Earliest;
+        for name in name.split(',') {
+            while reader.partition_count(name)?.is_none_or(|partitions| partitions == 0) {
+                self.wait_for(format_args!("the topic {name}"))?;
+                start = Start::Earliest;
+            }
         }
         // Asking for a field from the key makes the source keep keys.
         let fields =
@@ -111,7 +113,7 @@ impl Tail {
         let spec = Spec { fields: fields.collect(), ..(*plan.source.spec).clone() };
         let topic = Topic { name: name.into(), start, properties: Default::default() };
         let options = TopicOptions { until_end: self.until_end, ..TopicOptions::default() };
-        let mut source = TopicSource::open(brokers, &topic, &spec, &options)?;
+        let mut source = Topics::open(brokers, &topic, &spec, &options)?;
         while source.positions().values().any(|position| !position.finished) {
             let partitions: Vec<_> = source.positions().keys().copied().collect();
             for chunk in

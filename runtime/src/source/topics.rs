@@ -1,0 +1,100 @@
+//! Reads the topics of one source as if they were one, with each topic's partitions numbered apart.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use crossbeam_channel::Select;
+
+use super::{Demand, Offsets, Position, Source, Topic, TopicOptions, TopicSource};
+use crate::data::Origin;
+use crate::decode::{Chunk, Spec};
+use crate::kafka::Brokers;
+
+pub struct Topics {
+    sources: Vec<TopicSource>,
+    positions: BTreeMap<i32, Position>,
+}
+
+/// The partition's own number, if it is one of this topic's.
+fn own(topic: usize, partition: i32) -> Option<i32> {
+    Some(Origin::of(partition)).filter(|origin| origin.topic == topic).map(|origin| origin.partition)
+}
+
+fn own_offsets(topic: usize, offsets: &Offsets) -> Offsets {
+    offsets.iter().filter_map(|(partition, next)| Some((own(topic, *partition)?, *next))).collect()
+}
+
+impl Topics {
+    pub fn open(brokers: &Brokers, topics: &Topic, spec: &Spec, options: &TopicOptions<'_>) -> Result<Self> {
+        let open = |(at, name): (usize, &str)| {
+            let offsets = options.resume.map(|(offsets, _)| own_offsets(at, offsets));
+            let id = options.resume.and_then(|(_, ids)| ids?.split(',').nth(at)).filter(|id| !id.is_empty());
+            let options = TopicOptions { resume: offsets.as_ref().map(|offsets| (offsets, id)), ..*options };
+            TopicSource::open(brokers, &Topic { name: name.into(), ..topics.clone() }, spec, &options)
+        };
+        let mut source =
+            Self { sources: topics.names().enumerate().map(open).collect::<Result<_>>()?, positions: BTreeMap::new() };
+        source.gather_positions();
+        Ok(source)
+    }
+
+    fn gather_positions(&mut self) {
+        for (topic, source) in self.sources.iter().enumerate() {
+            self.positions.extend(
+                source
+                    .positions()
+                    .iter()
+                    .map(|(&partition, position)| (Origin { topic, partition }.number(), *position)),
+            );
+        }
+    }
+}
+
+impl Source for Topics {
+    fn read(&mut self, demand: Demand<'_>) -> Result<Vec<Chunk>> {
+        let backlogs = |source: &Self| source.positions.values().filter(|position| position.backlog).count();
+        let (before, alone, mut chunks) = (backlogs(self), self.sources.len() == 1, Vec::new());
+        for (topic, source) in self.sources.iter_mut().enumerate() {
+            let partitions: Vec<_> = demand.partitions.iter().filter_map(|partition| own(topic, *partition)).collect();
+            let read =
+                source.read(Demand { partitions: &partitions, wait: if alone { demand.wait } else { 0 }, ..demand })?;
+            chunks.extend(
+                read.into_iter()
+                    .map(|chunk| Chunk { partition: Origin { topic, partition: chunk.partition }.number(), ..chunk }),
+            );
+        }
+        self.gather_positions();
+        if !alone && chunks.is_empty() && backlogs(self) == before {
+            let mut any = Select::new();
+            self.sources.iter().for_each(|source| _ = any.recv(source.woken()));
+            let _ = any.ready_timeout(Duration::from_micros(demand.wait.unsigned_abs()));
+        }
+        Ok(chunks)
+    }
+
+    fn positions(&self) -> &BTreeMap<i32, Position> {
+        &self.positions
+    }
+
+    fn identity(&self) -> Option<String> {
+        let ids: Vec<_> = self.sources.iter().map(|source| source.identity().unwrap_or_default()).collect();
+        Some(ids.join(",")).filter(|ids| !ids.is_empty())
+    }
+
+    /// The engine knows a partition's topic, so only the offset is of use here.
+    fn locate(&self, offset: i64) -> (String, i64) {
+        (String::new(), offset)
+    }
+
+    fn committed(&mut self, offsets: &Offsets, last: bool) {
+        self.sources
+            .iter_mut()
+            .enumerate()
+            .for_each(|(topic, source)| source.committed(&own_offsets(topic, offsets), last));
+    }
+
+    fn trouble(&self) -> Option<String> {
+        self.sources.iter().find_map(Source::trouble)
+    }
+}
