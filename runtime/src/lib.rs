@@ -10,6 +10,9 @@ mod data;
 mod decode;
 mod deliver;
 mod engine;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod input;
 mod kafka;
 mod log;

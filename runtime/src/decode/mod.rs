@@ -14,7 +14,7 @@ mod number;
 mod rewrite;
 pub mod simd;
 mod spec;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzz"))]
 pub mod testing;
 #[cfg(test)]
 mod tests;

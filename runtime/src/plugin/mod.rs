@@ -22,3 +22,5 @@ pub use configure::{Limits, Misfit, Plugin, Settings, StateFormat};
 pub use instance::Instance;
 pub use version::Version;
 pub use wire::Output;
+#[cfg(any(test, feature = "fuzz"))]
+pub use wire::{guest, output_from_guest, partials_from_guest};

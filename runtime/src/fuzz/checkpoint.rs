@@ -1,0 +1,119 @@
+//! The target for checkpoints. Its input is the head's JSON, the outbox and the log, with `PARTING` between them.
+//! It adds the checksums itself, which no fuzzer would get right.
+
+use std::io;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{plugin, use_column};
+use crate::checkpoint::{Checkpoints, Disk, Meta, SourceMark, StepMark, Unsent};
+use crate::data::row::{self, write_blob};
+use crate::data::{Batch, Field, Schema, Stamp, Status};
+use crate::manifest::Mode;
+use crate::sink::Shape;
+use crate::state::{KeyHash, Slot, Store, replay};
+
+const PARTING: &[u8] = b"~~~~";
+/// Stands for the log's checksum in the JSON.
+const CHECKSUM: &str = "CHECKSUM";
+const STEP: &str = "step";
+
+/// A folder that cannot be written, in which every file but the head is the log.
+struct Files {
+    head: Vec<u8>,
+    log: Vec<u8>,
+}
+
+impl Disk for Files {
+    fn place(&self) -> String {
+        "memory".into()
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
+        Ok(Some(if name == "checkpoint" { &self.head } else { &self.log }.clone()))
+    }
+
+    fn write(&mut self, _: &str, _: &[&[u8]], _: bool) -> io::Result<()> {
+        panic!("loading wrote a file")
+    }
+
+    fn sync(&mut self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn rename(&mut self, _: &str, _: &str) -> io::Result<()> {
+        panic!("loading renamed a file")
+    }
+
+    fn remove(&mut self, _: &str) -> io::Result<()> {
+        panic!("loading removed a file")
+    }
+
+    fn sync_folder(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn part(bytes: &[u8]) -> (&[u8], &[u8]) {
+    memchr::memmem::find(bytes, PARTING).map_or((bytes, &[]), |at| (&bytes[..at], &bytes[at + PARTING.len()..]))
+}
+
+pub fn run(bytes: &[u8]) -> bool {
+    let (json, rest) = part(bytes);
+    let (outbox, log) = part(rest);
+    let json = String::from_utf8_lossy(json).replace(CHECKSUM, &format!("{:016x}", xxh3_64(log)));
+    let mut head = b"streamhost\x01\0\0\0".to_vec();
+    write_blob(json.as_bytes(), &mut head);
+    head.extend(outbox);
+    head.extend(xxh3_64(&head).to_le_bytes());
+
+    let Ok(Some(checkpoint)) = Checkpoints::new(Box::new(Files { head, log: log.into() })).load() else { return false };
+    for Unsent { shape, batches, .. } in &checkpoint.outbox {
+        for batch in batches {
+            let columns = batch.columns.iter().zip(&shape.schema.0);
+            columns.for_each(|(column, field)| use_column(column, field.ty, batch.len()));
+        }
+    }
+    let mut stores = vec![Store::default(); 3];
+    let replayed = checkpoint.changes(STEP).all(|changes| replay(changes, &mut stores).is_some());
+    for (_, table) in stores.iter().flat_map(Store::tables) {
+        for entry in 0..table.len() {
+            assert_eq!(table.find(table.hash(entry), table.key(entry)), Some(entry));
+            let mut value = table.value(entry);
+            while row::decode(&mut value).is_some() {}
+        }
+    }
+    replayed && stores.iter().any(|store| store.entries() > 0)
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let mut meta = Meta::default();
+    meta.sources.insert("source".into(), SourceMark::default());
+    meta.steps.insert(STEP.into(), StepMark { watermark: 1, entries: 2, layout: Default::default(), format: None });
+    let json =
+        serde_json::json!({ "meta": meta, "log": { "file": "state-1", "length": 1 << 20, "checksum": CHECKSUM } });
+
+    let (types, columns) = plugin::columns();
+    let schema = Schema(types.into_iter().map(|ty| Field::new(ty.to_string(), ty)).collect());
+    let batches = vec![Batch::new(columns, vec![Stamp::derived(0); 2], Status::Final)];
+    let outbox =
+        vec![Unsent { sink: "sink".into(), shape: Shape { schema, key: vec![0], mode: Mode::Append }, batches }];
+
+    let (mut store, mut changes, mut log) = (Store::default(), Vec::new(), Vec::new());
+    for (at, key) in [(0, b"a"), (0, b"b"), (1, b"c")] {
+        store.table(Slot { space: 0, at }).put(KeyHash::of(key), key, &[5, 1, b'x', 2]);
+    }
+    store.save(true, 0, 1, &mut changes);
+    store.table(Slot { space: 0, at: 0 }).delete(KeyHash::of(b"a"), b"a");
+    store.take(Slot { space: 0, at: 1 });
+    store.save(false, 0, 1, &mut changes);
+    write_blob(STEP.as_bytes(), &mut log);
+    log.extend((changes.len() as u64).to_le_bytes());
+    log.extend(changes);
+
+    vec![[json.to_string().into_bytes(), postcard::to_stdvec(&outbox).unwrap(), log].join(PARTING)]
+}

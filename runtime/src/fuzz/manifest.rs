@@ -1,0 +1,23 @@
+//! The target for manifests. It stops short of the plan, which opens the files that a manifest names.
+
+use std::path::Path;
+
+use super::shipped;
+use crate::manifest::{ByteSize, Document, Length, Manifest};
+
+pub fn run(bytes: &[u8]) -> bool {
+    // As a file is read.
+    let text = String::from_utf8_lossy(bytes).replace('\r', "\n");
+    let Ok(document) = Document::parse(Path::new("fuzz.yaml"), text, &[]) else { return false };
+    document.error(&["steps", "#0", "window"], "a later check");
+    _ = (document.typed::<serde_json::Value>(), document.typed::<(Length, ByteSize)>());
+    document.typed::<Manifest>().is_ok()
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let names = ["chicago_crime", "machines", "passthrough", "sf_crime", "traffic"];
+    let mut seeds = names.map(|name| shipped(format!("manifests/{name}.yaml"))).to_vec();
+    let others = ["[1h30m, 256MiB]", "params: {a: 1}\nb: &c ['${a}', '${D:-é}', '$${']\ne: *c\nf: |\n  g\n"];
+    seeds.extend(others.map(Vec::from));
+    seeds
+}

@@ -1,0 +1,148 @@
+//! Targets for records, for the values in them and for the files that hold them.
+
+use std::io::Write;
+use std::sync::{Arc, LazyLock};
+
+use jiff::tz::TimeZone;
+
+use super::{shipped, use_column};
+use crate::data::Type;
+use crate::decode::csv::syntax::write_cell;
+use crate::decode::testing::{chunk, field, field_at, spec};
+use crate::decode::{Chunk, Columns, Decoder, FieldSpec, Format, Place, Rewriter, Spec, names_in, parse_time};
+use crate::input::Input;
+use crate::time::Period;
+
+const TYPES: [Type; 7] = [Type::Text, Type::Integer, Type::Float, Type::Boolean, Type::Time, Type::Bytes, Type::Json];
+const PATHS: [&str; 7] = ["a", "b", "c", "d", "e", "f.g", "f.h"];
+const OBJECT: &str =
+    r#"{"a":"\u00e9\ud83d\ude00\n","b":16.0,"c":"-1e3","d":true,"e":"2024-03-10T02:30:00","f":{"g":"AA==","h":[{}]}}"#;
+const ROW: &str = "\"a \"\"b\"\"\nc\",16.0,-1e3,true,03/10/2024 02:30:00 AM,AA==,[1]";
+
+static ZONE: LazyLock<TimeZone> = LazyLock::new(|| TimeZone::get("America/Chicago").unwrap());
+static JSON: LazyLock<Arc<Spec>> = LazyLock::new(|| typed(Format::Json));
+static CSV: LazyLock<[Arc<Spec>; 4]> =
+    LazyLock::new(|| Columns::DELIMITERS.map(|delimiter| typed(csv_format(&PATHS, delimiter))));
+
+/// A field of each type.
+fn typed(format: Format) -> Arc<Spec> {
+    let mut spec = Arc::unwrap_or_clone(spec(PATHS.into_iter().zip(TYPES).map(|(path, ty)| field(path, ty))));
+    (spec.format, spec.zone) = (format, ZONE.clone());
+    spec.into()
+}
+
+fn csv_format(names: &[&str], delimiter: u8) -> Format {
+    Format::Csv(Columns { names: names.iter().map(|name| name.to_string()).collect(), delimiter })
+}
+
+/// Says whether any record was accepted.
+fn decode(spec: &Arc<Spec>, chunk: &Chunk) -> bool {
+    let decoded = Decoder::new(spec.clone()).decode(chunk);
+    let rows = decoded.records.len();
+    assert_eq!(rows + decoded.rejected.len() + decoded.skipped as usize, chunk.records.len(), "a record was lost");
+    decoded.columns.iter().zip(&spec.fields).for_each(|(column, spec)| use_column(column, spec.field.ty, rows));
+    rows > 0
+}
+
+/// Also does with the records what `produce` and the diagnosis of missing fields do.
+fn read(spec: &Arc<Spec>, chunk: &Chunk) -> bool {
+    let mut rewriters = [Rewriter::new(&JSON), Rewriter::new(&CSV[1])];
+    for record in 0..chunk.records.len().min(8) {
+        names_in(chunk, record);
+        rewriters.iter_mut().for_each(|rewriter| _ = rewriter.value(chunk, record));
+    }
+    decode(spec, chunk)
+}
+
+/// Each line is a record, since the decoder remembers the shape of the one before.
+pub fn json(bytes: &[u8]) -> bool {
+    let lines = || bytes.split(|byte| *byte == b'\n');
+    let untyped = spec([field("a", Type::Json)]);
+    let accepted = Decoder::new(untyped.clone()).decode(&chunk(&untyped, lines())).records;
+    // Unlike serde_json, the decoder passes over a mark before the value.
+    for (line, index) in lines().zip(0..).filter(|(line, _)| line.starts_with(b"{")) {
+        let expected = serde_json::from_slice::<serde_json::Value>(line);
+        assert_eq!(accepted.contains(&index), expected.is_ok(), "serde_json gives {expected:?}");
+    }
+    read(&JSON, &chunk(&JSON, lines()))
+}
+
+pub fn json_seeds() -> Vec<Vec<u8>> {
+    vec![OBJECT.into(), [OBJECT; 2].join("\n").into(), top("sf/calls.jsonl"), top("traffic/readings.jsonl")]
+}
+
+/// The last delimiter in the record is taken for the topic's.
+pub fn csv(bytes: &[u8]) -> bool {
+    let delimiter = bytes.iter().rev().find_map(|byte| Columns::DELIMITERS.iter().position(|own| own == byte));
+    let spec = &CSV[delimiter.unwrap_or(0)];
+    read(spec, &chunk(spec, [bytes]))
+}
+
+pub fn csv_seeds() -> Vec<Vec<u8>> {
+    vec![ROW.into(), ROW.replace(',', ";").into(), top("machines/records.csv")]
+}
+
+/// The first byte chooses what the manifest says, and the rest is the file.
+pub fn file(bytes: &[u8]) -> bool {
+    let Some((&choice, bytes)) = bytes.split_first() else { return false };
+    let mut spec = Arc::unwrap_or_clone(match choice % 3 {
+        0 => JSON.clone(),
+        1 => CSV[0].clone(),
+        _ => spec([field_at(Place::Value, Type::Text)]),
+    });
+    let encodings = [None, Some(encoding_rs::WINDOWS_1252), Some(encoding_rs::UTF_16LE), Some(encoding_rs::SHIFT_JIS)];
+    spec.encoding = encodings[usize::from(choice / 3 % 4)];
+    let (spec, mut file) = (Arc::new(spec), tempfile::NamedTempFile::new().unwrap());
+    file.write_all(bytes).unwrap();
+    let Ok(mut input) = Input::open(file.path(), spec.clone()) else { return false };
+    let mut accepted = false;
+    // A small zipped file can hold millions of records.
+    for chunk in std::iter::from_fn(|| input.next_chunk(1 + usize::from(choice / 12)).ok()?).take(16) {
+        accepted |= read(&spec, &chunk);
+    }
+    accepted
+}
+
+pub fn file_seeds() -> Vec<Vec<u8>> {
+    let table = format!("Title\r\n\r\n{}\r\n{ROW}\r\n{ROW}", PATHS.join(","));
+    let mut zipper = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    zipper.write_all(table.as_bytes()).unwrap();
+    let mut files = vec![
+        zipper.finish().unwrap(),
+        format!("\u{feff}{table}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        format!("[\n  {OBJECT},\n  {OBJECT}\n]").into(),
+        table.into(),
+    ];
+    files.extend(json_seeds());
+    files.extend(["chicago/crimes.csv", "sf/radio_code.json", "passthrough/lines.txt"].map(top));
+    files.iter().flat_map(|file| [0, 1, 2].map(|choice| [&[choice], &file[..]].concat())).collect()
+}
+
+/// One value, read as each type from CSV and from JSON. A second line is a pattern for times.
+pub fn value(bytes: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(bytes);
+    let (text, pattern) = text.split_once('\n').map_or((&*text, None), |(text, pattern)| (text, Some(pattern)));
+    let mut cell = Vec::new();
+    write_cell(text.as_bytes(), b';', &mut cell);
+    let records = [(csv_format(&["a"], b';'), cell), (Format::Json, format!("{{\"a\":{text}}}").into())];
+    for ((format, record), ty) in records.iter().flat_map(|record| TYPES.map(|ty| (record, ty))) {
+        let pattern = pattern.filter(|_| ty == Type::Time).map(String::from);
+        let mut spec = Arc::unwrap_or_clone(spec([FieldSpec { pattern, ..field("a", ty) }]));
+        (spec.format, spec.zone) = (format.clone(), ZONE.clone());
+        let chunk = chunk(&spec, [record]);
+        decode(&spec.into(), &chunk);
+    }
+    parse_time(text, &ZONE).is_ok() | text.parse::<Period>().is_ok()
+}
+
+pub fn value_seeds() -> Vec<Vec<u8>> {
+    let times = ["2024-11-03 01:30:00.123456789", "2024-03-10T02:30:00+05:30", "03/10/2024 02:30:00 AM", "20240310"];
+    let others = ["10.3.24 2:30\n%d.%m.%y %H:%M", "1700000000.5", "-1.60e1", "1,5", "TRUE", "1h30m", "2 months"];
+    times.into_iter().chain(others).map(Vec::from).collect()
+}
+
+/// The first lines of a shipped sample.
+fn top(sample: &str) -> Vec<u8> {
+    let bytes = shipped(format!("examples/{sample}"));
+    bytes.split_inclusive(|byte| *byte == b'\n').take(3).flatten().copied().collect()
+}
