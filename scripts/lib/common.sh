@@ -35,6 +35,8 @@ absolute() {
 
 sha256() { if have sha256sum; then sha256sum; else shasum -a 256; fi | cut -d ' ' -f 1; }
 
+new_password() { (umask 077 && od -An -N12 -tx1 /dev/urandom | tr -d ' \n' >"$1"); }
+
 # Prints the folder of PostgreSQL's server programs, which Debian keeps off the PATH.
 postgres_programs() {
   local initdb

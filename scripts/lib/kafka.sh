@@ -29,18 +29,37 @@ kafka_fetch() {
 # Tools end before the optimising compiler would pay for itself.
 kafka_tool() { "${kafka_java[@]}" -Xmx256m -XX:TieredStopAtLevel=1 -Dstreamhost.log.level=WARN "$@"; }
 
-kafka_ports() { echo "$1" $(($1 + 1)); }
+kafka_ports() { if secured; then seq "$1" $(($1 + 4)); else seq "$1" $(($1 + 1)); fi; }
+
+kafka_secured_settings() {
+  local home=$1 modules=org.apache.kafka.common.security
+  cat <<SETTINGS
+ssl.keystore.type=PEM
+ssl.keystore.location=$home/tls/keystore
+ssl.truststore.type=PEM
+ssl.truststore.location=$home/tls/ca.pem
+listener.name.mutual.ssl.client.auth=required
+sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512
+listener.name.sasl.plain.sasl.jaas.config=$modules.plain.PlainLoginModule required user_streamhost="$(<"$home/password")";
+listener.name.sasl.scram-sha-256.sasl.jaas.config=$modules.scram.ScramLoginModule required;
+listener.name.sasl.scram-sha-512.sasl.jaas.config=$modules.scram.ScramLoginModule required;
+SETTINGS
+}
 
 kafka_settings() {
-  local home=$1 port=$2 controller=127.0.0.1:$(($2 + 1))
+  local home=$1 port=$2 controller=127.0.0.1:$(($2 + 1)) listeners=PLAINTEXT://127.0.0.1:$2
+  if secured; then
+    listeners+=,TLS://127.0.0.1:$((port + 2)),MUTUAL://127.0.0.1:$((port + 3)),SASL://127.0.0.1:$((port + 4))
+    kafka_secured_settings "$home"
+  fi
   cat <<SETTINGS
 process.roles=broker,controller
 node.id=1
 controller.quorum.voters=1@$controller
 controller.listener.names=CONTROLLER
-listeners=PLAINTEXT://127.0.0.1:$port,CONTROLLER://$controller
-advertised.listeners=PLAINTEXT://127.0.0.1:$port
-listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT
+listeners=$listeners,CONTROLLER://$controller
+advertised.listeners=$listeners
+listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,TLS:SSL,MUTUAL:SSL,SASL:SASL_SSL
 log.dirs=$home/data
 
 # A misspelt topic must be an error, as it is on a well-run cluster.
@@ -64,14 +83,20 @@ SETTINGS
 }
 
 kafka_launch() {
-  local home=$1 port=$2 cluster_id
+  local home=$1 port=$2 cluster_id bits users=()
   kafka_fetch
-  kafka_settings "$home" "$port" >"$home/server.properties"
+  if secured; then
+    make_certificates "$home"
+    (umask 077 && cat "$home/tls/server.key" "$home/tls/server.pem" >"$home/tls/keystore")
+    [[ -s $home/password ]] || new_password "$home/password"
+    for bits in 256 512; do users+=(--add-scram "SCRAM-SHA-$bits=[name=streamhost,password=$(<"$home/password")]"); done
+  fi
+  (umask 077 && kafka_settings "$home" "$port" >"$home/server.properties")
   if [[ ! -e $home/data/meta.properties ]]; then
     # A new id for new data, so that a client can tell that this is another cluster. It must not start with a dash.
     cluster_id=$({ printf s && head -c 15 /dev/urandom; } | base64 | tr '+/' '-_' | tr -d =)
     kafka_tool kafka.tools.StorageTool format --cluster-id "$cluster_id" --config "$home/server.properties" \
-      >>"$home/log" 2>&1 || daemon_fail "$home" "could not format its storage"
+      "${users[@]}" >>"$home/log" 2>&1 || daemon_fail "$home" "could not format its storage"
   fi
   daemon_launch "$home" "${kafka_java[@]}" -Xms128m -Xmx512m -Dstreamhost.log.level=INFO \
     kafka.Kafka "$home/server.properties"

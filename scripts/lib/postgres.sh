@@ -30,7 +30,7 @@ postgres_await_reaping() {
 }
 
 postgres_launch() {
-  local home=$1 port=$2 programs user as_user=()
+  local home=$1 port=$2 programs user as_user=() tls=()
   programs=$(postgres_programs) || die "PostgreSQL's initdb was not found; on Debian: apt-get install postgresql"
   mkdir -p "$home/server"
   # PostgreSQL refuses to run as root. Unlike su, setpriv becomes the server, so the recorded pid is the right one.
@@ -44,13 +44,19 @@ postgres_launch() {
   fi
   if [[ ! -d $home/server/data ]]; then
     # Every user of the machine can reach loopback, and this login can run programs as the server.
-    (umask 077 && od -An -N12 -tx1 /dev/urandom | tr -d ' \n' >"$home/password")
+    new_password "$home/password"
     postgres_create "$home" "$programs" "${as_user[@]}" >>"$home/log" 2>&1 ||
       daemon_fail "$home" "could not create its database"
   fi
+  if secured; then
+    make_certificates "$home"
+    chown --reference "$home/server" "$home/tls/server.key"
+    echo "hostssl all all 127.0.0.1/32 scram-sha-256" >"$home/server/data/pg_hba.conf"
+    tls=(-c ssl=on -c "ssl_cert_file=$home/tls/server.pem" -c "ssl_key_file=$home/tls/server.key")
+  fi
   postgres_await_reaping "$home"
   daemon_launch "$home" "${as_user[@]}" "$programs/postgres" -D "$home/server/data" -p "$port" \
-    -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c timezone=UTC
+    -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c timezone=UTC "${tls[@]}"
 }
 
 postgres_answers() {

@@ -18,6 +18,7 @@ mod monitoring;
 mod plugins;
 mod python;
 mod sandbox;
+mod secured;
 mod sf;
 mod sql_sink;
 mod status;

@@ -1,19 +1,21 @@
 //! What the Kafka source, the Kafka sink and the commands share: settings, and questions to brokers.
 
 mod admin;
+mod complaints;
 mod native;
 mod producer;
 
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use indexmap::IndexMap;
-use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
-use rdkafka::{ClientConfig, ClientContext, Offset, TopicPartitionList};
+use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 
 pub use admin::Admin;
+use complaints::Complaints;
 pub use native::{Fetched, PartitionQueue, topic_id};
 pub use producer::Producer;
 
@@ -50,8 +52,16 @@ impl Brokers {
     /// The user's properties override `defaults`. They cannot override `fixed`, on which results depend.
     fn config(&self, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> ClientConfig {
         let mut config = ClientConfig::new();
+        // A broker that hangs up, as it does on the wrong `security.protocol`, is only logged, and at this level.
+        config.set_log_level(RDKafkaLogLevel::Info).set("log.thread.name", "false");
         let common =
             [("client.id", "streamhost"), ("reconnect.backoff.max.ms", "1000"), ("allow.auto.create.topics", "false")];
+        // Our OpenSSL is linked in, and does not know where this system keeps its authorities.
+        if !self.properties.contains_key("ssl.ca.pem")
+            && let Some(roots) = openssl_probe::probe().cert_file
+        {
+            config.set("ssl.ca.location", roots.to_string_lossy());
+        }
         let users = self.properties.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         for (name, value) in
             common.into_iter().chain(defaults.iter().copied()).chain(users).chain(fixed.iter().copied())
@@ -99,27 +109,6 @@ fn misconfigured(error: KafkaError) -> anyhow::Error {
     }
 }
 
-/// Keeps librdkafka's last complaint, which names the cause that a timed-out request leaves out.
-#[derive(Default)]
-pub struct Complaints(Mutex<Option<String>>);
-
-impl Complaints {
-    fn last(&self) -> Option<String> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-}
-
-impl ClientContext for Complaints {
-    fn error(&self, error: KafkaError, reason: &str) {
-        if error.rdkafka_error_code() != Some(RDKafkaErrorCode::AllBrokersDown) {
-            let cause = reason.split(" (after ").next().unwrap_or(reason);
-            *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(cause.into());
-        }
-    }
-}
-
-impl ConsumerContext for Complaints {}
-
 pub struct Reader {
     pub consumer: BaseConsumer<Complaints>,
     hosts: String,
@@ -133,15 +122,21 @@ impl Reader {
         }
     }
 
-    fn unreachable(&self, error: &KafkaError) -> anyhow::Error {
-        self.serve();
+    fn unanswered(&self, error: &KafkaError) -> anyhow::Error {
+        // Each failed try has left lines of log, which queue ahead of the errors.
+        (0..256).for_each(|_| self.serve());
+        if let Some(refusal) = self.consumer.context().refusal() {
+            return anyhow!("cannot connect to Kafka at {}: {refusal}", self.hosts);
+        }
         let cause = self.consumer.context().last().unwrap_or_else(|| error.to_string());
-        Unreachable(format!("cannot reach Kafka at {}: {cause}", self.hosts)).into()
+        let help = if cause.contains("Disconnected") { "; if the broker is up, check `security.protocol`" } else { "" };
+        Unreachable(format!("cannot reach Kafka at {}: {cause}{help}", self.hosts)).into()
     }
 
     /// How many partitions a topic has, or `None` if there is no such topic.
     pub fn partition_count(&self, topic: &str) -> Result<Option<i32>> {
-        let metadata = self.consumer.fetch_metadata(Some(topic), PATIENCE).map_err(|error| self.unreachable(&error))?;
+        let metadata = self.consumer.fetch_metadata(Some(topic), PATIENCE).map_err(|error| self.unanswered(&error))?;
+        self.consumer.context().forget_refusal();
         match metadata
             .topics()
             .first()
@@ -184,7 +179,7 @@ impl Reader {
         loop {
             match ask() {
                 Err(_) if began.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(100)),
-                answer => return answer.map_err(|error| self.unreachable(&error)),
+                answer => return answer.map_err(|error| self.unanswered(&error)),
             }
         }
     }

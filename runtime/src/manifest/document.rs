@@ -64,7 +64,7 @@ impl Document {
         for (name, value) in defaults {
             params::set_default(&mut root, name, value).map_err(|message| unknown(name, message))?;
         }
-        params::fill(&mut root, sets).map_err(|flaw| render(path, &text, flaw))?;
+        params::fill(&mut root, path, sets).map_err(|flaw| render(path, &text, flaw))?;
         Ok(Self { path: path.into(), text, sets: sets.to_vec(), root })
     }
 
@@ -82,7 +82,7 @@ impl Document {
     }
 
     pub fn parse(path: &Path, text: String, sets: &[(String, String)]) -> Result<Self, Invalid> {
-        let root = tree::parse(&text).and_then(|mut root| params::fill(&mut root, sets).map(|()| root));
+        let root = tree::parse(&text).and_then(|mut root| params::fill(&mut root, path, sets).map(|()| root));
         let root = root.map_err(|flaw| render(path, &text, flaw))?;
         Ok(Self { path: path.into(), text, sets: sets.to_vec(), root })
     }

@@ -1,9 +1,14 @@
 //! Fills `${…}` into parsed values, so that no parameter can change the shape of the YAML.
 
+use std::io::{self, Read};
+use std::path::Path;
+
 use indexmap::IndexMap;
 
 use super::tree::{Content, Flaw, MOST_TEXT_BYTES, Member, Node, Scalar};
 use crate::text::suggest;
+
+const LARGEST_FILE_BYTES: u64 = 1 << 20;
 
 pub fn is_declared(root: &Node, name: &str) -> bool {
     root.members()
@@ -13,10 +18,11 @@ pub fn is_declared(root: &Node, name: &str) -> bool {
         .any(|param| param.key == name)
 }
 
-/// Applies `sets` to the tree's `params`, and replaces every `${…}` in the tree.
-pub fn fill(root: &mut Node, sets: &[(String, String)]) -> Result<(), Flaw> {
+/// Applies `sets` to the tree's `params`, and replaces every `${…}` in the tree. `manifest` is the tree's file.
+pub fn fill(root: &mut Node, manifest: &Path, sets: &[(String, String)]) -> Result<(), Flaw> {
     let Content::Map(members) = &mut root.content else { return Ok(()) };
-    let mut filler = Filler { params: IndexMap::new(), filled_bytes: 0 };
+    let folder = manifest.parent().unwrap_or(Path::new(""));
+    let mut filler = Filler { folder, params: IndexMap::new(), filled_bytes: 0 };
     let declared =
         members.iter().find(|member| member.key == "params").map_or(&[][..], |params| params.value.members());
     if let Some((name, _)) = sets.iter().find(|(name, _)| declared.iter().all(|param| param.key != *name)) {
@@ -57,12 +63,25 @@ fn members_mut(node: &mut Node) -> &mut [Member] {
     if let Content::Map(members) = &mut node.content { members } else { &mut [] }
 }
 
-struct Filler {
+/// A file's text, less what editors put around it. No error repeats any of it.
+fn read_value(path: &Path) -> io::Result<String> {
+    let mut text = String::new();
+    if std::fs::File::open(path)?.take(LARGEST_FILE_BYTES + 1).read_to_string(&mut text)? as u64 > LARGEST_FILE_BYTES {
+        return Err(io::Error::other("it is larger than the limit of 1 MiB"));
+    }
+    match text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']) {
+        "" => Err(io::Error::other("it is empty")),
+        value => Ok(value.into()),
+    }
+}
+
+struct Filler<'a> {
+    folder: &'a Path,
     params: IndexMap<String, Scalar>,
     filled_bytes: usize,
 }
 
-impl Filler {
+impl Filler<'_> {
     fn node(&mut self, node: &mut Node) -> Result<(), Flaw> {
         match &mut node.content {
             Content::Scalar(scalar) => {
@@ -105,6 +124,17 @@ impl Filler {
     fn resolve(&self, reference: &str) -> Result<Scalar, String> {
         let (name, default) =
             reference.split_once(":-").map_or((reference, None), |(name, default)| (name, Some(default)));
+        if let Some(file) = name.strip_prefix("file:") {
+            let path = self.folder.join(file);
+            return match (read_value(&path), default) {
+                // A password may look like a number, or like null.
+                (Ok(text), _) => Ok(Scalar { text, quoted: true, from_outside: false }),
+                (Err(error), Some(default)) if error.kind() == io::ErrorKind::NotFound => {
+                    Ok(Scalar { text: default.into(), ..Scalar::default() })
+                }
+                (Err(error), _) => Err(format!("cannot read {}: {error}", path.display())),
+            };
+        }
         if let Some(param) = self.params.get(name) {
             return Ok(param.clone());
         }

@@ -1,6 +1,7 @@
 //! A Kafka and a PostgreSQL of a test's own, which it may stop and start.
 
 use std::net::TcpListener;
+use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -11,19 +12,37 @@ use super::process::Invocation;
 /// Both are stopped and removed when this is dropped.
 pub struct Servers {
     folder: TempDir,
-    /// The first of three in a row.
+    /// The first of six in a row, of which PostgreSQL has the last.
     port: u16,
+    secured: bool,
     pub brokers: String,
     pub database: String,
 }
 
 impl Servers {
     pub fn start() -> Self {
+        Self::launch(false)
+    }
+
+    pub fn start_secured() -> Self {
+        Self::launch(true)
+    }
+
+    /// The listeners for TLS, mutual TLS and SASL.
+    pub fn secured_brokers(&self) -> [String; 3] {
+        [2, 3, 4].map(|next| format!("127.0.0.1:{}", self.port + next))
+    }
+
+    pub fn path(&self, file: &str) -> PathBuf {
+        self.folder.path().join(file)
+    }
+
+    fn launch(secured: bool) -> Self {
         // These lie below the ports that the system gives to clients, so none is taken while its server is stopped.
-        let is_free = |first: &u16| (0..3).all(|next| TcpListener::bind(("127.0.0.1", first + next)).is_ok());
+        let is_free = |first: &u16| (0..6).all(|next| TcpListener::bind(("127.0.0.1", first + next)).is_ok());
         let port = std::iter::repeat_with(|| fastrand::u16(20_000..30_000)).find(is_free).unwrap();
         let mut servers =
-            Self { folder: TempDir::new().unwrap(), port, brokers: String::new(), database: String::new() };
+            Self { folder: TempDir::new().unwrap(), port, secured, brokers: String::new(), database: String::new() };
         let exports = servers.run("start");
         let value = |name| exports.lines().find_map(|line| line.strip_prefix(&format!("export {name}="))).unwrap();
         (servers.brokers, servers.database) = (value("KAFKA_BROKERS").into(), value("DATABASE_URL").into());
@@ -40,7 +59,8 @@ impl Servers {
         let mut command = Command::new(checkout().join("scripts/services"));
         command.args(arguments.split_whitespace()).env("STREAMHOST_SERVICES_DIR", self.folder.path());
         command.env("STREAMHOST_KAFKA_PORT", self.port.to_string());
-        command.env("STREAMHOST_POSTGRES_PORT", (self.port + 2).to_string());
+        command.env("STREAMHOST_POSTGRES_PORT", (self.port + 5).to_string());
+        command.env("STREAMHOST_SECURED", if self.secured { "1" } else { "" });
         command
     }
 }

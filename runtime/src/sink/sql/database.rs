@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use postgres::config::Host;
 
+use super::tls::Tls;
+
 #[derive(Clone, PartialEq)]
 pub enum Database {
     Postgres { url: String, shown: String },
@@ -26,7 +28,7 @@ impl Database {
         if url.matches('@').count() > 1 {
             return Err(format!("this PostgreSQL URL has more than one `@`; {escape}"));
         }
-        let config: postgres::Config = url.parse().map_err(|error: postgres::Error| {
+        let config: postgres::Config = Tls::take_from(url)?.1.parse().map_err(|error: postgres::Error| {
             let cause = std::error::Error::source(&error).map(ToString::to_string);
             format!("this PostgreSQL URL is wrong: {}; {escape}", cause.unwrap_or_else(|| error.to_string()))
         })?;

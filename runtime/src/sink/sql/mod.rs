@@ -10,6 +10,7 @@ mod postgres;
 mod rows;
 mod sqlite;
 mod table;
+mod tls;
 mod view;
 
 use anyhow::anyhow;

@@ -4,13 +4,11 @@ use std::collections::HashMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::anyhow;
-use openssl::ssl::{SslConnector, SslMethod, SslVerifyMode};
-use postgres::config::SslMode;
 use postgres::types::ToSql;
 use postgres::{Client, Config, Row};
-use postgres_openssl::MakeTlsConnector;
 
 use super::connection::*;
+use super::tls::{Tls, refusal};
 use crate::data::{Batch, Column, Schema, Stamp, Status, Type, Value};
 use crate::sink::SinkError;
 
@@ -25,6 +23,10 @@ pub struct Postgres {
     casts: HashMap<String, String>,
 }
 
+fn fatal(error: anyhow::Error) -> Fault {
+    Fault::Sink(SinkError::Fatal(error))
+}
+
 fn fault(error: postgres::Error) -> Fault {
     let Some(server) = error.as_db_error() else { return Fault::Sink(SinkError::Outage(error.into())) };
     let (code, message) = (server.code().code(), server.message().to_owned());
@@ -33,7 +35,7 @@ fn fault(error: postgres::Error) -> Fault {
         "22" | "23" | "54" => Fault::Rows(message),
         // The connection, a read-only standby, a deadlock, resources, a lock, a shutdown, the server's disk.
         "08" | "25" | "40" | "53" | "55" | "57" | "58" => Fault::Sink(SinkError::Outage(anyhow!(message))),
-        _ => Fault::Sink(SinkError::Fatal(anyhow!(message))),
+        _ => fatal(anyhow!(message)),
     }
 }
 
@@ -91,19 +93,16 @@ fn takes(name: &str, category: &str) -> Vec<Type> {
 
 impl Postgres {
     pub fn connect(url: &str) -> Result<Self, Fault> {
+        let (tls, url) = Tls::take_from(url).map_err(|message| fatal(anyhow!(message)))?;
         let mut config: Config = url.parse().map_err(fault)?;
         let patience = config.get_connect_timeout().copied().unwrap_or(Duration::from_secs(5));
         config.connect_timeout(patience).tcp_user_timeout(6 * patience).keepalives_idle(2 * patience);
         if config.get_application_name().is_none() {
             config.application_name("streamhost");
         }
-        let mut tls =
-            SslConnector::builder(SslMethod::tls()).map_err(|error| Fault::Sink(SinkError::Fatal(error.into())))?;
-        // Whoever would settle for no encryption gains nothing from a check of the certificate.
-        if config.get_ssl_mode() != SslMode::Require {
-            tls.set_verify(SslVerifyMode::NONE);
-        }
-        let mut client = config.connect(MakeTlsConnector::new(tls.build())).map_err(fault)?;
+        let connected = config.ssl_mode(tls.mode).connect(tls.connector().map_err(fatal)?);
+        let mut client =
+            connected.map_err(|error| refusal(&error).map_or_else(|| fault(error), |cause| fatal(anyhow!(cause))))?;
         client.batch_execute(SESSION).map_err(fault)?;
         Ok(Self { client, casts: HashMap::new() })
     }
@@ -140,7 +139,7 @@ impl Connection for Postgres {
         let (rows, mut columns) = (self.client.query_typed(sql, &parameters).map_err(fault)?, empty_columns(schema));
         for (at, (column, field)) in columns.iter_mut().zip(&schema.0).enumerate() {
             for row in &rows {
-                let value = cell(row, at, field.ty).map_err(|error| Fault::Sink(SinkError::Fatal(error.into())))?;
+                let value = cell(row, at, field.ty).map_err(|error| fatal(error.into()))?;
                 column.push(value.unwrap_or(Value::Null));
             }
         }
