@@ -8,6 +8,8 @@ use crate::manifest::{ByteSize, Document, Length, Manifest};
 pub fn run(bytes: &[u8]) -> bool {
     // As a file is read.
     let text = String::from_utf8_lossy(bytes).replace('\r', "\n");
+    // No file may be opened, so nothing may spell a reference to one, not even with YAML's escapes.
+    let text = text.replace('\\', "/").replace("${file:", "${FILE_");
     let Ok(document) = Document::parse(Path::new("fuzz.yaml"), text, &[]) else { return false };
     document.error(&["steps", "#0", "window"], "a later check");
     _ = (document.typed::<serde_json::Value>(), document.typed::<(Length, ByteSize)>());
