@@ -67,9 +67,9 @@ fn a_rejected_record_is_kept_with_its_origin_reason_and_bytes() {
 #[test]
 fn a_field_that_no_record_has_stops_the_run_with_the_nearest_name() {
     let project = readings();
-    project.write_records("in.jsonl", (0..50).map(|at| json!({"at": at, "Speed": 50})));
+    project.write_records("in.jsonl", (0..50).map(|at| json!({"at": at, "speeed": 50})));
     let run = project.command("run pipeline.yaml --input in.jsonl").exits_with(1);
-    assert_eq!(run.says("has a field `speed`; did you mean `Speed`?").stdout, "");
+    assert_eq!(run.says("has a field `speed`; did you mean `speeed`?").stdout, "");
 }
 
 #[test]

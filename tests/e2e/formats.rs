@@ -54,7 +54,7 @@ fn a_bad_line_is_kept_with_its_place_and_reason() {
     let expected = json!([
         [2, "expected 2 columns of CSV, found 3"],
         [3, "invalid CSV: column 2 opens a quote that is not closed, at `\"a`"],
-        [4, "expected UTF-8, found `\u{fffd}` at byte 3; save it as UTF-8, or give the source its `encoding`"],
+        [4, "expected UTF-8, found `\u{fffd}` at byte 3; save it as UTF-8, or name its `encoding` in the manifest"],
         [5, "expected a record, found the header"],
         [6, "field `id` (`ID`): expected an integer, with no fraction, found `4.5`"],
     ]);
@@ -66,7 +66,10 @@ fn a_file_whose_columns_are_in_doubt_stops_the_run() {
     for (keys, text, message) in [
         (CSV, "ID,Places,Seen\n1,a,b\n", "has no column `Place`; did you mean `Places`?"),
         (CSV, "ID,Place,Place\n1,a,b\n", "the header has the column `Place` more than once"),
-        (CSV, "Sightings,,\n\nID,Place,Seen\n1,a,b\n", "expected the header `ID,Place,Seen` to be the first line"),
+        ("", "1,a\n\nID,Place\n2,b\n", "expected no more than a title above the header `ID,Place`"),
+        (CSV, "Town,Number,When\n7,1,b\n", "give the fields these `aliases`"),
+        (CSV, "ID,Place\n1,2\nPlace,ID\n3,4\n", "expected a record on line 3, found a header of other columns"),
+        (CSV, "1,x,2\nplace,seen,id\n3,x,4\n", "expected a record on line 2, found a header of other columns"),
         ("", "1,x,a\n2,x,b\n", "CSV with no header needs a source with `format: csv` and `columns`"),
     ] {
         let project = reading("t", keys, FIELDS);

@@ -149,10 +149,10 @@ fn produce_sorts_whole_records_and_deals_them_to_the_partitions() {
 fn a_wrong_schema_stops_a_live_run_and_loses_no_record() {
     let topic = Topic::new(1);
     let project = reading(&topic, "{number: integer}");
-    topic.send((0..50).map(|n| Record::to(0, json!({"Number": n}))));
-    project.command("run pipeline.yaml").exits_with(1).says("did you mean `Number`?");
-    project.write("pipeline.yaml", project.read("pipeline.yaml").replace("number", "Number"));
-    assert_eq!(column(&project.run("run pipeline.yaml --until-end").rows(), "Number"), (0..50).collect::<Value>());
+    topic.send((0..50).map(|n| Record::to(0, json!({"numbr": n}))));
+    project.command("run pipeline.yaml").exits_with(1).says("did you mean `numbr`?");
+    project.write("pipeline.yaml", project.read("pipeline.yaml").replace("number", "numbr"));
+    assert_eq!(column(&project.run("run pipeline.yaml --until-end").rows(), "numbr"), (0..50).collect::<Value>());
 }
 
 #[test]

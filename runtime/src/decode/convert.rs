@@ -14,6 +14,7 @@ use crate::text::excerpt;
 pub struct Converter {
     pub ty: Type,
     required: bool,
+    decimal_comma: bool,
     /// The field, as a message names it.
     label: String,
     times: TimeReader,
@@ -28,7 +29,8 @@ impl Converter {
             _ => format!("field `{name}`"),
         };
         let times = TimeReader::new(zone.clone(), spec.pattern.clone());
-        Self { ty: spec.field.ty, required: spec.required, label, times, scratch: Vec::new() }
+        let decimal_comma = spec.has_comma();
+        Self { ty: spec.field.ty, required: spec.required, decimal_comma, label, times, scratch: Vec::new() }
     }
 
     /// `state` says how the value came to be absent: "missing", "null" or "empty".
@@ -49,15 +51,28 @@ impl Converter {
             blobs.push(text);
             return Ok(());
         }
-        self.trimmed(text, column)
+        if self.decimal_comma { self.with_comma(text, column) } else { self.trimmed(text, column) }
+    }
+
+    /// Where the comma is decimal, a point may part thousands, so `1.234` is not guessed at.
+    fn with_comma(&mut self, text: &[u8], column: &mut Column) -> Result<(), String> {
+        if text.contains(&b'.') {
+            return Err(self.wrong("a number with no point, as `decimal_comma` is set", text));
+        }
+        let mut pointed = std::mem::take(&mut self.scratch);
+        pointed.clear();
+        pointed.extend(text.iter().map(|byte| if *byte == b',' { b'.' } else { *byte }));
+        let read = self.trimmed(&pointed, column);
+        self.scratch = pointed;
+        read.map_err(|reason| if text.is_empty() { reason } else { self.mismatch(text) })
     }
 
     fn trimmed(&mut self, text: &[u8], column: &mut Column) -> Result<(), String> {
         let value = match self.ty {
             Type::Text => Value::Blob(text),
             _ if text.is_empty() => return self.absent("empty", column),
-            Type::Integer => Value::Integer(number::integer(text).map_err(|expected| self.wrong(expected, text))?),
-            Type::Float => Value::Float(number::float(text).map_err(|expected| self.wrong(expected, text))?),
+            Type::Integer => Value::Integer(number::integer(text).map_err(|expected| self.no_number(expected, text))?),
+            Type::Float => Value::Float(number::float(text).map_err(|expected| self.no_number(expected, text))?),
             Type::Boolean => Value::Boolean(number::boolean(text).map_err(|expected| self.wrong(expected, text))?),
             Type::Time => Value::Integer(self.times.text(text).map_err(|expected| self.wrong(&expected, text))?),
             Type::Bytes => return self.base64(text, column),
@@ -76,6 +91,7 @@ impl Converter {
                 Ok(())
             }
             Type::Bytes => Err(self.mismatch(text)),
+            Type::Integer | Type::Float => self.trimmed(text, column),
             _ => self.text(text, column),
         }
     }
@@ -109,6 +125,14 @@ impl Converter {
     #[cold]
     fn wrong(&self, expected: &str, found: &[u8]) -> String {
         format!("{}: expected {expected}, found `{}`", self.label, excerpt(found))
+    }
+
+    #[cold]
+    fn no_number(&self, expected: &str, found: &[u8]) -> String {
+        let has_comma =
+            number::float(String::from_utf8_lossy(found).replace(',', ".").as_bytes()).is_ok() && found.contains(&b',');
+        let help = if has_comma { "; if the comma is decimal, set `decimal_comma: true`" } else { "" };
+        self.wrong(expected, found) + help
     }
 
     fn base64(&mut self, text: &[u8], column: &mut Column) -> Result<(), String> {

@@ -7,6 +7,8 @@ use encoding_rs::{Encoding, UTF_8};
 
 use super::{Chunk, Format, Spec, json};
 
+pub const NOT_UTF8_HELP: &str = "save it as UTF-8, or name its `encoding` in the manifest";
+
 /// It travels with each chunk, because the files of one input need not be alike.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Layout {

@@ -11,20 +11,20 @@ use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
 use super::csv::syntax::{Cell, write_cell};
-use super::{Chunk, Columns, Format, Layout, Place, Spec, json};
+use super::{Chunk, Columns, FieldSpec, Format, Layout, Place, Spec, json};
 use crate::data::Type;
 
 pub struct Rewriter {
     topic: Arc<Layout>,
-    /// The path and type of each field in the value, by its name as a column.
-    declared: HashMap<String, (Vec<String>, Type)>,
+    /// Each field in the value and its path, by its name as a column.
+    declared: HashMap<String, (Vec<String>, FieldSpec)>,
     cells: Vec<Cell>,
 }
 
 impl Rewriter {
     pub fn new(spec: &Spec) -> Self {
         let declared = spec.fields.iter().filter_map(|field| match &field.place {
-            Place::Path(path) => Some((field.flat_name()?, (path.clone(), field.field.ty))),
+            Place::Path(path) => Some((field.flat_name()?, (path.clone(), field.clone()))),
             _ => None,
         });
         Self { topic: Layout::of_topic(spec), declared: declared.collect(), cells: Vec::new() }
@@ -68,18 +68,29 @@ impl Rewriter {
     }
 
     fn json_to_csv(&self, record: &[u8], to: &Columns, out: &mut Vec<u8>) -> Result<(), String> {
-        type Object<'a> = HashMap<String, &'a RawValue>;
+        type Object<'a> = IndexMap<String, &'a RawValue>;
         json::validate(record)?;
         let object: Object<'_> = serde_json::from_slice(record).map_err(|_| "expected a JSON object")?;
         for name in &to.names {
             let declared = self.declared.get(name);
             let path = declared.map_or(std::slice::from_ref(name), |(path, _)| path);
-            let member = path[1..].iter().fold(object.get(&path[0]).copied(), |parent, name| {
-                serde_json::from_str::<Object<'_>>(parent?.get()).ok()?.remove(name)
+            let field = declared.map(|(_, field)| field);
+            let key = |object: &Object<'_>, depth: usize| {
+                let stands_in = |written: &String| match field {
+                    Some(field) => field.answers_to(depth, written) && !self.declared.contains_key(written),
+                    None => false,
+                };
+                object.get_index_of(&path[depth]).or_else(|| object.keys().rposition(stands_in))
+            };
+            let member = (1..path.len()).fold(key(&object, 0).map(|at| object[at]), |parent, depth| {
+                let parent: Object<'_> = serde_json::from_str(parent?.get()).ok()?;
+                key(&parent, depth).map(|at| parent[at])
             });
             if let Some(member) = member.map(RawValue::get).filter(|member| *member != "null") {
-                let is_json = matches!(declared, Some((_, Type::Json)));
+                let is_json = field.is_some_and(|field| field.field.ty == Type::Json);
                 let string = serde_json::from_str::<String>(member).ok().filter(|_| !is_json);
+                let string =
+                    string.or_else(|| field.is_some_and(FieldSpec::has_comma).then(|| member.replace('.', ",")));
                 write_cell(string.as_deref().unwrap_or(member).as_bytes(), to.delimiter, out);
             }
             out.push(to.delimiter);
@@ -93,7 +104,7 @@ impl Rewriter {
         let mut members = Vec::with_capacity(self.cells.len());
         for (cell, name) in self.cells.iter().zip(&from.names) {
             let declared = self.declared.get(name);
-            let value = as_json(cell.text(record, &mut Vec::new()), declared.map(|(_, ty)| *ty))?;
+            let value = as_json(cell.text(record, &mut Vec::new()), declared.map(|(_, field)| field))?;
             members.push((declared.map_or(std::slice::from_ref(name), |(path, _)| path), value));
         }
         write_object(members, out);
@@ -102,9 +113,10 @@ impl Rewriter {
 }
 
 /// A cell is a number or a boolean where JSON would spell it so, and the manifest gives it no other type.
-fn as_json(text: Option<&[u8]>, declared: Option<Type>) -> Result<Vec<u8>, String> {
+fn as_json(text: Option<&[u8]>, declared: Option<&FieldSpec>) -> Result<Vec<u8>, String> {
     let Some(text) = text else { return Ok(b"null".into()) };
-    let is_bare = match declared {
+    let is_bare = match declared.map(|field| field.field.ty) {
+        _ if declared.is_some_and(FieldSpec::has_comma) => false,
         Some(Type::Json) if text.trim_ascii().is_empty() => return Ok(b"null".into()),
         Some(Type::Json) => json::validate(text).map(|()| true)?,
         Some(Type::Text | Type::Time | Type::Bytes) => false,

@@ -4,7 +4,8 @@ use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 
 use super::Columns;
-use crate::data::{Field, Schema};
+use super::names::stands_for;
+use crate::data::{Field, Schema, Type};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Spec {
@@ -20,6 +21,16 @@ pub struct Spec {
 impl Spec {
     pub fn schema(&self) -> Schema {
         Schema(self.fields.iter().map(|spec| spec.field.clone()).collect())
+    }
+
+    /// Each name and alias that a field has among columns, with the field's own name there.
+    pub fn column_spellings(&self) -> impl Iterator<Item = (String, String)> {
+        self.fields.iter().flat_map(|field| {
+            let Place::Path(path) = &field.place else { return Vec::new() };
+            let (parents, last) = path.split_at(path.len() - 1);
+            let flat = |name: &String| [parents, std::slice::from_ref(name)].concat().join(".");
+            last.iter().chain(&field.aliases).map(|name| (flat(name), path.join("."))).collect()
+        })
     }
 
     /// Whether any field lies inside the value. If none does, a value may be anything.
@@ -40,6 +51,10 @@ pub enum Format {
 pub struct FieldSpec {
     pub field: Field,
     pub place: Place,
+    /// What else the last name of its path may be.
+    pub aliases: Vec<String>,
+    /// Whether a number in text has a comma before its fraction.
+    pub decimal_comma: bool,
     /// Whether a record is rejected when this field is missing or null.
     pub required: bool,
     /// Whether it is fine for no record at all to have this field.
@@ -49,6 +64,23 @@ pub struct FieldSpec {
 }
 
 impl FieldSpec {
+    /// Whether it is a number that text spells with a decimal comma.
+    pub(super) fn has_comma(&self) -> bool {
+        self.decimal_comma && matches!(self.field.ty, Type::Integer | Type::Float)
+    }
+
+    /// Whether a record that has this path has the field.
+    pub fn is_along(&self, written: &[String]) -> bool {
+        let Place::Path(path) = &self.place else { return false };
+        written.len() >= path.len() && (0..path.len()).all(|depth| self.answers_to(depth, &written[depth]))
+    }
+
+    /// Whether a name may stand for the one at this depth of the field's path.
+    pub(super) fn answers_to(&self, depth: usize, written: &str) -> bool {
+        let Place::Path(path) = &self.place else { return false };
+        stands_for(written, &path[depth], if depth + 1 == path.len() { &self.aliases } else { &[] })
+    }
+
     /// Its name among columns, if it lies inside the value.
     pub fn flat_name(&self) -> Option<String> {
         if let Place::Path(path) = &self.place { Some(path.join(".")) } else { None }

@@ -110,6 +110,9 @@ fn a_table_reads_back_from_its_file_and_from_any_topic() {
     for seed in 0..1_500 {
         let random = &mut Rng::with_seed(seed);
         let rows: Rows = (0..random.usize(1..6)).map(|_| NAMES.map(|_| random_text(random, 12)).into()).collect();
+        if rows.iter().any(|row| row.iter().all(|cell| cell.trim().is_empty())) {
+            continue;
+        }
         let trimmed = rows.iter().map(|row| row.iter().map(|cell| cell.trim().into()).collect());
         let expected = (trimmed.collect(), Vec::new());
         let (has_header, delimiter) = (random.bool(), Columns::DELIMITERS[random.usize(..4)]);

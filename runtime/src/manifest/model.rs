@@ -91,6 +91,9 @@ pub struct Source {
     pub delimiter: Option<String>,
     /// The encoding of the topic's values, and of files that are not in UTF-8. UTF-8 by default.
     pub encoding: Option<String>,
+    /// Read `3,8` in text as 3.8.
+    #[serde(default)]
+    pub decimal_comma: bool,
     /// The columns to take from each record.
     pub fields: IndexMap<String, FieldOrType>,
     /// Event time. Without it, a record's time is when it is read.
@@ -131,6 +134,9 @@ pub struct Field {
     pub ty: Type,
     /// Its name in the record, if that is not the column's.
     pub name: Option<String>,
+    /// Other names that it may have in a record.
+    #[serde(default)]
+    pub aliases: Vec<String>,
     /// Its place in nested JSON, such as `vehicle.speed`.
     pub path: Option<String>,
     /// A part of the Kafka record to take whole.
@@ -313,6 +319,11 @@ pub struct Dedupe {
 pub struct Lookup {
     /// The table's file.
     pub file: FilePath,
+    /// The file's encoding, if it may be other than UTF-8.
+    pub encoding: Option<String>,
+    /// Read `3,8` in text as 3.8.
+    #[serde(default)]
+    pub decimal_comma: bool,
     /// What becomes of a row that the table lacks.
     #[serde(default)]
     pub join: Join,

@@ -78,6 +78,7 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
             names.extend(topic.names().map(String::from));
         }
     }
+    fields.iter_mut().for_each(|field| field.decimal_comma = source.decimal_comma);
     let mut rules = Rules { delay: 0, max_jump: HOUR, idle_after: 30 * SECOND, follow_clock: false };
     let mut time_column = None;
     if let Some(time) = &source.time {
@@ -155,12 +156,31 @@ pub(super) fn fields(
         FieldOrType::Type(ty) => Ok(plain_field(name, *ty)),
         FieldOrType::Field(field) => detailed_field(document, &[path, &[name]].concat(), name, field),
     });
-    planned.collect()
+    let planned = planned.collect::<Result<Vec<_>, _>>()?;
+    for (name, field) in fields.keys().zip(&planned) {
+        let Place::Path(own) = &field.place else { continue };
+        for alias in &field.aliases {
+            let aliased = [&own[..own.len() - 1], std::slice::from_ref(alias)].concat();
+            if let Some(other) = planned.iter().find(|other| other.place != field.place && other.is_along(&aliased)) {
+                let message = format!("`{alias}` is also a name of the field `{}`", other.field.name);
+                return Err(document.error(&[path, &[name, "aliases"]].concat(), message));
+            }
+        }
+    }
+    Ok(planned)
 }
 
 pub(super) fn plain_field(name: &str, ty: Type) -> FieldSpec {
     let place = Place::Path(vec![name.into()]);
-    FieldSpec { field: Field::new(name, ty), place, required: false, optional: false, pattern: None }
+    FieldSpec {
+        field: Field::new(name, ty),
+        place,
+        aliases: Vec::new(),
+        decimal_comma: false,
+        required: false,
+        optional: false,
+        pattern: None,
+    }
 }
 
 fn detailed_field(
@@ -197,6 +217,9 @@ fn detailed_field(
     if field.pattern.is_some() && field.ty != Type::Time {
         return Err(error("pattern", "only a time has a pattern".into()));
     }
+    if !field.aliases.is_empty() && !matches!(place, Place::Path(_)) {
+        return Err(error("aliases", "only a field inside the value has aliases".into()));
+    }
     let (required, optional, pattern) = (field.required, field.optional, field.pattern.clone());
-    Ok(FieldSpec { place, required, optional, pattern, ..plain_field(name, field.ty) })
+    Ok(FieldSpec { place, aliases: field.aliases.clone(), required, optional, pattern, ..plain_field(name, field.ty) })
 }

@@ -147,8 +147,10 @@ impl Planner<'_> {
         let key = step.on.values().zip(&on).map(|(name, &column)| plain_field(name, site.input.0[column].ty));
         let added = fields(self.document, &site.at(&["fields"]), &step.fields)?;
         let output = site.input.0.iter().chain(added.iter().map(|spec| &spec.field)).cloned().collect();
-        let fields: Vec<FieldSpec> = key.chain(added).collect();
-        let spec = Arc::new(Spec { fields, format: Format::Json, encoding: None, zone: self.zone.clone() });
+        let fields = key.chain(added).map(|field| FieldSpec { decimal_comma: step.decimal_comma, ..field }).collect();
+        let encoding = step.encoding.as_deref().map(super::format::encoding).transpose();
+        let encoding = encoding.map_err(|message| error("encoding", message))?;
+        let spec = Arc::new(Spec { fields, format: Format::Json, encoding, zone: self.zone.clone() });
         let name = site.path[1].to_owned();
         let file = match self.tables.iter().find(|file| file.step == name) {
             Some(file) if file.spec == spec => file.clone(),

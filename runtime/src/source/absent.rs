@@ -2,26 +2,25 @@
 
 use std::collections::BTreeSet;
 
-use crate::decode::{Chunk, Place, Spec, names_in};
+use crate::decode::{Chunk, Spec, names_in};
 use crate::text::{count, list, nearest};
 
 const MOST_RECORDS: usize = 1_000;
 
 /// Names the first field that none of the chunks' first records has, unless it is optional.
 pub fn absent_field(spec: &Spec, chunks: &[&Chunk]) -> Option<String> {
-    let paths = spec.fields.iter().filter(|field| !field.optional);
     let mut wanted: Vec<_> =
-        paths.filter_map(|field| if let Place::Path(path) = &field.place { Some(path) } else { None }).collect();
+        spec.fields.iter().filter(|field| !field.optional && field.flat_name().is_some()).collect();
     let (mut seen, mut readable) = (BTreeSet::new(), 0);
     let records = chunks.iter().flat_map(|chunk| (0..chunk.records.len()).map(move |record| (chunk, record)));
     for (chunk, record) in records.take(MOST_RECORDS) {
         wanted.first()?;
         let names = names_in(chunk, record);
         readable += u64::from(!names.is_empty());
-        wanted.retain(|path| !names.iter().any(|name| name.starts_with(path)));
+        wanted.retain(|field| !names.iter().any(|name| field.is_along(name)));
         seen.extend(names.iter().take(MOST_RECORDS).map(|path| path.join(".")));
     }
-    let name = wanted.first().filter(|_| readable > 0)?.join(".");
+    let name = wanted.first().filter(|_| readable > 0)?.flat_name()?;
     let help = match nearest(&name, seen.iter().map(String::as_str)) {
         Some(near) => format!("did you mean `{near}`?"),
         None => format!("they have {}.", list(seen.iter().take(30))),

@@ -5,8 +5,11 @@ pub mod syntax;
 use self::syntax::Cell;
 use super::Spec;
 use super::convert::Converter;
-use crate::data::Column;
+use super::layout::NOT_UTF8_HELP;
+use crate::data::{Column, Type};
 use crate::text::{counted, excerpt};
+
+const REPEATED_HEADER: &str = "expected a record, found the header";
 
 /// What a line's cells are, as a file's header or the manifest says.
 #[derive(Clone, Debug, PartialEq)]
@@ -40,9 +43,28 @@ impl Columns {
             cell.text(record, &mut Vec::new()).unwrap_or_default().trim_ascii().eq_ignore_ascii_case(name.as_bytes())
         };
         if cells.len() > 1 && cells.iter().zip(&self.names).skip(1).all(is_name) && self.starts_header(record, cells) {
-            return Err("expected a record, found the header".into());
+            return Err(REPEATED_HEADER.into());
         }
         Ok(())
+    }
+
+    /// Whether the line repeats these names, and so is rejected as a record.
+    pub fn is_header(&self, line: &[u8]) -> bool {
+        self.split(line, &mut Vec::new()).is_err_and(|reason| reason == REPEATED_HEADER)
+    }
+
+    /// Whether these cells are more like names than a record: they are all different words, and none of the fields
+    /// that have a form, such as numbers and times, can be read from them.
+    pub fn could_be_named(&self, cells: &[String], spec: &Spec) -> bool {
+        let is_word =
+            |(at, cell): (usize, &String)| cell.starts_with(char::is_alphabetic) && !cells[..at].contains(cell);
+        let formed = spec.fields.iter().filter(|field| !matches!(field.field.ty, Type::Text | Type::Bytes));
+        let mut readable = formed.filter_map(|field| {
+            let cell = cells.get(self.position(&field.flat_name()?)?)?;
+            let mut column = Column::with_capacity(field.field.ty, 1);
+            Some(Converter::new(field, &spec.zone).text(cell.as_bytes(), &mut column).is_ok())
+        });
+        readable.next() == Some(false) && !readable.any(|is_read| is_read) && cells.iter().enumerate().all(is_word)
     }
 
     /// A header that was the start of a file may still have its byte-order mark.
@@ -57,7 +79,7 @@ impl Columns {
 fn not_utf8(record: &[u8]) -> String {
     let at = str::from_utf8(record).map_or_else(|error| error.valid_up_to(), str::len);
     let (byte, found) = (at + 1, excerpt(&record[at..]));
-    format!("expected UTF-8, found `{found}` at byte {byte}; save it as UTF-8, or give the source its `encoding`")
+    format!("expected UTF-8, found `{found}` at byte {byte}; {NOT_UTF8_HELP}")
 }
 
 #[derive(Default)]

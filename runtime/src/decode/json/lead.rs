@@ -3,6 +3,7 @@
 //! Records mostly repeat their names, order and spacing. Bytes that equal a lead which was parsed before need no
 //! parsing: they are as valid as it was, and name the same member.
 
+use super::walk::Named;
 use crate::decode::simd::{Block, WIDTH};
 
 /// A longer lead is parsed every time.
@@ -14,11 +15,11 @@ pub struct Lead {
     used: u64,
     pub length: usize,
     /// The node of the member that it names, if that is declared.
-    pub node: Option<usize>,
+    pub node: Option<Named>,
 }
 
 impl Lead {
-    pub fn new(bytes: &[u8], node: Option<usize>) -> Self {
+    pub fn new(bytes: &[u8], node: Option<Named>) -> Self {
         let mut lead = Self { blocks: [[0; WIDTH]; 4], used: 0, length: bytes.len(), node };
         if (1..=LONGEST).contains(&bytes.len()) {
             lead.blocks.as_flattened_mut()[..bytes.len()].copy_from_slice(bytes);

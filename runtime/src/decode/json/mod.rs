@@ -13,6 +13,7 @@ pub use self::strings::compact;
 use self::syntax::{Expected, Fault, Kind};
 use self::walk::Walker;
 use super::convert::Converter;
+use super::layout::NOT_UTF8_HELP;
 use super::{Place, Spec};
 use crate::data::{Column, Type};
 use crate::text::excerpt;
@@ -28,7 +29,7 @@ impl JsonReader {
     pub fn new(spec: &Spec) -> Self {
         let mut walker = Walker::new();
         let fields = spec.fields.iter().enumerate().filter_map(|(index, field)| match &field.place {
-            Place::Path(path) => Some((index, walker.declare(path))),
+            Place::Path(path) => Some((index, walker.declare(path, &field.aliases))),
             _ => None,
         });
         Self { fields: fields.collect(), walker, unescaped: Vec::new() }
@@ -99,6 +100,7 @@ fn why_unreadable(record: &[u8]) -> String {
     match validate(record) {
         _ if record.trim_ascii().is_empty() => "expected a JSON object, found an empty value".into(),
         Ok(()) => format!("expected a JSON object, found `{}`", excerpt(record.trim_ascii())),
+        Err(reason) if str::from_utf8(record).is_err() => format!("{reason}; {NOT_UTF8_HELP}"),
         Err(reason) => reason,
     }
 }

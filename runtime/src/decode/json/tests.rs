@@ -72,7 +72,10 @@ fn records(random: &mut Rng) -> Vec<Vec<u8>> {
 }
 
 fn at<'a>(record: &'a Json, path: &str) -> &'a Json {
-    path.split('.').fold(record, |value, name| &value[name])
+    path.split('.').fold(record, |value, name| {
+        let alike = || value.as_object()?.iter().rfind(|(written, _)| written.trim().to_lowercase() == name);
+        value.get(name).or_else(|| Some(alike()?.1)).unwrap_or(&Json::Null)
+    })
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::lead::Lead;
 use super::strings::unescape;
 use super::syntax::{self, Expected, Fault, Kind, Next};
+use crate::decode::names::stands_for;
 
 /// The most members of one object whose leads are remembered.
 const MOST_LEADS: usize = 1024;
@@ -19,11 +20,21 @@ pub struct Walker {
 #[derive(Default)]
 struct Node {
     name: String,
+    aliases: Vec<String>,
     children: Vec<usize>,
     /// The lead of each member of the object that was last seen here, in order. Only the first has no comma.
     leads: Vec<Lead>,
     /// Its value in the current record.
     found: Option<(Kind, Range<usize>)>,
+    /// Whether that value was under the very name. It means nothing while there is no value.
+    is_exact: bool,
+}
+
+/// The node that a member's name stands for. The very name wins over an alias or another letter case.
+#[derive(Clone, Copy)]
+pub struct Named {
+    node: usize,
+    is_exact: bool,
 }
 
 impl Walker {
@@ -32,15 +43,17 @@ impl Walker {
     }
 
     /// Returns the path's node. All paths are declared before the first walk.
-    pub fn declare(&mut self, path: &[String]) -> usize {
-        path.iter().fold(ROOT, |parent, name| {
+    pub fn declare(&mut self, path: &[String], aliases: &[String]) -> usize {
+        let last = path.iter().fold(ROOT, |parent, name| {
             child(&self.nodes, parent, name.as_bytes()).unwrap_or_else(|| {
                 let node = self.nodes.len();
                 self.nodes.push(Node { name: name.clone(), ..Node::default() });
                 self.nodes[parent].children.push(node);
                 node
             })
-        })
+        });
+        self.nodes[last].aliases.extend_from_slice(aliases);
+        last
     }
 
     /// Checks the object that the bytes start with, and returns the place after it.
@@ -93,7 +106,10 @@ impl Walker {
             index += 1;
             // There may be more spaces here than the lead had.
             let start = if bytes.get(start) == Some(&b'"') { start } else { syntax::spaces(bytes, start) };
-            let Some(node) = node else {
+            let is_outranked = |node: &Node| node.found.is_some() && node.is_exact;
+            let Some(Named { node, is_exact }) =
+                node.filter(|named| named.is_exact || !is_outranked(&self.nodes[named.node]))
+            else {
                 at = syntax::value(bytes, start, depth)?.0;
                 continue;
             };
@@ -103,7 +119,8 @@ impl Walker {
             } else {
                 self.parent_value(bytes, start, depth, node)?
             };
-            self.nodes[node].found = Some((kind, start..at));
+            let node = &mut self.nodes[node];
+            (node.found, node.is_exact) = (Some((kind, start..at)), is_exact);
         }
     }
 
@@ -125,12 +142,18 @@ impl Walker {
     }
 
     #[inline(never)]
-    fn named(&mut self, parent: usize, quoted: &[u8], kind: Kind) -> Option<usize> {
+    fn named(&mut self, parent: usize, quoted: &[u8], kind: Kind) -> Option<Named> {
         let name = match kind {
             Kind::EscapedString => unescape(quoted, &mut self.unescaped),
             _ => &quoted[1..quoted.len() - 1],
         };
-        child(&self.nodes, parent, name)
+        if let Some(node) = child(&self.nodes, parent, name) {
+            return Some(Named { node, is_exact: true });
+        }
+        let (name, nodes) = (str::from_utf8(name).ok()?, &self.nodes);
+        let node =
+            nodes[parent].children.iter().find(|child| stands_for(name, &nodes[**child].name, &nodes[**child].aliases));
+        node.map(|&node| Named { node, is_exact: false })
     }
 }
 
@@ -139,7 +162,7 @@ fn child(nodes: &[Node], parent: usize, name: &[u8]) -> Option<usize> {
 }
 
 #[inline(never)]
-fn remember(leads: &mut Vec<Lead>, index: usize, bytes: &[u8], node: Option<usize>) {
+fn remember(leads: &mut Vec<Lead>, index: usize, bytes: &[u8], node: Option<Named>) {
     if let Some(lead) = leads.get_mut(index) {
         *lead = Lead::new(bytes, node);
     } else if index < MOST_LEADS {

@@ -1,11 +1,12 @@
-//! Tells from its first line whether a file is CSV, which delimiter it has, and what its columns are.
+//! Tells from its first lines whether a file is CSV, which delimiter it has, and what its columns are.
 
 use anyhow::{Result, bail};
 
 use super::rows::Rows;
+use super::table::Table;
 use super::{Framer, Recognised};
 use crate::decode::csv::syntax;
-use crate::decode::{Columns, FieldSpec, Format, Layout, Spec};
+use crate::decode::{Columns, Format, Layout, Spec, is_alike};
 use crate::text::{excerpt, list, nearest};
 
 const MOST_TITLE_LINES: usize = 20;
@@ -16,88 +17,114 @@ pub enum Verdict {
     TooEarly,
 }
 
-/// The first line, as it reads with one delimiter.
-struct FirstLine {
+/// A name that a column may have, and the manifest's name that it stands for.
+type Spelling = (String, String);
+
+/// A line, as it reads with one delimiter.
+struct Line {
     columns: Columns,
     /// How many of its cells are names that the manifest has.
     known: usize,
-    framer: Rows,
     used: usize,
 }
 
-impl FirstLine {
+impl Line {
     /// `None` if the text has no whole line.
-    fn read(text: &[u8], is_all: bool, delimiter: u8, known: &[String]) -> Option<Self> {
-        let mut framer = Rows::new(delimiter);
-        let step = framer.next(text, is_all).ok()?;
+    fn read(text: &[u8], is_all: bool, delimiter: u8, known: &[Spelling]) -> Option<Self> {
+        let step = Rows::new(delimiter).next(text, is_all).ok()?;
         let names = names(&text[step.record?.0], delimiter, known);
-        let known = names.iter().filter(|name| known.contains(name)).count();
-        Some(Self { columns: Columns { names, delimiter }, known, framer, used: step.used })
+        let known = names.iter().filter(|name| known.iter().any(|(_, meant)| meant == *name)).count();
+        Some(Self { columns: Columns { names, delimiter }, known, used: step.used })
     }
 
     /// A spreadsheet pads a title with empty cells.
+    fn filled(&self) -> usize {
+        self.columns.names.iter().filter(|cell| !cell.is_empty()).count()
+    }
+
     fn is_record_of(&self, listed: &Columns) -> bool {
-        let cells = &self.columns.names;
-        cells.len() == listed.names.len() && cells.iter().filter(|cell| !cell.is_empty()).count() >= cells.len().min(2)
+        self.columns.names.len() == listed.names.len() && self.filled() >= listed.names.len().min(2)
     }
 }
 
-/// The first line is a header if any of its cells is a name that the manifest has.
+/// The header is the first line that names the fields. Only a title, which has fewer cells, may be above it.
 pub fn recognise(text: &[u8], is_all: bool, spec: &Spec) -> Result<Verdict> {
-    let listed = match &spec.format {
+    let topic = match &spec.format {
         Format::Csv(columns) => Some(columns),
         _ => None,
     };
-    let mut known: Vec<_> = spec.fields.iter().filter_map(FieldSpec::flat_name).collect();
-    known.extend(listed.iter().flat_map(|listed| listed.names.clone()));
-    let delimiters: Vec<_> = listed.map(|listed| listed.delimiter).into_iter().chain(Columns::DELIMITERS).collect();
-    let read = |text| delimiters.iter().map(|&delimiter| FirstLine::read(text, is_all, delimiter, &known)).collect();
-    let Some::<Vec<_>>(readings) = read(text) else {
-        return Ok(if is_all { Verdict::NotCsv } else { Verdict::TooEarly });
+    let listed = topic.filter(|topic| !topic.names.is_empty());
+    let mut known: Vec<_> = spec.column_spellings().collect();
+    known.extend(listed.iter().flat_map(|listed| &listed.names).map(|name| (name.clone(), name.clone())));
+    let delimiters: Vec<_> = topic.map(|topic| topic.delimiter).into_iter().chain(Columns::DELIMITERS).collect();
+    let csv = |columns: Columns, skipped_bytes: usize| {
+        let framer = Box::new(Table::new(columns.clone(), &text[..skipped_bytes], spec));
+        Ok(Verdict::Csv(Recognised { framer, layout: Layout::of_file(Format::Csv(columns)), skipped_bytes }))
     };
-    if let Some(listed) = listed.filter(|listed| !listed.names.is_empty())
-        && readings.iter().all(|first| first.known == 0)
-    {
-        // A title would hide a header, whose order need not be the manifest's. So look on, up to the first record.
-        let (mut readings, mut rest, mut delimiter) = (readings, text, listed.delimiter);
-        for _ in 0..MOST_TITLE_LINES {
-            if let Some(header) = readings.iter().find(|line| line.known > 1) {
-                let header = excerpt(rest[..header.used].trim_ascii());
-                bail!("expected the header `{header}` to be the first line; remove what is above it");
-            }
-            if let Some(record) = readings.iter().find(|line| line.is_record_of(listed)) {
-                delimiter = record.columns.delimiter;
-                break;
-            }
-            rest = &rest[readings[0].used..];
-            match read(rest) {
-                Some(next) => readings = next,
-                None if is_all => break,
-                None => return Ok(Verdict::TooEarly),
-            }
+    // Of the lines passed: the most cells that one has with each delimiter, and the one most like a header.
+    let (mut widest, mut likeliest) = (vec![0; delimiters.len()], None::<Line>);
+    let (mut start, mut record) = (0, None);
+    for _ in 0..=MOST_TITLE_LINES {
+        let rest = &text[start..];
+        // It may yet be JSON Lines whose first line is broken.
+        if start > 0 && listed.is_none() && rest.trim_ascii_start().starts_with(b"{") {
+            return Ok(Verdict::NotCsv);
         }
-        return Ok(csv(Rows::new(delimiter), Columns { delimiter, ..listed.clone() }, 0));
+        let read = delimiters.iter().map(|&delimiter| Line::read(rest, is_all, delimiter, &known));
+        let mut readings: Vec<_> = match read.collect() {
+            Some(readings) => readings,
+            None if is_all => break,
+            None => return Ok(Verdict::TooEarly),
+        };
+        // Of equals, the last is taken.
+        let rank = |at: &usize| (readings[*at].known, readings[*at].columns.names.len());
+        let best = (0..readings.len()).rev().max_by_key(rank).unwrap_or_default();
+        let line = &readings[best];
+        if line.known > 0 && check(line, spec).is_ok() {
+            if widest[best] >= line.filled() {
+                let header = excerpt(rest[..line.used].trim_ascii());
+                bail!("expected no more than a title above the header `{header}`; remove what is above it");
+            }
+            return csv(line.columns.clone(), start + line.used);
+        }
+        if let Some(at) = listed.and_then(|listed| readings.iter().position(|line| line.is_record_of(listed)))
+            && line.known == 0
+        {
+            record = Some(readings.swap_remove(at).columns);
+            break;
+        }
+        widest.iter_mut().zip(&readings).for_each(|(widest, line)| *widest = line.filled().max(*widest));
+        start += readings[0].used;
+        let line = readings.swap_remove(best);
+        if likeliest
+            .as_ref()
+            .is_none_or(|other| (line.known, line.filled().min(2)) > (other.known, other.filled().min(2)))
+        {
+            likeliest = Some(line);
+        }
     }
-    // Of equals, the last is taken.
-    let best = readings.into_iter().rev().max_by_key(|first| (first.known, first.columns.names.len()));
-    let Some(first) = best else { return Ok(Verdict::NotCsv) };
-    let Err(error) = check(&first, spec) else { return Ok(csv(first.framer, first.columns, first.used)) };
-    // It may yet be JSON Lines whose first line is broken.
-    match text[first.used..].trim_ascii_start().first() {
-        None if !is_all => Ok(Verdict::TooEarly),
-        Some(b'{') => Ok(Verdict::NotCsv),
-        _ if listed.is_none() && first.known == 0 && first.columns.names.len() < 2 => Ok(Verdict::NotCsv),
-        _ => Err(error),
+    match (likeliest, listed) {
+        (Some(line), _)
+            if line.known > 0 || (listed.is_none() && (topic.is_some() || line.columns.names.len() > 1)) =>
+        {
+            check(&line, spec).map(|()| Verdict::NotCsv)
+        }
+        (_, None) => Ok(Verdict::NotCsv),
+        (_, Some(listed)) => {
+            if let Some(first) = record.as_ref().filter(|first| listed.could_be_named(&first.names, spec)) {
+                bail!(
+                    "the file starts with what looks like a header, but the manifest has none of its names: {}; \
+                     give the fields these `aliases`, or remove the line if the file is in the order of `columns`",
+                    quoted(&first.names)
+                );
+            }
+            csv(Columns { delimiter: record.map_or(listed.delimiter, |first| first.delimiter), ..listed.clone() }, 0)
+        }
     }
 }
 
-fn csv(framer: Rows, columns: Columns, skipped_bytes: usize) -> Verdict {
-    Verdict::Csv(Recognised { framer: Box::new(framer), layout: Layout::of_file(Format::Csv(columns)), skipped_bytes })
-}
-
-/// The cells of a line. One that differs from a known name only in letter case becomes that name, unless another
-/// cell is exactly it.
-fn names(line: &[u8], delimiter: u8, known: &[String]) -> Vec<String> {
+/// The cells of a line. One that stands for a known name becomes that name, unless another cell is exactly it.
+fn names(line: &[u8], delimiter: u8, known: &[Spelling]) -> Vec<String> {
     let (mut cells, mut unescaped) = (Vec::new(), Vec::new());
     if syntax::split(line, delimiter, &mut cells).is_err() {
         return Vec::new();
@@ -106,20 +133,25 @@ fn names(line: &[u8], delimiter: u8, known: &[String]) -> Vec<String> {
         String::from_utf8_lossy(cell.text(line, &mut unescaped).unwrap_or_default()).trim().to_owned()
     };
     let written: Vec<_> = cells.iter().map(&mut name).collect();
-    let unmatched = known.iter().filter(|name| !written.contains(name));
-    let unmatched: Vec<_> = unmatched.map(|name| (name.to_lowercase(), name)).collect();
+    let unmatched: Vec<_> = known.iter().filter(|(_, meant)| !written.contains(meant)).collect();
+    let fields = || known.iter().map(|(_, meant)| meant);
     let respell = |name: &String| {
-        let lower = name.to_lowercase();
-        let meant = unmatched.iter().find(|(other, _)| *other == lower && !known.contains(name));
-        meant.map_or(name, |(_, meant)| meant).clone()
+        let found = unmatched.iter().find(|(spelling, _)| is_alike(spelling, name) && !fields().any(|own| own == name));
+        found.map_or(name, |(_, meant)| meant).clone()
     };
     written.iter().map(respell).collect()
 }
 
+fn quoted(names: &[String]) -> String {
+    list(names.iter().take(30).map(|name| excerpt(name.as_bytes())))
+}
+
 /// Each file of a folder is checked, or one with other names would give nulls unseen.
-fn check(header: &FirstLine, spec: &Spec) -> Result<()> {
+fn check(header: &Line, spec: &Spec) -> Result<()> {
     let names = &header.columns.names;
-    let found = || list(names.iter().take(30).map(|name| excerpt(name.as_bytes())));
+    if names.iter().any(|name| name.contains('\0')) {
+        bail!("expected text, found zero bytes; if the file is in UTF-16, set `encoding: UTF-16LE` or `UTF-16BE`");
+    }
     for (field, name) in spec.fields.iter().filter_map(|field| Some((field, field.flat_name()?))) {
         let times = names.iter().filter(|own| **own == name).count();
         if times > 1 {
@@ -130,13 +162,14 @@ fn check(header: &FirstLine, spec: &Spec) -> Result<()> {
         }
         let help = match nearest(&name, names.iter().map(String::as_str)) {
             Some(near) => format!("did you mean `{}`?", excerpt(near.as_bytes())),
-            None => format!("it has {}.", found()),
+            None => format!("it has {}.", quoted(names)),
         };
         let otherwise = match header.known {
+            _ if names.iter().any(|name| name.contains('\u{fffd}')) => "It is not UTF-8, so name its `encoding`",
             0 => "CSV with no header needs a source with `format: csv` and `columns`",
-            _ => "If some files lack the field, give it `optional: true`",
+            _ => "Give the field `aliases` if it has other names, or `optional: true` if some files lack it",
         };
-        bail!("the first line, read as a header of CSV, has no column `{name}`; {help} {otherwise}");
+        bail!("the header of CSV has no column `{name}`; {help} {otherwise}");
     }
     Ok(())
 }

@@ -5,6 +5,7 @@ mod header;
 mod lines;
 mod nesting;
 mod rows;
+mod table;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -45,7 +46,7 @@ pub struct Recognised {
 pub fn recognise(start: &[u8], is_all: bool, spec: &Spec) -> Result<Option<Recognised>> {
     let whole = |framer, format| Recognised { framer, layout: Layout::of_file(format), skipped_bytes: 0 };
     if !spec.parses_value() {
-        return Ok(Some(whole(Box::new(Lines::all()), Format::Raw)));
+        return Ok(Lines::new(start, is_all, false).map(|lines| whole(Box::new(lines), Format::Raw)));
     }
     let text = start.trim_ascii_start();
     // Where CSV is expected, a bracket alone may be the start of a cell.
@@ -61,9 +62,9 @@ pub fn recognise(start: &[u8], is_all: bool, spec: &Spec) -> Result<Option<Recog
             Verdict::NotCsv => {}
         }
     }
-    Ok(is_documents(text, is_all).map(|is_documents| match is_documents {
-        true => whole(Box::new(Documents::new()), Format::Json),
-        false => whole(Box::new(Lines::skipping_blank()), Format::Json),
+    Ok(is_documents(text, is_all).and_then(|is_documents| match is_documents {
+        true => Some(whole(Box::new(Documents::new()), Format::Json)),
+        false => Lines::new(start, is_all, true).map(|lines| whole(Box::new(lines), Format::Json)),
     }))
 }
 
@@ -76,7 +77,7 @@ fn is_documents(text: &[u8], is_all: bool) -> Option<bool> {
         [first @ (b'[' | b'{'), ..] => *first == b'[',
         _ => return Some(false),
     };
-    let Some(end) = memchr::memchr(b'\n', text) else { return or_at_end(is_array) };
+    let Some(end) = memchr::memchr2(b'\n', b'\r', text) else { return or_at_end(is_array) };
     let (line, rest) = text.split_at(end);
     let is_closed = Nesting::default().close(line).is_some();
     if is_closed && !is_array {
@@ -84,7 +85,7 @@ fn is_documents(text: &[u8], is_all: bool) -> Option<bool> {
     }
     // The next line that is not blank either goes on with the first, or starts afresh.
     let next = rest.trim_ascii_start();
-    let is_indented = rest[..rest.len() - next.len()].last() != Some(&b'\n');
+    let is_indented = !matches!(rest[..rest.len() - next.len()].last(), Some(b'\n' | b'\r'));
     match next.first() {
         None => or_at_end(is_array),
         Some(_) if is_closed => Some(false),

@@ -18,6 +18,13 @@ impl Rows {
         Self { delimiter, line: 1, after_return: false }
     }
 
+    /// For the records that follow some text.
+    pub fn after(text: &[u8], delimiter: u8) -> Self {
+        let mut rows = Self::new(delimiter);
+        rows.count_lines(text);
+        rows
+    }
+
     /// Where the record that the bytes start with ends, if that can be told yet.
     fn end(&self, bytes: &[u8], ended: bool) -> Option<usize> {
         let at_end = ended.then_some(bytes.len());
