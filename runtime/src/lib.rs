@@ -20,6 +20,7 @@ mod manifest;
 mod monitor;
 mod plan;
 mod plugin;
+mod schema;
 #[cfg(test)]
 mod simulation;
 mod sink;

@@ -20,6 +20,7 @@ mod monitoring;
 mod plugins;
 mod python;
 mod sandbox;
+mod schemas;
 mod secured;
 mod sf;
 mod sql_sink;

@@ -103,9 +103,9 @@ impl<'a> Wiring<'a> {
                 }
                 Box::new(FileSink::new(path, tracked, is_ours && (tracked || self.claim.is_none())))
             }
-            Target::Kafka { topic, properties } => {
+            Target::Kafka { topic, properties, avro } => {
                 let brokers = self.brokers.ok_or_else(super::pipeline::no_brokers)?.with(properties);
-                Box::new(TopicSink::new(brokers, topic, claim.as_ref())?)
+                Box::new(TopicSink::new(brokers, topic, avro.clone(), claim.as_ref())?)
             }
             Target::Sql { database, table, upsert } => {
                 let database = self.database(database.as_ref());

@@ -89,6 +89,11 @@ impl Produce {
             bail!(Invalid::new(format!("the source reads {}; name one with --topic", plan.source.feed)));
         }
         let topic = &crate::source::Topic { name: name.clone(), ..topic.clone() };
+        if plan.source.schemas.is_some() {
+            bail!(Invalid::new(
+                "`produce` does not write Avro or Protobuf; to try the pipeline on a file, use `streamhost run --input`"
+            ));
+        }
         if self.sort && plan.source.time.is_none() {
             bail!(Invalid::new("--sort needs the source to have a `time`"));
         }

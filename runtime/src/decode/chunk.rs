@@ -14,6 +14,16 @@ pub struct Chunk {
     pub records: Vec<Record>,
     /// One for each record, or none at all where the source has none or no field asks for them.
     pub envelopes: Vec<Envelope>,
+    /// One for each record where values were turned into JSON from another format, or else none at all.
+    pub translations: Vec<Translation>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Translation {
+    /// The place in the chunk's data of the value as it came.
+    pub original: Option<Range<u32>>,
+    /// Why the value is still as it came.
+    pub fault: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -35,7 +45,14 @@ pub struct Envelope {
 
 impl Chunk {
     pub fn new(partition: i32, layout: Arc<Layout>) -> Self {
-        Self { partition, layout, data: Vec::new(), records: Vec::new(), envelopes: Vec::new() }
+        Self {
+            partition,
+            layout,
+            data: Vec::new(),
+            records: Vec::new(),
+            envelopes: Vec::new(),
+            translations: Vec::new(),
+        }
     }
 
     #[inline]
@@ -45,6 +62,14 @@ impl Chunk {
 
     pub fn value(&self, record: usize) -> Option<&[u8]> {
         Some(self.bytes(self.records.get(record)?.value.as_ref()?))
+    }
+
+    /// A value as the source had it.
+    pub fn original(&self, record: usize) -> Option<&[u8]> {
+        match self.translations.get(record) {
+            Some(translation) => Some(self.bytes(translation.original.as_ref()?)),
+            None => self.value(record),
+        }
     }
 
     /// Copies bytes into the chunk, and returns their place.

@@ -50,6 +50,10 @@ impl Decoder {
             self.csv.bind(&self.spec, layout);
         }
         for (index, record) in chunk.records.iter().enumerate() {
+            if let Some(fault) = chunk.translations.get(index).and_then(|translation| translation.fault.clone()) {
+                decoded.rejected.push((index as u32, fault));
+                continue;
+            }
             let columns = &mut decoded.columns;
             let inner = match (&record.value, chunk.layout.encoding) {
                 _ if !parses_value => Ok(()),

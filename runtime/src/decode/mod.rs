@@ -22,7 +22,7 @@ mod tests;
 mod time;
 
 pub use self::csv::Columns;
-pub use chunk::{Chunk, Envelope, Record};
+pub use chunk::{Chunk, Envelope, Record, Translation};
 pub use decoder::{Decoded, Decoder};
 pub use layout::{Layout, names_in};
 pub use names::is_alike;

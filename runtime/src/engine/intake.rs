@@ -61,8 +61,8 @@ impl Engine {
             batch = batch.filter(|row| batch.stamps[row].time <= now + DAY);
         }
         let aside = |(record, reason): (u32, String)| {
+            let value = chunk.original(record as usize).map(<[u8]>::to_vec);
             let record = &chunk.records[record as usize];
-            let value = record.value.as_ref().map(|value| chunk.bytes(value).to_vec());
             Aside {
                 step: self.plan.source.name.clone(),
                 reason,

@@ -4,6 +4,7 @@ mod checkpoint;
 mod manifest;
 mod plugin;
 mod records;
+mod schemas;
 
 use std::path::Path;
 
@@ -17,11 +18,12 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub static TARGETS: [Target; 7] = [
+pub static TARGETS: [Target; 8] = [
     Target { name: "json", run: records::json, seeds: records::json_seeds },
     Target { name: "csv", run: records::csv, seeds: records::csv_seeds },
     Target { name: "file", run: records::file, seeds: records::file_seeds },
     Target { name: "value", run: records::value, seeds: records::value_seeds },
+    Target { name: "schemas", run: schemas::run, seeds: schemas::seeds },
     Target { name: "manifest", run: manifest::run, seeds: manifest::seeds },
     Target { name: "plugin", run: plugin::run, seeds: plugin::seeds },
     Target { name: "checkpoint", run: checkpoint::run, seeds: checkpoint::seeds },

@@ -67,6 +67,8 @@ pub enum Mode {
 pub struct Cluster {
     /// Hosts and ports, with commas between. `--brokers` and `KAFKA_BROKERS` come first.
     pub brokers: Option<String>,
+    /// The URL of a Confluent-style schema registry, with any user and password in it.
+    pub schema_registry: Option<String>,
     /// librdkafka properties for every client.
     #[serde(default)]
     pub properties: IndexMap<String, String>,
@@ -84,6 +86,10 @@ pub struct Source {
     /// The format of the topic's values. A file's is recognised from the file.
     #[serde(default)]
     pub format: Format,
+    /// For Avro or Protobuf with no registry: the `.avsc` or `.proto` file that all values were written with.
+    pub schema: Option<FilePath>,
+    /// For a `.proto` file with several messages: the one that each value is.
+    pub message: Option<String>,
     /// For CSV: the names of the columns, in the order of a record that has no header.
     #[serde(default)]
     pub columns: Vec<String>,
@@ -110,6 +116,10 @@ pub enum Format {
     Json,
     /// One line of CSV in each value, in the order of `columns`.
     Csv,
+    /// One Avro record in each value, by the schema registry or by `schema`.
+    Avro,
+    /// One Protobuf message in each value, by the schema registry or by `schema`.
+    Protobuf,
     /// Any text or bytes, taken whole.
     Raw,
 }
@@ -381,9 +391,22 @@ pub struct Console {}
 pub struct KafkaSink {
     /// The topic's name. It is created if it is missing.
     pub topic: String,
+    /// How rows are written.
+    #[serde(default)]
+    pub format: SinkFormat,
     /// librdkafka properties for the producer.
     #[serde(default)]
     pub properties: IndexMap<String, String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SinkFormat {
+    /// One JSON object in each value.
+    #[default]
+    Json,
+    /// One Avro record in each value, whose schema is registered in the schema registry.
+    Avro,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

@@ -24,7 +24,7 @@ pub(super) fn format<'a>(source: &Source, fields: &'a [FieldSpec]) -> Result<For
             }
         }
         (_, Some((key, _))) => Err((vec![key], format!("`{key}` needs `format: csv`"))),
-        (manifest::Format::Json, None) => Ok(Format::Json),
+        (manifest::Format::Json | manifest::Format::Avro | manifest::Format::Protobuf, None) => Ok(Format::Json),
         (manifest::Format::Raw, None) => inside.next().map_or(Ok(Format::Raw), |(field, _)| {
             Err((vec!["fields", field], "a raw value has no fields inside it; take it whole with `from: value`".into()))
         }),

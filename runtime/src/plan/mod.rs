@@ -2,6 +2,7 @@
 
 mod describe;
 mod format;
+mod schemas;
 mod sinks;
 mod source;
 mod steps;

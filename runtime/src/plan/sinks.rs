@@ -6,7 +6,8 @@ use indexmap::IndexMap;
 
 use super::{Node, Planner, check_name, check_properties, one_of};
 use crate::data::{Field, Type};
-use crate::manifest::{Aside, Delivery, Invalid, Mode, Sink, Write};
+use crate::manifest::{Aside, Delivery, Invalid, Mode, Sink, SinkFormat, Write};
+use crate::schema::{Registry, is_avro_name};
 use crate::sink::{Database, Shape};
 use crate::step::{ChangesSpec, Op};
 
@@ -28,6 +29,8 @@ pub enum Target {
     Kafka {
         topic: String,
         properties: IndexMap<String, String>,
+        /// Where the schema is registered, if rows are written as Avro.
+        avro: Option<Registry>,
     },
     /// With no database, a SQLite file in the state folder.
     Sql {
@@ -102,6 +105,12 @@ impl Planner<'_> {
             (None, None) => Vec::new(),
         };
         let target = self.target(name, sink, !key.is_empty())?;
+        if let Target::Kafka { avro: Some(_), .. } = target
+            && let Some(column) = schema.names().find(|column| !is_avro_name(column))
+        {
+            let rule = "has only ASCII letters, digits and `_`, and no digit first";
+            return Err(error(&["kafka", "format"], &format!("rename the column `{column}`: a name in Avro {rule}")));
+        }
         let above = above.filter(|node| node.previews);
         let mode = match (sink.mode, &above) {
             (Some(Mode::Update | Mode::Complete), None) => {
@@ -171,7 +180,12 @@ impl Planner<'_> {
             (_, Some(kafka), _) => {
                 check_topic(&kafka.topic).map_err(|message| error(&["kafka", "topic"], message))?;
                 check_properties(self.document, &["sinks", name, "kafka", "properties"], &kafka.properties)?;
-                Target::Kafka { topic: kafka.topic.clone(), properties: kafka.properties.clone() }
+                let lacking = || error(&["kafka", "format"], "this format needs `kafka.schema_registry`".into());
+                let avro = match kafka.format {
+                    SinkFormat::Json => None,
+                    SinkFormat::Avro => Some(super::schemas::registry(self.manifest)?.ok_or_else(lacking)?),
+                };
+                Target::Kafka { topic: kafka.topic.clone(), properties: kafka.properties.clone(), avro }
             }
             (.., Some(sql)) => {
                 if sql.write == Some(Write::Upsert) && !keyed {
@@ -196,7 +210,7 @@ impl Planner<'_> {
             }
             (None, Some(topic)) => {
                 check_topic(topic).map_err(|message| self.document.error(&[key, "topic"], message))?;
-                Ok(Some(Target::Kafka { topic: topic.clone(), properties: IndexMap::new() }))
+                Ok(Some(Target::Kafka { topic: topic.clone(), properties: IndexMap::new(), avro: None }))
             }
             (file, None) => Ok(file.as_ref().map(|file| Target::File(file.path.clone()))),
         }

@@ -10,6 +10,7 @@ use super::{check_name, check_properties, format, one_of};
 use crate::data::{Field, Origin, Type};
 use crate::decode::{self, FieldSpec, Place, Spec};
 use crate::manifest::{self, Document, FieldOrType, FilePath, Invalid, Manifest, Part};
+use crate::schema::Schemas;
 use crate::source::{Start, Topic};
 use crate::text::suggest;
 use crate::time::{HOUR, Rules, SECOND};
@@ -23,6 +24,8 @@ pub struct SourcePlan {
     pub feed: Feed,
     pub sample: Option<PathBuf>,
     pub spec: Arc<Spec>,
+    /// For a topic of Avro or Protobuf.
+    pub schemas: Option<Schemas>,
     /// The column of event time. Without one, a record's time is when it is read.
     pub time: Option<usize>,
     pub rules: Rules,
@@ -110,6 +113,7 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
         feed,
         sample: existing(source.sample.as_ref()).map_err(|message| error(&["sample"], message))?,
         spec: Arc::new(Spec { fields, format, encoding, zone: zone.clone() }),
+        schemas: super::schemas::of_source(document, manifest, name, source)?,
         time: time_column,
         rules,
         max_rejected,

@@ -7,6 +7,7 @@ mod probe;
 mod survey;
 mod topic;
 mod topics;
+mod translated;
 
 use std::collections::BTreeMap;
 
@@ -16,6 +17,7 @@ pub use absent::absent_field;
 pub use file::FileSource;
 pub use topic::{Start, Topic, TopicOptions, TopicSource};
 pub use topics::Topics;
+pub use translated::Translated;
 
 use crate::decode::Chunk;
 

@@ -15,7 +15,7 @@ use crate::kafka::{Brokers, Unreachable};
 use crate::manifest::{Document, Invalid};
 use crate::monitor::Monitor;
 use crate::plan::{Feed, Plan};
-use crate::source::{FileSource, Source, TopicOptions, Topics};
+use crate::source::{FileSource, Source, TopicOptions, Topics, Translated};
 use crate::time::{Clock, SystemClock};
 
 const CHUNK_RECORDS: usize = 4096;
@@ -166,12 +166,9 @@ impl Run {
                     until_end: self.until_end,
                     skip_missing: self.recovery.skip_missing,
                 };
-                Ok(Box::new(Topics::open(
-                    setting.brokers.as_ref().ok_or_else(no_brokers)?,
-                    topic,
-                    &plan.source.spec,
-                    &options,
-                )?))
+                let topics =
+                    Topics::open(setting.brokers.as_ref().ok_or_else(no_brokers)?, topic, &plan.source.spec, &options)?;
+                Ok(Translated::around(Box::new(topics), plan.source.schemas.as_ref()))
             }
             Feed::File(path) => {
                 let (from, options) = (mark.offsets.get(&0).copied().unwrap_or(0), &setting.options);

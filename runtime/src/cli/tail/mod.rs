@@ -15,8 +15,9 @@ use crate::decode::{FieldSpec, Place, Spec};
 use crate::kafka::{Brokers, Unreachable};
 use crate::manifest::Invalid;
 use crate::plan::{Feed, Plan, Target};
+use crate::schema::Schemas;
 use crate::sink::{Claim, Console, FileSink, Sink, SinkError, SqlSink, TableView};
-use crate::source::{Demand, Source, Start, Topic, TopicOptions, Topics};
+use crate::source::{Demand, Start, Topic, TopicOptions, Topics, Translated};
 use crate::text::suggest;
 use crate::time::SECOND;
 use lines::Lines;
@@ -47,7 +48,9 @@ impl Tail {
         let Some(name) = self.sink.as_ref().filter(|name| **name != plan.source.name) else {
             let Some(topic) = source else { bail!(Invalid::new("this pipeline reads a file; name one of its sinks")) };
             let brokers = self.pipeline.needed_brokers(&plan)?.with(&topic.properties);
-            return self.topic(&plan, &brokers, &topic.name, Lines::of_source(plan.source.spec.encoding));
+            let schemas = plan.source.schemas.as_ref();
+            let lines = Lines::of_source(plan.source.spec.encoding.filter(|_| schemas.is_none()));
+            return self.topic(&plan, &brokers, &topic.name, schemas, lines);
         };
         let brokers = self.pipeline.brokers(&plan);
         let on_sample = source.is_some() && brokers.is_none();
@@ -78,8 +81,15 @@ impl Tail {
                 bail!(Invalid::new(format!("sink `{name}` keeps no rows{cause}: `streamhost run` prints them")))
             }
             Target::File(path) => self.file(path, lines),
-            Target::Kafka { topic, properties } => {
-                self.topic(&plan, &self.pipeline.needed_brokers(&plan)?.with(properties), topic, lines)
+            Target::Kafka { topic, properties, avro } => {
+                let schemas = avro.clone().map(Schemas::Registry);
+                self.topic(
+                    &plan,
+                    &self.pipeline.needed_brokers(&plan)?.with(properties),
+                    topic,
+                    schemas.as_ref(),
+                    lines,
+                )
             }
             Target::Sql { database, table, upsert } => {
                 let claim = route.exactly_once.then(|| Claim { pipeline: plan.name.clone(), sink: name.clone() });
@@ -98,7 +108,14 @@ impl Tail {
         Ok(())
     }
 
-    fn topic(&self, plan: &Plan, brokers: &Brokers, name: &str, mut lines: Lines) -> Result<()> {
+    fn topic(
+        &self,
+        plan: &Plan,
+        brokers: &Brokers,
+        name: &str,
+        schemas: Option<&Schemas>,
+        mut lines: Lines,
+    ) -> Result<()> {
         let (reader, mut start) =
             (brokers.reader("streamhost", &[])?, if self.new { Start::Latest } else { Start::Earliest });
         for name in name.split(',') {
@@ -113,12 +130,15 @@ impl Tail {
         let spec = Spec { fields: fields.collect(), ..(*plan.source.spec).clone() };
         let topic = Topic { name: name.into(), start, properties: Default::default() };
         let options = TopicOptions { until_end: self.until_end, ..TopicOptions::default() };
-        let mut source = Topics::open(brokers, &topic, &spec, &options)?;
+        let mut source = Translated::around(Box::new(Topics::open(brokers, &topic, &spec, &options)?), schemas);
         while source.positions().values().any(|position| !position.finished) {
             let partitions: Vec<_> = source.positions().keys().copied().collect();
             for chunk in
                 source.read(Demand { partitions: &partitions, chunks: 1, chunk_records: 1024, wait: SECOND / 4 })?
             {
+                for fault in chunk.translations.iter().filter_map(|translation| translation.fault.as_ref()) {
+                    tracing::warn!("a value is shown as it is: {fault}");
+                }
                 let bytes = |range: &Option<_>| range.as_ref().map(|range| chunk.bytes(range));
                 let records = chunk.records.iter().zip(&chunk.envelopes);
                 lines.print(records.map(|(record, envelope)| (bytes(&envelope.key), bytes(&record.value))))?;

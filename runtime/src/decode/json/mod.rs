@@ -18,6 +18,9 @@ use super::{Place, Spec};
 use crate::data::{Column, Type};
 use crate::text::excerpt;
 
+const NOT_JSON_BEHIND_PREFIX: &str = "expected a JSON object behind a schema registry's prefix; \
+    for Avro or Protobuf, give the source that `format`, and give `kafka.schema_registry`";
+
 pub struct JsonReader {
     walker: Walker,
     /// Each field that has a path, and the walker's node for it.
@@ -50,7 +53,8 @@ impl JsonReader {
         let padded = &bytes[length - record.len()..bytes.len().min(length + lead::LONGEST)];
         let rest = self.walker.walk(padded).ok().and_then(|end| record.get(end..));
         if rest.is_none_or(|rest| syntax::spaces(rest, 0) < rest.len()) || simdutf8::basic::from_utf8(record).is_err() {
-            return Err(why_unreadable(record));
+            let is_binary = record.len() < length && !record.trim_ascii().starts_with(b"{");
+            return Err(if is_binary { NOT_JSON_BEHIND_PREFIX.into() } else { why_unreadable(record) });
         }
         for &(field, node) in &self.fields {
             let (converter, column) = (&mut converters[field], &mut columns[field]);

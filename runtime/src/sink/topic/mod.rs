@@ -1,4 +1,4 @@
-//! Sends rows to a Kafka topic as JSON.
+//! Sends rows to a Kafka topic as JSON or Avro.
 //!
 //! With a claim, an epoch's rows and its record of progress are one transaction. Each sink has a
 //! transactional id of its own, so opening it aborts whatever an older writer left open.
@@ -13,6 +13,7 @@ use rdkafka::producer::{BaseRecord, Producer as _};
 use super::{Claim, Progress, Shape, Sink, SinkError};
 use crate::data::Batch;
 use crate::kafka::{Admin, Brokers, PATIENCE, Producer, Unreachable};
+use crate::schema::{AvroRows, Registry};
 use crate::text::size;
 use ledger::Ledger;
 use record::Records;
@@ -26,6 +27,9 @@ pub struct TopicSink {
     brokers: Brokers,
     admin: Admin,
     topic: String,
+    registry: Option<Registry>,
+    /// Set on opening, if there is a registry.
+    avro: Option<AvroRows>,
     ledger: Option<Ledger>,
     producer: Option<Producer>,
     limit_bytes: usize,
@@ -54,9 +58,18 @@ fn explained(producer: &Producer, error: &KafkaError) -> anyhow::Error {
 }
 
 impl TopicSink {
-    pub fn new(brokers: Brokers, topic: &str, claim: Option<&Claim>) -> Result<Self> {
+    pub fn new(brokers: Brokers, topic: &str, registry: Option<Registry>, claim: Option<&Claim>) -> Result<Self> {
         let (admin, ledger) = (Admin::new(&brokers)?, claim.map(|claim| Ledger::new(claim, topic)));
-        Ok(Self { brokers, admin, topic: topic.into(), ledger, producer: None, limit_bytes: USUAL_LIMIT_BYTES })
+        Ok(Self {
+            brokers,
+            admin,
+            topic: topic.into(),
+            registry,
+            avro: None,
+            ledger,
+            producer: None,
+            limit_bytes: USUAL_LIMIT_BYTES,
+        })
     }
 
     fn read_limit(&self) -> usize {
@@ -118,7 +131,10 @@ impl TopicSink {
 }
 
 impl Sink for TopicSink {
-    fn open(&mut self, _: &Shape) -> Result<(), SinkError> {
+    fn open(&mut self, shape: &Shape) -> Result<(), SinkError> {
+        if let (Some(registry), None) = (&self.registry, self.avro) {
+            self.avro = Some(AvroRows::register(registry, &self.topic, &shape.schema).map_err(failed)?);
+        }
         self.producer = Some(self.connect().map_err(failed)?);
         Ok(())
     }
@@ -129,7 +145,7 @@ impl Sink for TopicSink {
     }
 
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
-        let records = Records::of(shape, batches);
+        let records = Records::of(shape, batches, self.avro);
         let lengths = records.iter().map(|(key, value)| key.map_or(0, <[u8]>::len) + value.map_or(0, <[u8]>::len));
         let too_large = lengths.enumerate().filter(|(_, bytes)| bytes + OVERHEAD_BYTES > self.limit_bytes);
         let reason = |bytes: usize| {

@@ -2,6 +2,7 @@
 
 use crate::data::json::{JsonRows, plain};
 use crate::data::{Batch, Packed, Status};
+use crate::schema::AvroRows;
 use crate::sink::Shape;
 
 /// A row's value is never empty, so an empty one stands for a tombstone.
@@ -13,7 +14,7 @@ pub struct Records {
 
 impl Records {
     /// A key of one column is that column's bare text. A longer key, or a null, is a JSON object.
-    pub fn of(shape: &Shape, batches: &[Batch]) -> Self {
+    pub fn of(shape: &Shape, batches: &[Batch], avro: Option<AvroRows>) -> Self {
         let (mut keys, mut values) = (Packed::default(), Packed::default());
         let mut key_json = JsonRows::of_columns(&shape.schema, shape.key.iter().copied());
         let mut json = JsonRows::new(&shape.schema);
@@ -26,8 +27,10 @@ impl Records {
                 Some(text) => keys.data.extend_from_slice(text.as_bytes()),
                 None => key_json.write(batch, row, &mut keys.data),
             }
-            if batch.status != Status::Withdrawn {
-                json.write(batch, row, &mut values.data);
+            match avro {
+                _ if batch.status == Status::Withdrawn => {}
+                Some(avro) => avro.write(batch, row, &mut values.data),
+                None => json.write(batch, row, &mut values.data),
             }
             keys.end_item();
             values.end_item();
