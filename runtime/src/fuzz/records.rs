@@ -27,6 +27,10 @@ static CSV: LazyLock<[Arc<Spec>; 4]> =
 /// A field of each type.
 fn typed(format: Format) -> Arc<Spec> {
     let mut spec = Arc::unwrap_or_clone(spec(PATHS.into_iter().zip(TYPES).map(|(path, ty)| field(path, ty))));
+    let decimal_comma = matches!(format, Format::Csv(Columns { delimiter: b';', .. }));
+    for field in &mut spec.fields {
+        (field.aliases, field.decimal_comma) = (vec![field.field.name.repeat(2)], decimal_comma);
+    }
     (spec.format, spec.zone) = (format, ZONE.clone());
     spec.into()
 }
