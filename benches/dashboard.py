@@ -64,7 +64,9 @@ def main() -> None:
         subprocess.run([*generate, "--out", str(calls)], check=True)
         one_year = calls.read_bytes()
         with calls.open("wb") as file:
-            file.writelines(one_year.replace(b'"2024-', b'"%d-' % (2024 - 4 * back)) for back in range(args.years)[::-1])
+            file.writelines(
+                one_year.replace(b'"2024-', b'"%d-' % (2024 - 4 * back)) for back in range(args.years)[::-1]
+            )
 
         def command(name: str) -> Command:
             argv: list[str | Path] = [binary, "run", ROOT / "manifests/sf_crime.yaml", "--input", calls, "--replay"]
