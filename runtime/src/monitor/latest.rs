@@ -36,11 +36,13 @@ impl Latest {
         for batch in self.batches.iter().chain(batches).rev().filter(|batch| !batch.is_empty()) {
             let fitting = bytes * batch.len() / batch.size_bytes().max(1);
             let part = last_rows(batch, rows.min(fitting));
-            if part.is_empty() {
-                break;
-            }
+            let whole = part.len() == batch.len();
             (rows, bytes) = (rows - part.len(), bytes.saturating_sub(part.size_bytes()));
             kept.push_front(part);
+            // Older rows would leave a gap.
+            if !whole {
+                break;
+            }
         }
         self.batches = kept;
     }
