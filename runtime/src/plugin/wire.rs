@@ -7,8 +7,8 @@ use crate::time::WRITABLE;
 
 wasmtime::component::bindgen!({ path: "../guest-sdk/wit", world: "plugin" });
 
+pub use self::streamhost::plugin::host;
 pub use exports::streamhost::plugin::guest;
-pub use streamhost::plugin::host;
 
 /// What a transform or a rule made of some rows.
 pub struct Output {
