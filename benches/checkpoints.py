@@ -5,7 +5,6 @@ Every key comes once a minute of event time, in a shuffled order, so every check
 STREAMHOST names the binary, by default a fresh release build. The input takes 1.9 GB in the temporary folder.
 """
 
-import argparse
 import random
 import sys
 import tempfile
@@ -37,12 +36,7 @@ def require_counts(output: Path, minutes: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--runs", type=int, default=5, help="timed runs of each command (default: %(default)s)")
-    parser.add_argument("--workers", type=int, default=1, help="worker threads (default: %(default)s)")
-    args = parser.parse_args()
-    if args.runs < 1:
-        parser.error("--runs must be at least 1")
+    args = harness.runs_and_workers(__doc__, runs=5)
     binary = harness.streamhost_binary()
     print(f"{args.runs} runs each, with --workers {args.workers}; {harness.machine()}.")
     cases = {

@@ -4,6 +4,7 @@ Runs are interleaved, and each round starts with another command, so that a mach
 favours none of them.
 """
 
+import argparse
 import json
 import os
 import platform
@@ -34,6 +35,16 @@ class Cost:
     cpu_s: float
     wall_s: float
     peak_mb: float
+
+
+def runs_and_workers(description: str | None, runs: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--runs", type=int, default=runs, help="timed runs of each command (default: %(default)s)")
+    parser.add_argument("--workers", type=int, default=1, help="worker threads (default: %(default)s)")
+    args = parser.parse_args()
+    if args.runs < 1:
+        parser.error("--runs must be at least 1")
+    return args
 
 
 def streamhost_binary() -> str:

@@ -5,7 +5,6 @@ STREAMHOST names the binary, by default a fresh release build. STREAMHOST_REAL_D
 data/chicago; without it the crimes are generated.
 """
 
-import argparse
 import csv
 import gzip
 import json
@@ -80,12 +79,7 @@ def write_expected(days: Counts, size: int, slide: int, path: Path) -> int:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--runs", type=int, default=7, help="timed runs of each window (default: %(default)s)")
-    parser.add_argument("--workers", type=int, default=1, help="worker threads (default: %(default)s)")
-    args = parser.parse_args()
-    if args.runs < 1:
-        parser.error("--runs must be at least 1")
+    args = harness.runs_and_workers(__doc__, runs=7)
     binary = harness.streamhost_binary()
     print(f"{args.runs} runs each, with --workers {args.workers}; {harness.machine()}.")
 
