@@ -11,7 +11,7 @@ use super::pipeline::{Pipeline, no_brokers};
 use crate::checkpoint::{Checkpoints, Folder};
 use crate::kafka::Admin;
 use crate::manifest::Invalid;
-use crate::plan::{Feed, Target};
+use crate::plan::Target;
 use crate::sink::aside;
 use crate::text::printable;
 
@@ -41,7 +41,7 @@ impl Reset {
         let (brokers, folder) = (self.pipeline.brokers(&plan), self.pipeline.state_folder(&plan.name));
         let lock = Folder::lock(&folder)?;
         let side_run = Checkpoints::peek(&folder).map_or(self.output.is_some(), |meta| meta.side_run);
-        let topic = if let Feed::Topic(topic) = &plan.source.feed { Some(topic) } else { None };
+        let topic = plan.source.feed.topic();
         if topic.is_some() && brokers.is_none() && (self.source_topic || !side_run) {
             bail!(no_brokers());
         }

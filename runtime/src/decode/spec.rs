@@ -64,6 +64,19 @@ pub struct FieldSpec {
 }
 
 impl FieldSpec {
+    /// With none of the options.
+    pub fn new(field: Field, place: Place) -> Self {
+        Self {
+            field,
+            place,
+            aliases: Vec::new(),
+            decimal_comma: false,
+            required: false,
+            optional: false,
+            pattern: None,
+        }
+    }
+
     /// Whether it is a number that text spells with a decimal comma.
     pub(super) fn has_comma(&self) -> bool {
         self.decimal_comma && matches!(self.field.ty, Type::Integer | Type::Float)

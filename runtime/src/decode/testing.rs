@@ -10,15 +10,7 @@ use crate::data::{Field, Type};
 /// A field at a dotted path, and named by it.
 pub fn field(path: &str, ty: Type) -> FieldSpec {
     let place = Place::Path(path.split('.').map(String::from).collect());
-    FieldSpec {
-        field: Field::new(path, ty),
-        place,
-        aliases: Vec::new(),
-        decimal_comma: false,
-        required: false,
-        optional: false,
-        pattern: None,
-    }
+    FieldSpec::new(Field::new(path, ty), place)
 }
 
 pub fn field_at(place: Place, ty: Type) -> FieldSpec {

@@ -7,7 +7,6 @@ use super::Engine;
 use crate::checkpoint::{Changes, Meta, SourceMark, StepMark};
 use crate::data::Batch;
 use crate::deliver::{Courier, Job, Outbox};
-use crate::plan::Feed;
 use crate::source::Offsets;
 use crate::time::MILLISECOND;
 
@@ -169,7 +168,7 @@ impl Engine {
 
     fn meta(&self) -> Meta {
         let source = SourceMark {
-            topic: if let Feed::Topic(topic) = &self.plan.source.feed { Some(topic.name.clone()) } else { None },
+            topic: self.plan.source.feed.topic().map(|topic| topic.name.clone()),
             identity: self.source.identity(),
             offsets: self.offsets(),
             marks: self.watermarks.marks.clone(),

@@ -6,7 +6,7 @@ use super::Engine;
 use super::worker::Running;
 use crate::data::Origin;
 use crate::monitor::{Pace, PartitionStatus, SourceStatus, StepStatus, Window};
-use crate::plan::{Feed, Node, Plan};
+use crate::plan::{Node, Plan};
 use crate::text::size;
 use crate::time::{MILLISECOND, Moment};
 
@@ -76,7 +76,7 @@ impl Engine {
         SourceStatus {
             name: self.plan.source.name.clone(),
             reads: self.plan.source.feed.to_string(),
-            topic: if let Feed::Topic(topic) = &self.plan.source.feed { Some(topic.name.clone()) } else { None },
+            topic: self.plan.source.feed.topic().map(|topic| topic.name.clone()),
             watermark: Moment::known(self.watermarks.current()),
             partitions: partitions.collect(),
             file_progress: self.source.progress(),

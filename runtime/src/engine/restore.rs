@@ -5,7 +5,7 @@ use anyhow::{Context, Result, anyhow, bail};
 
 use crate::checkpoint::{Checkpoint, Codes, Meta, SourceMark, StepMark, Unsent};
 use crate::manifest::Invalid;
-use crate::plan::{Feed, Node, Plan};
+use crate::plan::{Node, Plan};
 use crate::plugin::StateFormat;
 use crate::state::{Store, replay};
 use crate::step::State;
@@ -89,7 +89,7 @@ fn source_mark(plan: &Plan, meta: &Meta) -> Result<SourceMark> {
         )));
     }
     let mark = meta.sources.values().next().cloned().unwrap_or_default();
-    let topic = if let Feed::Topic(topic) = &plan.source.feed { Some(&topic.name) } else { None };
+    let topic = plan.source.feed.topic().map(|topic| &topic.name);
     if mark.topic.as_ref() != topic {
         let then = mark.topic.map_or("a file".into(), |topic| format!("the topic {topic}"));
         bail!(Invalid::new(format!(

@@ -39,8 +39,12 @@ pub enum Feed {
 }
 
 impl Feed {
+    pub fn topic(&self) -> Option<&Topic> {
+        if let Self::Topic(topic) = self { Some(topic) } else { None }
+    }
+
     pub fn topic_of(&self, origin: Origin) -> Option<&str> {
-        if let Self::Topic(topic) = self { topic.names().nth(origin.topic) } else { None }
+        self.topic()?.names().nth(origin.topic)
     }
 }
 
@@ -175,16 +179,7 @@ pub(super) fn fields(
 }
 
 pub(super) fn plain_field(name: &str, ty: Type) -> FieldSpec {
-    let place = Place::Path(vec![name.into()]);
-    FieldSpec {
-        field: Field::new(name, ty),
-        place,
-        aliases: Vec::new(),
-        decimal_comma: false,
-        required: false,
-        optional: false,
-        pattern: None,
-    }
+    FieldSpec::new(Field::new(name, ty), Place::Path(vec![name.into()]))
 }
 
 fn detailed_field(

@@ -14,7 +14,7 @@ use super::pipeline::{Pipeline, default_state_folder};
 use crate::decode::{FieldSpec, Place, Spec};
 use crate::kafka::{Brokers, Unreachable};
 use crate::manifest::Invalid;
-use crate::plan::{Feed, Plan, Target};
+use crate::plan::{Plan, Target};
 use crate::schema::Schemas;
 use crate::sink::{Claim, Console, FileSink, Sink, SinkError, SqlSink, TableView};
 use crate::source::{Demand, Start, Topic, TopicOptions, Topics, Translated};
@@ -44,7 +44,7 @@ impl Tail {
     pub fn run(self) -> Result<()> {
         super::terminal::exit_on_signal()?;
         let plan = self.pipeline.plan()?;
-        let source = if let Feed::Topic(topic) = &plan.source.feed { Some(topic) } else { None };
+        let source = plan.source.feed.topic();
         let Some(name) = self.sink.as_ref().filter(|name| **name != plan.source.name) else {
             let Some(topic) = source else { bail!(Invalid::new("this pipeline reads a file; name one of its sinks")) };
             let brokers = self.pipeline.needed_brokers(&plan)?.with(&topic.properties);
