@@ -1,0 +1,28 @@
+# Counts each user's visits in a day.
+version: 1
+name: ${out}
+params:
+  topic: bench-keys
+  out: bench-keys-out
+checkpoint_interval: 1s
+
+sources:
+  visits:
+    kafka:
+      topic: ${topic}
+    fields: {user: text, time: time}
+    time: {field: time, delay: 1m}
+
+steps:
+  counted:
+    from: visits
+    window:
+      size: 1d
+      key: [user]
+      plugin: ../../../plugins/compiled/sf-count.wasm
+
+sinks:
+  counts:
+    from: counted
+    kafka:
+      topic: ${out}.counts
