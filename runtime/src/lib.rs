@@ -33,3 +33,9 @@ mod time;
 mod watch;
 
 pub use cli::main;
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub use plugin::link_plugins_natively;
+// The SDK's conversions, which that borrows, look for this here.
+#[cfg(feature = "bench")]
+use streamhost_sdk::raw;

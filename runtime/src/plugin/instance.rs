@@ -14,9 +14,14 @@ use crate::data::{Batch, Column, Packed, Schema, Stamp, Values};
 use crate::text::size;
 use crate::time::{MILLISECOND, SECOND, describe_length};
 
+#[cfg(not(feature = "bench"))]
+type Exports = guest::Guest;
+#[cfg(feature = "bench")]
+type Exports = super::native::Exports;
+
 pub(super) struct Live {
     store: Store<Sandbox>,
-    exports: wire::Plugin,
+    exports: Exports,
 }
 
 impl Live {
@@ -32,11 +37,15 @@ impl Live {
         let settings = serde_json::Value::Object(settings.clone()).to_string();
         let input: Vec<_> = input.0.iter().map(wire::field_to_guest).collect();
         let started = attend(&mut store, limits.deadline, |store| {
-            let exports = code.linked.instantiate(&mut *store)?;
-            Ok((exports.streamhost_plugin_guest().call_configure(store, &settings, &input)?, exports))
+            let exports = code.linked.instantiate(&mut *store)?.streamhost_plugin_guest().clone();
+            Ok((exports.call_configure(store, &settings, &input)?, exports))
         });
         match started {
-            Ok((Ok(shape), exports)) => Ok((Self { store, exports }, shape)),
+            Ok((Ok(shape), exports)) => {
+                #[cfg(feature = "bench")]
+                let exports = Exports::new(exports, &code.name, &settings)?;
+                Ok((Self { store, exports }, shape))
+            }
             Ok((Err(refusal), _)) => Err(format!("refused its settings: {}", shorten(&refusal))),
             Err(failure) => Err(format!("cannot start: it {}", failure.reason())),
         }
@@ -104,7 +113,7 @@ impl Instance {
     fn call<R, T>(
         &mut self,
         patience: Patience,
-        function: impl FnOnce(&guest::Guest, &mut Store<Sandbox>) -> wasmtime::Result<Result<R, String>>,
+        function: impl FnOnce(&Exports, &mut Store<Sandbox>) -> wasmtime::Result<Result<R, String>>,
         check: impl FnOnce(R, &Schema) -> Result<T, String>,
     ) -> Result<T, Failure> {
         self.warm().map_err(Failure::CannotStart)?;
@@ -113,9 +122,8 @@ impl Instance {
             Patience::Full => self.plugin.limits.deadline,
             Patience::Little => self.plugin.limits.deadline.min(50 * MILLISECOND),
         };
-        let returned =
-            attend(&mut live.store, deadline, |store| function(live.exports.streamhost_plugin_guest(), store))?
-                .map_err(|message| Failure::Crashed(format!("failed: {}", shorten(&message))))?;
+        let returned = attend(&mut live.store, deadline, |store| function(&live.exports, store))?
+            .map_err(|message| Failure::Crashed(format!("failed: {}", shorten(&message))))?;
         let checked =
             check(returned, &self.plugin.writes).map_err(|what| Failure::Crashed(format!("returned {what}")))?;
         self.live = Some(live);

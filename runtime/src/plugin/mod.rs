@@ -8,6 +8,8 @@ mod cache;
 mod code;
 mod configure;
 mod instance;
+#[cfg(feature = "bench")]
+mod native;
 mod sandbox;
 #[cfg(test)]
 mod tests;
@@ -20,6 +22,8 @@ pub use blame::{Failure, Patience, Pause};
 pub use code::{BUILT_IN, Code, Kind};
 pub use configure::{Limits, Misfit, Plugin, Settings, StateFormat};
 pub use instance::Instance;
+#[cfg(feature = "bench")]
+pub use native::link_plugins_natively;
 pub use version::Version;
 pub use wire::Output;
 #[cfg(any(test, feature = "fuzz"))]
