@@ -47,15 +47,19 @@ def runs_and_workers(description: str | None, runs: int) -> argparse.Namespace:
     return args
 
 
-def streamhost_binary() -> str:
-    """The binary that STREAMHOST names, or else a fresh release build."""
-    if named := os.environ.get("STREAMHOST"):
-        return shutil.which(named) or sys.exit(f"STREAMHOST is {named}, which is not a program")
-    argv = ["cargo", "build", "--release", "--bin", "streamhost", "--message-format", "json-render-diagnostics"]
+def release_binary(variable: str, *target: str) -> str:
+    """The binary that a variable of the environment names, or else a fresh release build of cargo's target."""
+    if named := os.environ.get(variable):
+        return shutil.which(named) or sys.exit(f"{variable} is {named}, which is not a program")
+    argv = ["cargo", "build", "--release", *target, "--message-format", "json-render-diagnostics"]
     build = subprocess.run(argv, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=False)
     if build.returncode:
         sys.exit("the release build failed; cargo's message is above")
     return next(str(path) for line in build.stdout.splitlines() if (path := json.loads(line).get("executable")))
+
+
+def streamhost_binary() -> str:
+    return release_binary("STREAMHOST", "--bin", "streamhost")
 
 
 def real_data() -> Path | None:
@@ -127,10 +131,11 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
         print("|", " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)), "|")
 
 
-def print_costs(costs: Mapping[str, Sequence[Cost]]) -> None:
-    def spread(values: Sequence[float], digits: int) -> str:
-        return f"{median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
+def spread(values: Sequence[float], digits: int) -> str:
+    return f"{median(values):,.{digits}f} ({min(values):,.{digits}f} to {max(values):,.{digits}f})"
 
+
+def print_costs(costs: Mapping[str, Sequence[Cost]]) -> None:
     rows = [["median (least to most)", "CPU s", "wall s", "peak MB"]]
     for name, runs in costs.items():
         cpu, wall, peak = [c.cpu_s for c in runs], [c.wall_s for c in runs], [c.peak_mb for c in runs]

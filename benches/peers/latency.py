@@ -1,0 +1,93 @@
+"""Times each call of a steady load, from its handing to the producer until a consumer sees the engine's row for it."""
+
+import json
+import multiprocessing
+import time
+from collections import Counter
+from functools import partial
+from itertools import islice
+from statistics import quantiles
+
+from confluent_kafka import Consumer
+
+from peers.bench import Bench
+from peers.engines import JVM_PEERS, Engine
+from peers.jobs import PARTITIONS, RELAY, SF, Failure
+from peers.load import FIRST_ID, HEAD, TICKS_A_SECOND, Load
+from peers.output import IDLE_S, next_row
+from peers.process import Process
+from peers.results import Figures
+from peers.start import PATIENCE_S, RECORDS
+
+COLUMNS = "crime_id", "original_crime_type_name", "disposition"
+TEMPLATES = 10_007
+
+Row = tuple[object, ...]
+
+
+def row(value: bytes) -> Row:
+    try:
+        return tuple(map(json.loads(value).get, COLUMNS))
+    except (ValueError, AttributeError) as error:
+        raise Failure(f"a row is not a JSON object: {value!r}") from error
+
+
+def expected_rows(load: Load) -> dict[int, Row]:
+    """By the number of the call."""
+    templates = [row(load.call(number))[1:] for number in range(len(load.tails))]
+    calls = ((number, templates[number % len(templates)]) for number in range(load.ticks * load.per_tick))
+    return {number: (str(FIRST_ID + number), *rest) for number, rest in calls if rest[-1] == "ARR"}
+
+
+def await_job(brokers: str, topic: str, load: Load, call: bytes, reader: Consumer, process: Process) -> None:
+    """Sends a call through each partition, so that the load does not pile up while the engine starts."""
+    producer = load.producer(brokers, topic)
+    for partition in range(PARTITIONS):
+        producer.produce(topic, call, None, partition)
+    producer.flush(PATIENCE_S)
+    for _ in range(PARTITIONS):
+        next_row(reader, process, PATIENCE_S)
+
+
+def relay(bench: Bench, engine: Engine, load: Load, expected: dict[int, Row]) -> Figures:
+    with (
+        bench.task(engine, RELAY, None, None) as task,
+        bench.kafka.reader(task.topics, {}, report_ends=False) as reader,
+        multiprocessing.get_context("spawn").Pool(1) as sender,
+    ):
+        process, _ = engine.start(task)
+        await_job(bench.kafka.brokers, task.topic, load, load.call(min(expected)), reader, process)
+        began = process.usage()
+        sending = sender.apply_async(load.send, (bench.kafka.brokers, task.topic))
+        seen = [(next_row(reader, process, IDLE_S).value() or b"", time.monotonic()) for _ in expected]
+        sent_s = sending.get(PATIENCE_S)
+        done = process.usage()
+        engine.stop()
+        extra = reader.consume(1000, 0.3)
+
+    seen_s = {row(value): at_s for value, at_s in seen}
+    missing = Counter(expected.values()) - Counter(seen_s.keys())
+    if missing or extra:
+        raise Failure(
+            f"wrong rows: {missing.total():,} missing, and {missing.total() + len(extra):,} extra or repeated"
+        )
+    first = round(load.warm_up_s * TICKS_A_SECOND)
+    ticks = ((number // load.per_tick, each) for number, each in expected.items())
+    percentiles = quantiles([(seen_s[each] - sent_s[tick]) * 1000 for tick, each in ticks if tick >= first], n=100)
+    return {
+        "p50_ms": percentiles[49],
+        "p99_ms": percentiles[98],
+        "held_rate": (load.ticks - 1 - first) * load.per_tick / (sent_s[-1] - sent_s[first]),
+        "cores": (done.cpu_s - began.cpu_s) / (done.at_s - began.at_s),
+    }
+
+
+def measure(bench: Bench, records: int, rate: int, seconds: float) -> None:
+    with bench.inputs.file(SF, min(records, RECORDS)).open("rb") as calls:
+        tails = [call[call.index(b'"', len(HEAD)) :].rstrip() for call in islice(calls, TEMPLATES)]
+    load = Load(tails, rate, warm_up_s=seconds / 3, measured_s=seconds)
+    expected = expected_rows(load)
+    with bench.engines() as engines:
+        trials = {name: partial(relay, bench, engine, load, expected) for name, engine in engines.items()}
+        warm_ups = {name: trial for name, trial in trials.items() if name in JVM_PEERS}
+        bench.results.take_turns("latency", RELAY.name, trials, warm_ups)

@@ -1,0 +1,56 @@
+"""Sends calls at a steady rate. It runs in a process of its own, so that it never holds up the reader."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from confluent_kafka import Producer
+
+from peers.jobs import PARTITIONS
+
+TICKS_A_SECOND = 1000
+HEAD = b'{"crime_id":"'
+FIRST_ID = 240_750_001
+
+
+@dataclass(frozen=True)
+class Load:
+    # Calls, each from the quote that ends its id. They are sent in turn, over and over, with ids that count up.
+    tails: Sequence[bytes]
+    rate: int
+    warm_up_s: float
+    measured_s: float
+
+    @property
+    def per_tick(self) -> int:
+        return self.rate // TICKS_A_SECOND
+
+    @property
+    def ticks(self) -> int:
+        return round((self.warm_up_s + self.measured_s) * TICKS_A_SECOND)
+
+    def call(self, number: int) -> bytes:
+        return b"%b%d%b" % (HEAD, FIRST_ID + number, self.tails[number % len(self.tails)])
+
+    def producer(self, brokers: str, topic: str) -> Producer:
+        # A tick's calls fill one batch of one partition, which therefore leaves at once, as one request.
+        batch = {"batch.num.messages": self.per_tick, "linger.ms": 5, "socket.nagle.disable": True}
+        producer = Producer({"bootstrap.servers": brokers, "delivery.report.only.error": True, **batch})
+        producer.list_topics(topic)
+        return producer
+
+    def send(self, brokers: str, topic: str) -> list[float]:
+        """Returns the time at which each tick's calls were handed to the producer."""
+        producer = self.producer(brokers, topic)
+        per_tick, sent_s = self.per_tick, []
+        began = time.monotonic()
+        for tick in range(self.ticks):
+            calls = [self.call(number) for number in range(tick * per_tick, (tick + 1) * per_tick)]
+            if (early := began + tick / TICKS_A_SECOND - time.monotonic()) > 0:
+                time.sleep(early)
+            sent_s.append(time.monotonic())
+            partition = tick % PARTITIONS
+            for call in calls:
+                producer.produce(topic, call, None, partition)
+        producer.flush(30)
+        return sent_s
