@@ -1,9 +1,12 @@
 """Times each call of a steady load, from its handing to the producer until a consumer sees the engine's row for it."""
 
+import gc
 import json
 import multiprocessing
 import time
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from statistics import quantiles
@@ -49,11 +52,22 @@ def await_job(brokers: str, topic: str, load: Load, call: bytes, reader: Consume
         next_row(reader, process, PATIENCE_S)
 
 
+@contextmanager
+def no_collections() -> Iterator[None]:
+    """The reader's pauses to collect garbage would count against the engine."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 def relay(bench: Bench, engine: Engine, load: Load, expected: dict[int, Row]) -> Figures:
     with (
         bench.task(engine, RELAY, None, None) as task,
         bench.kafka.reader(task.topics, {}, report_ends=False) as reader,
         multiprocessing.get_context("spawn").Pool(1) as sender,
+        no_collections(),
     ):
         process, _ = engine.start(task)
         await_job(bench.kafka.brokers, task.topic, load, load.call(min(expected)), reader, process)

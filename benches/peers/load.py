@@ -35,7 +35,7 @@ class Load:
     def producer(self, brokers: str, topic: str) -> Producer:
         # A tick's calls fill one batch of one partition, which therefore leaves at once, as one request.
         batch = {"batch.num.messages": self.per_tick, "linger.ms": 5, "socket.nagle.disable": True}
-        producer = Producer({"bootstrap.servers": brokers, "delivery.report.only.error": True, **batch})
+        producer = Producer({"bootstrap.servers": brokers, **batch})
         producer.list_topics(topic)
         return producer
 
@@ -52,5 +52,7 @@ class Load:
             partition = tick % PARTITIONS
             for call in calls:
                 producer.produce(topic, call, None, partition)
+            # A call counts against the queue until its receipt is taken.
+            producer.poll(0)
         producer.flush(30)
         return sent_s

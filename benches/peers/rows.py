@@ -56,6 +56,11 @@ def expected(job: Job, output: str, records: Path, table: Path | None) -> Expect
     return Expected(file, count)
 
 
+def digest(database: duckdb.DuckDBPyConnection, view: str) -> object:
+    """The same for the same rows in any order."""
+    return database.execute(f"SELECT count(*), sum(hash(hash(each))) FROM {view} each").fetchall()
+
+
 def verify(wanted: Expected, actual: Path) -> None:
     """Fails on a missing, extra or repeated row of JSON Lines. Times are compared as instants, floats to 6 places."""
     with connect(expected=wanted.file, actual=actual) as database:
@@ -63,9 +68,12 @@ def verify(wanted: Expected, actual: Path) -> None:
         types = {name: kind for name, kind, *_ in database.execute(f"DESCRIBE FROM {source}").fetchall()}
         columns = ", ".join(f'round("{name}", 6)' if kind == "DOUBLE" else f'"{name}"' for name, kind in types.items())
         database.execute(f"CREATE VIEW expected AS SELECT {columns} FROM {source}")
+        read = f"read_json(getvariable('actual'), format = 'newline_delimited', columns = {types})"
         try:
-            read = f"read_json(getvariable('actual'), format = 'newline_delimited', columns = {types})"
-            database.execute(f"CREATE TABLE actual AS SELECT {columns} FROM {read} WHERE {BEFORE_CLOSING}")
+            database.execute(f"CREATE VIEW actual AS SELECT {columns} FROM {read} WHERE {BEFORE_CLOSING}")
+            # Comparing millions of rows one by one takes longer than a run, so that is only to describe a difference.
+            if digest(database, "actual") == digest(database, "expected"):
+                return
         except duckdb.Error as error:
             raise Failure(f"{actual.name} cannot be read: {error}") from error
         faults = []
@@ -74,5 +82,4 @@ def verify(wanted: Expected, actual: Path) -> None:
             [(count, example)] = database.execute(difference).fetchall()
             if count:
                 faults.append(f"{count:,} {fault}, such as {example}")
-    if faults:
-        raise Failure(f"wrong rows in {actual.name}, where {wanted.count:,} were expected: {'; '.join(faults)}")
+    raise Failure(f"wrong rows in {actual.name}, where {wanted.count:,} were expected: {'; '.join(faults)}")
