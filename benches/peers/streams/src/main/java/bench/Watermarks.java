@@ -19,7 +19,7 @@ final class Watermarks {
         private final Function<byte[], KeyValue<String, Tally>> parse;
         private final long delay;
         private final long pane;
-        private long watermark = Long.MIN_VALUE;
+        private long watermark;
 
         /** `parse` gives a null key for a record that only moves time on. */
         Source(Function<byte[], KeyValue<String, Tally>> parse, long delay, long pane) {
@@ -28,10 +28,17 @@ final class Watermarks {
             this.pane = pane;
         }
 
+        /** Streams keeps the processor when it winds a task back to its last commit. */
+        @Override
+        public void init(ProcessorContext<String, Message> context) {
+            super.init(context);
+            watermark = Long.MIN_VALUE;
+        }
+
         @Override
         public void process(Record<byte[], byte[]> record) {
             var parsed = parse.apply(record.value());
-            if (parsed.key != null) {
+            if (parsed.key != null && parsed.value.time() >= watermark) {
                 context().forward(new Record<>(parsed.key, parsed.value, record.timestamp()));
             }
             long reached = parsed.value.time() - delay;

@@ -67,8 +67,16 @@ final class Windows extends ContextualProcessor<String, Message, String, Message
     }
 
     private void close(Mark mark, long timestamp) {
+        // Starting at the oldest pane still held skips the tombstones that the cache keeps until the next commit.
+        long oldest = shape.paneOf(Math.max(mark.from(), 0));
+        while (oldest > 0 && shape.endOf(shape.paneOf(oldest - 1)) > mark.from()) {
+            oldest = shape.paneOf(oldest - 1);
+        }
+        if (shape.endOf(oldest) > mark.to()) {
+            return;
+        }
         Map<Group, long[]> sums = new HashMap<>();
-        try (var closed = panes.range(null, new Group(mark.to() - 1, "", "").encode())) {
+        try (var closed = panes.range(new Group(oldest, "", "").encode(), new Group(mark.to() - 1, "", "").encode())) {
             closed.forEachRemaining(entry -> {
                 Group pane = Group.decode(entry.key.get());
                 int width = entry.value.length / 8;
