@@ -16,6 +16,8 @@ from peers.results import note
 STREAMHOST, AT_LEAST_ONCE, NATIVE, READ_LOOP = "streamhost", "streamhost, at least once", "native", "read loop"
 # Each with its folder.
 JVM_PEERS = {"Flink": "flink", "Kafka Streams": "streams", "Spark": "spark"}
+# Spark's session outlives a job, and would take its executor for dead after two minutes frozen.
+JAVA = "java", "-Dspark.network.timeout=1d"
 
 
 class Engine(ABC):
@@ -75,7 +77,7 @@ class Jvm(Engine):
             began = self.process.usage()
         else:
             jars = build(HERE / self.peer, self.builds / self.peer)
-            argv = ["java", f"@{HERE / self.peer / 'jvm.options'}", "-cp", f"{jars}/*", "bench.Main", *self.arguments]
+            argv = [*JAVA, f"@{HERE / self.peer / 'jvm.options'}", "-cp", f"{jars}/*", "bench.Main", *self.arguments]
             began = Usage(time.monotonic(), 0, 0)
             self.process = Process(argv, self.log)
         (task.folder / "state").mkdir()

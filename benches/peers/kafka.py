@@ -47,14 +47,20 @@ class Kafka:
         for made in self.admin.create_topics([NewTopic(topic, PARTITIONS) for topic in topics]).values():
             made.result(TIMEOUT_S)
         deadline = time.monotonic() + TIMEOUT_S
-        while True:
-            try:
-                self.visible(topics)
-                return
-            except KafkaException:
-                if time.monotonic() > deadline:
-                    raise
-                time.sleep(0.05)
+        while not self.ready(topics):
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"{topics[0]} had no leader after {TIMEOUT_S} s")
+            time.sleep(0.05)
+
+    def ready(self, topics: Sequence[str]) -> bool:
+        # A client that asks for a topic by name too soon goes on believing that there is none.
+        if not set(topics) <= set(self.topics()):
+            return False
+        try:
+            self.visible(topics)
+        except KafkaException:
+            return False
+        return True
 
     def delete(self, topics: Sequence[str]) -> None:
         if topics:

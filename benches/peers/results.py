@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from statistics import median
 
+from confluent_kafka import KafkaException
+
 import harness
 from peers.jobs import Failure
 
@@ -47,9 +49,10 @@ class Results:
     def attempt(self, part: str, case: str, engine: str, trial: Trial, counts: bool) -> None:
         try:
             figures = trial()
-        except Failure as failure:
+        except (Failure, KafkaException, TimeoutError) as error:
+            failure = str(error) if isinstance(error, Failure) else f"the benchmark's own client failed: {error!r}"
             note(f"{part}, {case}, {engine} FAILED: {failure}")
-            self.add(Run(part, case, engine, failure=str(failure)))
+            self.add(Run(part, case, engine, failure=failure))
             return
         listed = ", ".join(f"{name} {value:,.{0 if value >= 1000 else 3}f}" for name, value in figures.items())
         note(f"{part}, {case}, {engine}{'' if counts else ' (warm-up)'}: {listed}")
