@@ -59,7 +59,7 @@ impl Column {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, row: usize) -> Value<'_> {
         if self.nulls.get(row) {
             return Value::Null;
@@ -73,7 +73,7 @@ impl Column {
     }
 
     /// Appends a null, or a value of the column's own type.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, value: Value<'_>) {
         match (&mut self.values, value) {
             (Values::Integers(values), Value::Integer(value)) => values.push(value),

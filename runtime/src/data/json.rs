@@ -1,9 +1,12 @@
 //! Writes rows as JSON objects.
 
+use std::sync::Arc;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-use super::{Batch, Schema, Type, Value};
+use super::short::Padded;
+use super::{Batch, Column, Schema, Type, Value, Values};
 use crate::time::TimeWriter;
 
 pub struct JsonRows {
@@ -13,9 +16,13 @@ pub struct JsonRows {
 struct Member {
     column: usize,
     /// The punctuation and name that go before the value.
-    lead: Vec<u8>,
+    lead: Padded,
     ty: Type,
     times: TimeWriter,
+    /// The last time that was written, and its text. A window's rows all have the same.
+    last_time: (Option<i64>, Vec<u8>),
+    /// The last column of text that was seen, and whether all of it needs no escapes.
+    last_text: Option<(Arc<Column>, bool)>,
 }
 
 impl JsonRows {
@@ -28,7 +35,8 @@ impl JsonRows {
             let mut lead = if at == 0 { Vec::new() } else { vec![b','] };
             write_text(schema.0[column].name.as_bytes(), &mut lead);
             lead.push(b':');
-            Member { column, lead, ty: schema.0[column].ty, times: TimeWriter::default() }
+            let (lead, ty) = (Padded::new(lead), schema.0[column].ty);
+            Member { column, lead, ty, times: TimeWriter::default(), last_time: (None, Vec::new()), last_text: None }
         };
         Self { members: columns.into_iter().enumerate().map(member).collect() }
     }
@@ -36,8 +44,8 @@ impl JsonRows {
     pub fn write(&mut self, batch: &Batch, row: usize, out: &mut Vec<u8>) {
         out.push(b'{');
         for member in &mut self.members {
-            out.extend_from_slice(&member.lead);
-            write_value(batch.columns[member.column].get(row), member.ty, &mut member.times, out);
+            member.lead.append_to(out);
+            member.write(&batch.columns[member.column], row, out);
         }
         out.push(b'}');
     }
@@ -46,6 +54,37 @@ impl JsonRows {
         let mut out = Vec::new();
         self.write(batch, row, &mut out);
         String::from_utf8_lossy(&out).into_owned()
+    }
+}
+
+impl Member {
+    #[inline(always)]
+    fn write(&mut self, column: &Arc<Column>, row: usize, out: &mut Vec<u8>) {
+        match (&column.values, self.ty) {
+            _ if column.nulls.get(row) => out.extend_from_slice(b"null"),
+            (Values::Blobs(texts), Type::Text) if self.is_plain(column, &texts.data) => {
+                out.push(b'"');
+                texts.append_item(row, out);
+                out.push(b'"');
+            }
+            (Values::Integers(times), Type::Time) => {
+                let (last, text) = &mut self.last_time;
+                if last.replace(times[row]) != Some(times[row]) {
+                    text.clear();
+                    write_value(Value::Integer(times[row]), Type::Time, &mut self.times, text);
+                }
+                out.extend_from_slice(text);
+            }
+            _ => write_value(column.get(row), self.ty, &mut self.times, out),
+        }
+    }
+
+    #[inline(always)]
+    fn is_plain(&mut self, column: &Arc<Column>, all_text: &[u8]) -> bool {
+        match &self.last_text {
+            Some((last, is_plain)) if Arc::ptr_eq(last, column) => *is_plain,
+            _ => self.last_text.insert((column.clone(), !needs_escapes(all_text))).1,
+        }
     }
 }
 
@@ -85,10 +124,15 @@ pub fn plain(value: Value<'_>, ty: Type) -> Option<String> {
 
 /// DEL and the C1 controls are escaped too, which JSON allows, because terminals obey them.
 #[inline]
-fn write_text(text: &[u8], out: &mut Vec<u8>) {
+fn needs_escapes(text: &[u8]) -> bool {
     let suspect = |byte: u8| (byte < 0x20) | (byte == b'"') | (byte == b'\\') | (byte == 0x7f) | (byte == 0xc2);
+    text.iter().fold(0, |found, byte| found | u8::from(suspect(*byte))) != 0
+}
+
+#[inline]
+fn write_text(text: &[u8], out: &mut Vec<u8>) {
     out.push(b'"');
-    if text.iter().fold(false, |found, byte| found | suspect(*byte)) {
+    if needs_escapes(text) {
         write_escaped(text, out);
     } else {
         out.extend_from_slice(text);

@@ -7,6 +7,7 @@ pub mod json;
 mod packed;
 pub mod row;
 mod schema;
+pub mod short;
 
 pub use batch::{Batch, Origin, Stamp, Status};
 pub use bits::Bits;

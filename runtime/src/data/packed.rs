@@ -1,12 +1,18 @@
 //! Byte strings laid end to end.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
+
+use super::short;
 
 /// `ends` never decreases, and its last item is the length of `data`. Batches are cut long before
 /// `data` nears the 4 GiB that an end can express.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Packed {
     pub ends: Vec<u32>,
+    /// postcard writes these as it would any list of bytes, but all at once.
+    #[serde(with = "serde_bytes")]
     pub data: Vec<u8>,
 }
 
@@ -22,8 +28,19 @@ impl Packed {
 
     #[inline]
     pub fn get(&self, index: usize) -> &[u8] {
+        &self.data[self.place(index)]
+    }
+
+    #[inline(always)]
+    pub fn place(&self, index: usize) -> Range<usize> {
         let start = if index == 0 { 0 } else { self.ends[index - 1] };
-        &self.data[start as usize..self.ends[index] as usize]
+        start as usize..self.ends[index] as usize
+    }
+
+    #[inline(always)]
+    pub fn append_item(&self, index: usize, out: &mut Vec<u8>) {
+        let place = self.place(index);
+        short::append(out, &self.data[place.start..], place.len());
     }
 
     #[inline]
@@ -49,9 +66,10 @@ impl Packed {
 
     pub fn gather(&self, indexes: &[u32]) -> Self {
         let mean = self.data.len() / self.len().max(1) + 1;
-        let mut gathered = Self::with_capacity(indexes.len(), indexes.len() * mean);
+        let mut gathered = Self::with_capacity(indexes.len(), indexes.len() * mean + 32);
         for &index in indexes {
-            gathered.push(self.get(index as usize));
+            self.append_item(index as usize, &mut gathered.data);
+            gathered.end_item();
         }
         gathered
     }

@@ -4,7 +4,7 @@
 //! so it must never change: a tag, then 8 big-endian bytes for a number or a LEB128 length and the
 //! bytes for a blob.
 
-use super::{Batch, Column, Packed, Value};
+use super::{Batch, Column, Packed, Value, Values};
 
 const NULL: u8 = 0;
 const FALSE: u8 = 1;
@@ -14,7 +14,7 @@ const FLOAT: u8 = 4;
 const BLOB: u8 = 5;
 const SIGN: u64 = 1 << 63;
 
-#[inline]
+#[inline(always)]
 pub fn encode(value: Value<'_>, out: &mut Vec<u8>) {
     match value {
         Value::Null => out.push(NULL),
@@ -56,10 +56,17 @@ pub fn decode_integer(bytes: &mut &[u8]) -> Option<i64> {
     if let Value::Integer(number) = decode(bytes)? { Some(number) } else { None }
 }
 
-#[inline]
+#[inline(always)]
 pub fn encode_row(batch: &Batch, columns: &[usize], row: usize, out: &mut Vec<u8>) {
     for &column in columns {
-        encode(batch.columns[column].get(row), out);
+        let column = &*batch.columns[column];
+        match &column.values {
+            Values::Blobs(blobs) if !column.nulls.get(row) && blobs.place(row).len() < 0x80 => {
+                out.extend_from_slice(&[BLOB, blobs.place(row).len() as u8]);
+                blobs.append_item(row, out);
+            }
+            _ => encode(column.get(row), out),
+        }
     }
 }
 

@@ -2,14 +2,21 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::data::Packed;
+
 /// XXH3 of an encoded key. Bits 32 to 39, which hash tables do not use, are its shard, of 256.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KeyHash(pub u64);
 
 impl KeyHash {
-    #[inline]
+    #[inline(always)]
     pub fn of(key: &[u8]) -> Self {
         Self(xxh3_64(key))
+    }
+
+    /// Hashing a key just after writing it would wait for those writes, so keys are hashed in a pass of their own.
+    pub fn of_each(keys: &Packed) -> Vec<Self> {
+        keys.iter().map(Self::of).collect()
     }
 
     /// The hash of an entry that must stay with another key, whose shard is given.

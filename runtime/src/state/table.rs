@@ -3,7 +3,10 @@
 use hashbrown::HashTable;
 
 use super::KeyHash;
-use crate::data::Bits;
+use crate::data::{Bits, short};
+
+/// A table with fewer entries is likely to be in the processor's cache.
+const CACHED_ENTRIES: usize = 16_384;
 
 #[derive(Clone, Copy)]
 struct Entry {
@@ -53,9 +56,21 @@ impl Table {
         &self.arena[entry.at + entry.key_len as usize..][..entry.value_len as usize]
     }
 
-    #[inline]
+    /// Draws into the cache what finding these keys will read. One find waits for memory three times in
+    /// a row; here each level is read for all of the keys, whose waits overlap.
+    pub fn warm(&self, hashes: &[KeyHash]) {
+        for hashes in hashes.chunks(64).filter(|_| self.len() > CACHED_ENTRIES) {
+            let mut found = [None; 64];
+            found.iter_mut().zip(hashes).for_each(|(found, hash)| *found = self.index.find(hash.0, |_| true));
+            let entries = found.map(|entry| entry.map_or(0, |entry| *entry as usize));
+            let places = entries.map(|entry| self.entries[entry].at);
+            std::hint::black_box(places.map(|at| self.arena.get(at).copied()));
+        }
+    }
+
+    #[inline(always)]
     pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<usize> {
-        self.index.find(hash.0, |&entry| self.key(entry as usize) == key).map(|&entry| entry as usize)
+        self.index.find(hash.0, |&entry| short::same(self.key(entry as usize), key)).map(|&entry| entry as usize)
     }
 
     pub fn get(&self, hash: KeyHash, key: &[u8]) -> Option<&[u8]> {

@@ -21,7 +21,7 @@ pub struct Parcel {
 
 impl Parcel {
     pub fn new(batch: Batch, keys: Packed) -> Self {
-        Self { batch, hashes: keys.iter().map(KeyHash::of).collect(), keys }
+        Self { batch, hashes: KeyHash::of_each(&keys), keys }
     }
 
     pub fn gather(&self, rows: &[u32]) -> Self {

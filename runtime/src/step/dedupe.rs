@@ -64,6 +64,7 @@ impl Step for DedupeSpec {
             if seen.is_empty() {
                 seen.reserve(run.len(), run.len() * keys.get(rows.start).len());
             }
+            seen.warm(&hashes[rows.start..][..run.len()]);
             for row in rows.by_ref().take(run.len()) {
                 if seen.find(hashes[row], keys.get(row)).is_none() {
                     seen.insert(hashes[row], keys.get(row), &[]);

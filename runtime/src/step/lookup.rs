@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 
 use super::{Context, Step};
-use crate::data::{Batch, Column, Schema, Status, Value, json, row};
+use crate::data::{Batch, Column, Packed, Schema, Status, Value, json, row};
 use crate::plugin::Pause;
 use crate::state::{KeyHash, Table};
 use crate::text::{count, nearest};
@@ -70,7 +70,6 @@ impl Index {
 
     #[inline]
     fn encode_key<'a>(&self, columns: impl Iterator<Item = &'a Column>, row: usize, key: &mut Vec<u8>) -> Option<()> {
-        key.clear();
         for column in columns {
             let value = match column.get(row) {
                 Value::Null => return None,
@@ -122,17 +121,22 @@ impl Lookup {
 impl Step for Lookup {
     fn take(&mut self, batch: Batch, cx: &mut Context<'_>) -> Result<(), Pause> {
         let index = self.spec.table.read().unwrap_or_else(PoisonError::into_inner).clone();
-        let (mut key, mut missed_key) = (Vec::new(), Vec::new());
-        let (mut kept, mut matches) = (Vec::with_capacity(batch.len()), Vec::with_capacity(batch.len()));
+        let (mut keys, mut missed_key) = (Packed::with_capacity(batch.len(), batch.len() * 16), &[][..]);
         for row in 0..batch.len() {
-            let columns = self.spec.on.iter().map(|&column| &*batch.columns[column]);
-            let keyed = index.encode_key(columns, row, &mut key);
-            let found = keyed.and_then(|()| index.entries.find(KeyHash::of(&key), &key));
-            if keyed.is_some() && batch.status == Status::Final {
+            let (columns, start) = (self.spec.on.iter().map(|&column| &*batch.columns[column]), keys.data.len());
+            // A key with a null in it is left empty, as none in the table is.
+            if index.encode_key(columns, row, &mut keys.data).is_none() {
+                keys.data.truncate(start);
+            }
+            keys.end_item();
+        }
+        let (mut kept, mut matches) = (Vec::with_capacity(batch.len()), Vec::with_capacity(batch.len()));
+        for (row, key) in keys.iter().enumerate() {
+            let found = index.entries.find(KeyHash::of(key), key);
+            if !key.is_empty() && batch.status == Status::Final {
                 self.looked += 1;
                 if found.is_none() {
-                    self.missed += 1;
-                    std::mem::swap(&mut key, &mut missed_key);
+                    (self.missed, missed_key) = (self.missed + 1, key);
                 }
             }
             if found.is_some() || !self.spec.inner {
@@ -145,7 +149,7 @@ impl Step for Lookup {
             let (step, missed, looked) = (&self.spec.step, count(self.missed), count(self.looked));
             tracing::warn!(
                 "step `{step}` found no match for {missed} of {looked} rows in its table: {}",
-                index.explain_miss(&missed_key)
+                index.explain_miss(missed_key)
             );
         }
         let mut joined = batch.gather(&kept);

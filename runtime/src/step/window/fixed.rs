@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use super::finisher::Finisher;
 use super::{WindowSpec, partials};
-use crate::data::{Batch, Packed, Status};
+use crate::data::{Batch, Packed, Status, short};
 use crate::plugin::{Instance, Pause};
-use crate::state::{Slot, Store};
+use crate::state::{Slot, Store, Table};
 use crate::step::{CALL_BYTES, Context, Parcel, State, Step};
 use crate::time::Grid;
 
@@ -37,19 +37,48 @@ fn pane_finder(grid: Option<&Grid>) -> impl FnMut(i64) -> (i64, i64) {
     }
 }
 
-/// The windows that hold any state and are still open at a watermark, in order.
-fn open_windows<'a>(grid: Option<&'a Grid>, store: &'a Store, watermark: i64) -> impl Iterator<Item = Window> + 'a {
-    let mut next = (watermark < i64::MAX).then(|| grid.map_or(0, |grid| grid.first_window_of(grid.pane_of(watermark))));
-    std::iter::from_fn(move || {
-        let earliest = next.take()?;
-        let Some(grid) = grid else {
-            return store.tables().next().map(|_| Window { bounds: i64::MIN..i64::MAX, panes: 0..1 });
-        };
-        let (pane, _) = store.range(PANES, grid.panes_of(earliest).start..i64::MAX).next()?;
-        let window = earliest.max(grid.first_window_of(pane));
-        next = Some(window + 1);
-        Some(Window { bounds: grid.bounds(window), panes: grid.panes_of(window) })
-    })
+/// Goes through the windows that hold any state and are still open at a watermark, in order, for
+/// as long as `each` returns true. It is given the window's panes, oldest first.
+fn open_windows<'a, E>(
+    grid: Option<&Grid>,
+    store: &'a Store,
+    watermark: i64,
+    mut each: impl FnMut(Window, &[(i64, &'a Table)]) -> Result<bool, E>,
+) -> Result<(), E> {
+    let grid = match grid {
+        _ if watermark == i64::MAX => return Ok(()),
+        Some(grid) => grid,
+        None => {
+            let all = Window { bounds: i64::MIN..i64::MAX, panes: 0..1 };
+            return store.tables().next().map_or(Ok(()), |(slot, pane)| each(all, &[(slot.at, pane)]).map(drop));
+        }
+    };
+    let mut window = grid.first_window_of(grid.pane_of(watermark));
+    let mut ahead = store.range(PANES, grid.panes_of(window).start..i64::MAX).peekable();
+    let mut held = Vec::new();
+    while let Some(&(first, _)) = held.first().or(ahead.peek()) {
+        window = window.max(grid.first_window_of(first));
+        let panes = grid.panes_of(window);
+        held.extend(std::iter::from_fn(|| ahead.next_if(|(pane, _)| *pane < panes.end)));
+        held.drain(..held.partition_point(|(pane, _)| *pane < panes.start));
+        if !each(Window { bounds: grid.bounds(window), panes }, &held)? {
+            break;
+        }
+        window += 1;
+        let needed = grid.panes_of(window).start;
+        held.drain(..held.partition_point(|(pane, _)| *pane < needed));
+    }
+    Ok(())
+}
+
+/// The first open window of whose panes `wanted` holds.
+fn find_window(
+    grid: Option<&Grid>,
+    store: &Store,
+    watermark: i64,
+    mut wanted: impl FnMut(&[(i64, &Table)]) -> bool,
+) -> Option<Window> {
+    open_windows(grid, store, watermark, |window, panes| if wanted(panes) { Err(window) } else { Ok(true) }).err()
 }
 
 impl Fixed {
@@ -62,24 +91,26 @@ impl Fixed {
         let store = &cx.state.store;
         let mut finisher = Finisher::new(&self.spec, &mut self.instance, status, &mut cx.rows);
         let (mut entries, mut last_end) = (Vec::new(), None);
-        for window in
-            open_windows(self.grid.as_ref(), store, cx.state.watermark).take_while(|window| window.bounds.end <= until)
-        {
-            let mut panes = 0;
+        open_windows(self.grid.as_ref(), store, cx.state.watermark, |window, panes| {
+            if window.bounds.end > until {
+                return Ok(false);
+            }
             entries.clear();
-            for (_, pane) in store.range(PANES, window.panes) {
-                entries.extend((0..pane.len()).map(|entry| (pane.hash(entry), pane.key(entry), pane.value(entry))));
-                panes += 1;
+            for (at, (_, pane)) in (0..).zip(panes) {
+                entries.extend((0..pane.len()).map(|entry| (pane.hash(entry), at, entry as u32)));
             }
-            if panes > 1 {
-                // The sort is stable, so each key's states stay in order of time.
-                entries.sort_by(|a, b| a.0.cmp(&b.0).then_with(|| a.1.cmp(b.1)));
+            let key = |&(_, pane, entry): &(_, u32, u32)| panes[pane as usize].1.key(entry as usize);
+            let state = |&(_, pane, entry): &(_, u32, u32)| panes[pane as usize].1.value(entry as usize);
+            if panes.len() > 1 {
+                // Each key's states come in order of time.
+                entries.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| key(a).cmp(key(b)).then(a.1.cmp(&b.1))));
             }
-            for run in entries.chunk_by(|a, b| a.0 == b.0 && a.1 == b.1) {
-                finisher.add(&window.bounds, run[0].1, run.iter().map(|(_, _, state)| *state))?;
+            for run in entries.chunk_by(|a, b| a.0 == b.0 && short::same(key(a), key(b))) {
+                finisher.add(&window.bounds, key(&run[0]), run.iter().map(state))?;
             }
             last_end = Some(window.bounds.end);
-        }
+            Ok(true)
+        })?;
         finisher.flush()?;
         Ok(last_end)
     }
@@ -122,11 +153,13 @@ impl Step for Fixed {
                     run.len() * (parcel.keys.data.len() + states.data.len()).div_ceil(states.len()),
                 );
             }
+            pane.warm(&parcel.hashes[rows.start..][..run.len()]);
             for row in rows.by_ref().take(run.len()) {
                 let (hash, key) = (parcel.hashes[row], parcel.keys.get(row));
                 if let Some(entry) = pane.find(hash, key) {
                     pairs.push(pane.value(entry));
-                    pairs.push(states.get(row));
+                    states.append_item(row, &mut pairs.data);
+                    pairs.end_item();
                     places.push((slot, entry));
                 } else {
                     pane.insert(hash, key, states.get(row));
@@ -141,7 +174,7 @@ impl Step for Fixed {
 
     fn advance(&mut self, watermark: i64, cx: &mut Context<'_>) -> Result<Option<i64>, Pause> {
         let last_end = self.send(watermark, Status::Final, cx)?;
-        let next = open_windows(self.grid.as_ref(), &cx.state.store, watermark).next();
+        let next = find_window(self.grid.as_ref(), &cx.state.store, watermark, |_| true);
         let first_needed = next.map_or(i64::MAX, |window| window.panes.start);
         while cx.state.store.take_first(PANES, first_needed).is_some() {}
         Ok(last_end)
@@ -153,15 +186,15 @@ impl Step for Fixed {
 
     fn horizon(&self, store: &Store, after: i64, rows: usize) -> Option<i64> {
         let mut sum = 0;
-        let reaching = open_windows(self.grid.as_ref(), store, after).find(|window| {
-            sum += store.range(PANES, window.panes.clone()).map(|(_, pane)| pane.len()).sum::<usize>();
+        let reaching = find_window(self.grid.as_ref(), store, after, |panes| {
+            sum += panes.iter().map(|(_, pane)| pane.len()).sum::<usize>();
             sum >= rows
         });
         reaching.map(|window| window.bounds.end)
     }
 
     fn next_due(&self, state: &State) -> Option<Range<i64>> {
-        open_windows(self.grid.as_ref(), &state.store, state.watermark).next().map(|window| window.bounds)
+        find_window(self.grid.as_ref(), &state.store, state.watermark, |_| true).map(|window| window.bounds)
     }
 
     fn instance(&mut self) -> Option<&mut Instance> {

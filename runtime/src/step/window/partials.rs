@@ -2,7 +2,7 @@
 
 use hashbrown::HashTable;
 
-use crate::data::{Batch, Column, Packed, Stamp, Status, Values, row};
+use crate::data::{Batch, Column, Packed, Stamp, Status, Values, row, short};
 use crate::plugin::{Instance, Pause};
 use crate::state::KeyHash;
 use crate::step::{Context, Parcel};
@@ -46,30 +46,30 @@ struct Groups {
 
 impl Groups {
     fn of(batch: &Batch, key: &[usize], pane_of: &mut impl FnMut(i64) -> i64) -> Self {
-        let rows = batch.len();
-        let mut index = HashTable::<(u64, u32)>::with_capacity(rows);
-        let (mut of_rows, mut hashes, mut panes) =
-            (Vec::with_capacity(rows), Vec::with_capacity(rows), Vec::<Stamp>::with_capacity(rows));
-        let mut keys = Packed::with_capacity(rows, rows * 16 * key.len());
-        for (at, stamp) in batch.stamps.iter().enumerate() {
-            let (pane, start) = (pane_of(stamp.time), keys.data.len());
-            row::encode_row(batch, key, at, &mut keys.data);
-            let hash = KeyHash::of(&keys.data[start..]);
+        let (rows, keys) = (batch.len(), row::encode_rows(batch, key));
+        let hashes = KeyHash::of_each(&keys);
+        let mut index = HashTable::<u32>::with_capacity(rows);
+        let (mut of_rows, mut panes) = (Vec::with_capacity(rows), Vec::<Stamp>::with_capacity(rows));
+        let mut firsts = Vec::<u32>::with_capacity(rows);
+        for (at, (stamp, hash)) in batch.stamps.iter().zip(&hashes).enumerate() {
+            let pane = pane_of(stamp.time);
             let mixed = hash.0 ^ (pane as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            let same = |&(other, group): &(u64, u32)| {
-                other == mixed && panes[group as usize].time == pane && *keys.get(group as usize) == keys.data[start..]
+            let same = |&group: &u32| {
+                let first = firsts[group as usize] as usize;
+                panes[group as usize].time == pane && short::same(keys.get(first), keys.get(at))
             };
-            if let Some(&(_, group)) = index.find(mixed, same) {
-                keys.data.truncate(start);
-                of_rows.push(group);
-            } else {
-                index.insert_unique(mixed, (mixed, keys.len() as u32), |(mixed, _)| *mixed);
-                of_rows.push(keys.len() as u32);
-                keys.end_item();
-                hashes.push(hash);
+            of_rows.push(index.find(mixed, same).copied().unwrap_or_else(|| {
+                // The index has room for every row, and so never asks for a hash again.
+                index.insert_unique(mixed, firsts.len() as u32, |_| 0);
+                firsts.push(at as u32);
                 panes.push(Stamp::derived(pane));
-            }
+                firsts.len() as u32 - 1
+            }));
         }
-        Self { of_rows, keys, hashes, panes }
+        if firsts.len() == rows {
+            return Self { of_rows, keys, hashes, panes };
+        }
+        let hashes = firsts.iter().map(|&row| hashes[row as usize]).collect();
+        Self { of_rows, keys: keys.gather(&firsts), hashes, panes }
     }
 }
