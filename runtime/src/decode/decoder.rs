@@ -29,6 +29,10 @@ pub struct Decoder {
     csv: CsvReader,
 }
 
+fn is_ascii(bytes: &[u8]) -> bool {
+    bytes.chunks(4096).all(|part| part.iter().fold(0, |bits, byte| bits | byte).is_ascii())
+}
+
 impl Decoder {
     pub fn new(spec: Arc<Spec>) -> Self {
         let is_outer = |field: &usize| !matches!(spec.fields[*field].place, Place::Path(_));
@@ -46,6 +50,9 @@ impl Decoder {
         let columns = self.converters.iter().map(|converter| Column::with_capacity(converter.ty, rows)).collect();
         let mut decoded = Decoded { columns, records: Vec::with_capacity(rows), rejected: Vec::new(), skipped: 0 };
         let parses_value = self.spec.parses_value();
+        // Any part of ASCII is UTF-8, and one look at it all is quicker than one at each record.
+        let is_ascii = parses_value && chunk.layout.encoding.is_none() && is_ascii(&chunk.data);
+        (self.json.is_all_text, self.csv.is_all_text) = (is_ascii, is_ascii);
         if let Format::Csv(layout) = &chunk.layout.format {
             self.csv.bind(&self.spec, layout);
         }

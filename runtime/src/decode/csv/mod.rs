@@ -33,6 +33,11 @@ impl Columns {
         if simdutf8::basic::from_utf8(record).is_err() {
             return Err(not_utf8(record));
         }
+        self.split_text(record, cells)
+    }
+
+    #[inline]
+    fn split_text(&self, record: &[u8], cells: &mut Vec<Cell>) -> Result<(), String> {
         syntax::split(record, self.delimiter, cells)?;
         if cells.len() != self.names.len() || record.is_empty() {
             let found = if record.is_empty() { "an empty value".into() } else { cells.len().to_string() };
@@ -88,6 +93,8 @@ pub struct CsvReader {
     fields: Vec<(usize, Option<usize>)>,
     cells: Vec<Cell>,
     unescaped: Vec<u8>,
+    /// Whether the records are known to be UTF-8.
+    pub is_all_text: bool,
 }
 
 impl CsvReader {
@@ -106,7 +113,11 @@ impl CsvReader {
         converters: &mut [Converter],
         columns: &mut [Column],
     ) -> Result<(), String> {
-        layout.split(record, &mut self.cells)?;
+        if self.is_all_text {
+            layout.split_text(record, &mut self.cells)
+        } else {
+            layout.split(record, &mut self.cells)
+        }?;
         for &(field, cell) in &self.fields {
             let (converter, column) = (&mut converters[field], &mut columns[field]);
             match cell.map(|cell| self.cells[cell].text(record, &mut self.unescaped)) {

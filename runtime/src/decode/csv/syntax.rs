@@ -69,15 +69,19 @@ pub fn cell(bytes: &[u8], at: usize, delimiter: u8) -> Result<(Cell, usize), Fau
 #[inline]
 pub fn split(record: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Result<(), String> {
     cells.clear();
-    if memchr3(b'"', b'\n', b'\r', record).is_some() {
-        return split_with_care(record, delimiter, cells);
-    }
     let (blocks, rest) = record.as_chunks::<WIDTH>();
-    let mut last = [0; WIDTH];
-    last[..rest.len()].copy_from_slice(rest);
+    // The last bytes are read together with some before them, whose bits are then shifted out.
+    let Some(last) = record.last_chunk() else { return split_with_care(record, delimiter, cells) };
     let mut start = 0;
-    for (index, block) in blocks.iter().chain([&last]).enumerate() {
-        let mut found = Block::load(block).find(delimiter);
+    for (index, (block, overlap)) in
+        blocks.iter().map(|block| (block, 0)).chain([(last, WIDTH - rest.len())]).enumerate()
+    {
+        let block = Block::load(block);
+        if block.find(b'"') | block.find(b'\n') | block.find(b'\r') != 0 {
+            cells.clear();
+            return split_with_care(record, delimiter, cells);
+        }
+        let mut found = block.find(delimiter) >> overlap;
         while found != 0 {
             let end = index * WIDTH + found.trailing_zeros() as usize;
             cells.push(Cell { range: start..end, is_quoted: false });

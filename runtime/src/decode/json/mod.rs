@@ -26,6 +26,8 @@ pub struct JsonReader {
     /// Each field that has a path, and the walker's node for it.
     fields: Vec<(usize, usize)>,
     unescaped: Vec<u8>,
+    /// Whether the records are known to be UTF-8.
+    pub is_all_text: bool,
 }
 
 impl JsonReader {
@@ -35,7 +37,7 @@ impl JsonReader {
             Place::Path(path) => Some((index, walker.declare(path, &field.aliases))),
             _ => None,
         });
-        Self { fields: fields.collect(), walker, unescaped: Vec::new() }
+        Self { fields: fields.collect(), walker, unescaped: Vec::new(), is_all_text: false }
     }
 
     /// Appends to the columns of the fields that have a path. The record is the first `length` of the bytes.
@@ -52,7 +54,8 @@ impl JsonReader {
         // the record was read from the record's bytes alone.
         let padded = &bytes[length - record.len()..bytes.len().min(length + lead::LONGEST)];
         let rest = self.walker.walk(padded).ok().and_then(|end| record.get(end..));
-        if rest.is_none_or(|rest| syntax::spaces(rest, 0) < rest.len()) || simdutf8::basic::from_utf8(record).is_err() {
+        let is_text = self.is_all_text || simdutf8::basic::from_utf8(record).is_ok();
+        if rest.is_none_or(|rest| syntax::spaces(rest, 0) < rest.len()) || !is_text {
             let is_binary = record.len() < length && !record.trim_ascii().starts_with(b"{");
             return Err(if is_binary { NOT_JSON_BEHIND_PREFIX.into() } else { why_unreadable(record) });
         }
