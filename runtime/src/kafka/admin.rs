@@ -1,5 +1,6 @@
 //! Makes and removes topics and groups.
 
+use std::cell::OnceCell;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -7,11 +8,13 @@ use rdkafka::Offset;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode;
 
-use super::{Brokers, Complaints, PATIENCE, Reader, Unreachable, misconfigured};
+use super::{Brokers, Complaints, PATIENCE, RETRY_AFTER, Reader, Unreachable, misconfigured};
 
 pub struct Admin {
     brokers: Brokers,
     pub reader: Reader,
+    /// Made when first needed, and kept, since closing one takes up to 100 ms.
+    client: OnceCell<AdminClient<Complaints>>,
 }
 
 fn wait<T>(future: impl Future<Output = T>) -> Result<T> {
@@ -26,12 +29,17 @@ impl Admin {
     pub fn new(brokers: &Brokers) -> Result<Self> {
         Ok(Self {
             brokers: brokers.clone(),
+            client: OnceCell::new(),
             reader: brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?,
         })
     }
 
-    fn client(&self) -> Result<AdminClient<Complaints>> {
-        self.brokers.config(&[], &[]).create_with_context(Complaints::default()).map_err(misconfigured)
+    fn client(&self) -> Result<&AdminClient<Complaints>> {
+        if let Some(client) = self.client.get() {
+            return Ok(client);
+        }
+        let client = self.brokers.config(&[], &[]).create_with_context(Complaints::default()).map_err(misconfigured)?;
+        Ok(self.client.get_or_init(|| client))
     }
 
     /// Makes the topic if it is missing, with the broker's defaults for all that is not given.
@@ -54,7 +62,7 @@ impl Admin {
             if let Ok(Some(partitions @ 1..)) = self.reader.partition_count(name) {
                 return self.reader.offsets(name, partitions, Offset::End).map(|_| partitions);
             }
-            std::thread::sleep(Duration::from_millis(50));
+            std::thread::sleep(RETRY_AFTER.max(began.elapsed() / 4));
         }
         bail!(Unreachable(format!("the topic {name} was created, but has not appeared")))
     }

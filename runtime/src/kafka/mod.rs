@@ -22,6 +22,9 @@ pub use producer::Producer;
 /// How long a broker is given to answer a question.
 pub const PATIENCE: Duration = Duration::from_secs(5);
 
+/// The first pause before asking again about a topic that was just made.
+const RETRY_AFTER: Duration = Duration::from_millis(3);
+
 /// A failure that may pass by itself.
 #[derive(Debug)]
 pub struct Unreachable(pub String);
@@ -77,6 +80,8 @@ impl Brokers {
             ("group.id", group),
             // These are for each partition. librdkafka's own would hold 64 MB of each, and rest for a second once full.
             ("queued.max.messages.kbytes", "2048"),
+            // A waiting record takes some 400 bytes besides its own.
+            ("queued.min.messages", "4096"),
             ("fetch.max.bytes", "8388608"),
             ("fetch.queue.backoff.ms", "2"),
             // A fetch that waits for a quiet partition also holds up those that have just made room.
@@ -178,7 +183,7 @@ impl Reader {
         let began = Instant::now();
         loop {
             match ask() {
-                Err(_) if began.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(100)),
+                Err(_) if began.elapsed() < PATIENCE => std::thread::sleep(RETRY_AFTER.max(began.elapsed() / 4)),
                 answer => return answer.map_err(|error| self.unanswered(&error)),
             }
         }

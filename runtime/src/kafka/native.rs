@@ -1,8 +1,9 @@
 //! The parts of librdkafka that the rdkafka crate lacks: reading a partition many records at a
-//! time, headers whose names are not UTF-8, and topic ids.
+//! time, headers whose names are not UTF-8, a prompt flush, and topic ids.
 
 use std::ffi::{CStr, CString, c_void};
 use std::ptr::{self, NonNull};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use crossbeam_channel::Sender;
@@ -134,6 +135,13 @@ impl<'a> Record<'a> {
             }
         })
     }
+}
+
+/// Sends what a producer holds without lingering, and returns as soon as it has all arrived. The
+/// rdkafka crate's own flush looks only now and then.
+pub(super) fn flush<C: ClientContext>(client: &Client<C>, most: Duration) {
+    // SAFETY: the client is alive for the call.
+    unsafe { rd::rd_kafka_flush(client.native_ptr(), most.as_millis() as i32) };
 }
 
 /// A topic's id, which a topic made again under the same name does not share. `None` if the broker

@@ -8,7 +8,7 @@ use rdkafka::ClientContext;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
 
-use super::{Brokers, Complaints, misconfigured};
+use super::{Brokers, Complaints, PATIENCE, misconfigured, native};
 
 #[derive(Default)]
 pub struct Receipts {
@@ -51,9 +51,20 @@ impl Producer {
             ("linger.ms", "2"),
             ("message.timeout.ms", "10000"),
             ("queue.buffering.max.kbytes", "32768"),
+            ("queue.buffering.max.messages", "32768"),
+            ("delivery.report.only.error", "true"),
+            // A transaction's first steps are often refused for a moment, and the default rests for 100 ms.
+            ("retry.backoff.ms", "10"),
         ];
         let client = brokers.config(&[&usual, defaults].concat(), fixed).create_with_context(Receipts::default());
         Ok(Self { client: client.map_err(misconfigured)? })
+    }
+
+    /// Shuts out older writers with this transactional id, and aborts what they left open.
+    pub fn take_over(&self, topic: &str) -> Result<(), KafkaError> {
+        // A client that does not yet know the brokers asks for its coordinator again only after 500 ms.
+        let _ = self.client.client().fetch_metadata(Some(topic), PATIENCE);
+        self.client.init_transactions(3 * PATIENCE)
     }
 
     /// Queues a record, waiting for room. A failure is reported by [`Self::failures`].
@@ -64,15 +75,20 @@ impl Producer {
                 Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), unsent)) => record = unsent,
                 Err((error, unsent)) => return self.client.context().fail(unsent.delivery_opaque, error),
             }
-            self.client.poll(Duration::from_millis(2));
+            self.hurry();
         }
     }
 
     /// Waits until every record has arrived or failed, which `message.timeout.ms` bounds.
     pub fn flush(&self) {
         while self.client.in_flight_count() > 0 {
-            self.client.poll(Duration::from_millis(1));
+            self.hurry();
         }
+    }
+
+    fn hurry(&self) {
+        native::flush(self.client.client(), Duration::from_millis(2));
+        self.client.poll(Duration::ZERO);
     }
 
     /// The records that have failed since the last call, by their numbers.

@@ -87,12 +87,12 @@ impl TopicSink {
         let Some(ledger) = &mut self.ledger else { return Producer::new(&self.brokers, &limits, &[]) };
         ledger.open(&self.admin)?;
         let producer = Producer::new(&self.brokers, &limits, &[("transactional.id", &ledger.transactional_id)])?;
-        producer.client.init_transactions(3 * PATIENCE).map_err(|error| explained(&producer, &error))?;
+        producer.take_over(&self.topic).map_err(|error| explained(&producer, &error))?;
         Ok(producer)
     }
 
     /// `entry` is the ledger's new value, or `Some(None)` to remove it.
-    fn send(&self, records: &Records, entry: Option<Option<Vec<u8>>>) -> Result<()> {
+    fn send(&self, records: impl Iterator<Item = Records>, entry: Option<Option<Vec<u8>>>) -> Result<()> {
         let producer = self.producer.as_ref().ok_or_else(|| anyhow!("it is not open"))?;
         let failure = |error: KafkaError| explained(producer, &error);
         if let Some((ledger, entry)) = self.ledger.as_ref().zip(entry.as_ref()) {
@@ -100,8 +100,10 @@ impl TopicSink {
             let record = BaseRecord::with_opaque_to(&ledger.topic, 0).partition(0).key(ledger.key.as_bytes());
             producer.send(BaseRecord { payload: entry.as_deref(), ..record });
         }
-        for (number, (key, payload)) in records.iter().enumerate() {
-            producer.send(BaseRecord { key, payload, ..BaseRecord::with_opaque_to(&self.topic, number) });
+        for records in records {
+            for (key, payload) in records.iter() {
+                producer.send(BaseRecord { key, payload, ..BaseRecord::with_opaque_to(&self.topic, 0) });
+            }
         }
         producer.flush();
         let failures = producer.failures();
@@ -124,7 +126,7 @@ impl TopicSink {
     fn clear(&mut self, rows_too: bool) -> Result<()> {
         if self.ledger.as_ref().map_or(Ok(false), |ledger| ledger.is_kept(&self.admin))? {
             self.producer = Some(self.connect()?);
-            self.send(&Records::default(), Some(None))?;
+            self.send(std::iter::empty(), Some(None))?;
         }
         if rows_too { self.admin.delete_topic(&self.topic).map(drop) } else { Ok(()) }
     }
@@ -145,18 +147,26 @@ impl Sink for TopicSink {
     }
 
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
-        let records = Records::of(shape, batches, self.avro);
-        let lengths = records.iter().map(|(key, value)| key.map_or(0, <[u8]>::len) + value.map_or(0, <[u8]>::len));
-        let too_large = lengths.enumerate().filter(|(_, bytes)| bytes + OVERHEAD_BYTES > self.limit_bytes);
         let reason = |bytes: usize| {
             format!("it is {}, and the topic's limit is {}", size(bytes as u64), size(self.limit_bytes as u64))
         };
-        let refused: Vec<_> = too_large.map(|(row, bytes)| (row, reason(bytes + OVERHEAD_BYTES))).collect();
+        // A batch is encoded only as it is sent, unless it might have a row that must be refused first.
+        let (mut refused, mut first_row) = (Vec::new(), 0);
+        for batch in batches {
+            if Records::most_bytes(shape, batch) + OVERHEAD_BYTES > self.limit_bytes {
+                let records = Records::of(shape, batch, self.avro);
+                let sizes = (first_row..).zip(records.sizes().map(|bytes| bytes + OVERHEAD_BYTES));
+                refused.extend(
+                    sizes.filter(|(_, bytes)| *bytes > self.limit_bytes).map(|(row, bytes)| (row, reason(bytes))),
+                );
+            }
+            first_row += batch.len();
+        }
         if !refused.is_empty() {
             return Err(SinkError::Refused(refused));
         }
         let entry = self.ledger.as_ref().zip(progress).map(|(ledger, progress)| Some(ledger.entry(progress)));
-        self.send(&records, entry).map_err(failed)
+        self.send(batches.iter().map(|batch| Records::of(shape, batch, self.avro)), entry).map_err(failed)
     }
 
     fn forget(&mut self, rows_too: bool) -> Result<(), SinkError> {

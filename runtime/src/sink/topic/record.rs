@@ -1,12 +1,16 @@
 //! Turns rows into Kafka keys and values.
 
+use std::sync::Arc;
+
 use crate::data::json::{JsonRows, plain};
-use crate::data::{Batch, Packed, Status};
+use crate::data::{Batch, Column, Field, Packed, Status, Values};
 use crate::schema::AvroRows;
 use crate::sink::Shape;
 
+/// A float that is a bare key is written with all of its zeros.
+const LONGEST_NUMBER_BYTES: usize = 400;
+
 /// A row's value is never empty, so an empty one stands for a tombstone.
-#[derive(Default)]
 pub struct Records {
     keys: Option<Packed>,
     values: Packed,
@@ -14,17 +18,18 @@ pub struct Records {
 
 impl Records {
     /// A key of one column is that column's bare text. A longer key, or a null, is a JSON object.
-    pub fn of(shape: &Shape, batches: &[Batch], avro: Option<AvroRows>) -> Self {
-        let (mut keys, mut values) = (Packed::default(), Packed::default());
+    pub fn of(shape: &Shape, batch: &Batch, avro: Option<AvroRows>) -> Self {
+        let (mut keys, mut values) = (Packed::default(), Packed::with_capacity(batch.len(), 2 * batch.size_bytes()));
         let mut key_json = JsonRows::of_columns(&shape.schema, shape.key.iter().copied());
         let mut json = JsonRows::new(&shape.schema);
-        for (batch, row) in batches.iter().flat_map(|batch| (0..batch.len()).map(move |row| (batch, row))) {
+        for row in 0..batch.len() {
             let bare = match shape.key[..] {
                 [column] => plain(batch.columns[column].get(row), shape.schema.0[column].ty),
                 _ => None,
             };
             match bare {
                 Some(text) => keys.data.extend_from_slice(text.as_bytes()),
+                None if shape.key.is_empty() => {}
                 None => key_json.write(batch, row, &mut keys.data),
             }
             match avro {
@@ -36,6 +41,22 @@ impl Records {
             values.end_item();
         }
         Self { keys: (!shape.key.is_empty()).then_some(keys), values }
+    }
+
+    /// A size that no row's key and value pass together. JSON takes up to six bytes for one.
+    pub fn most_bytes(shape: &Shape, batch: &Batch) -> usize {
+        let member = |(field, column): (&Field, &Arc<Column>)| {
+            let longest = match &column.values {
+                Values::Blobs(blobs) => blobs.iter().map(<[u8]>::len).max().unwrap_or(0),
+                _ => 0,
+            };
+            6 * (field.name.len() + longest) + LONGEST_NUMBER_BYTES
+        };
+        2 * shape.schema.0.iter().zip(&batch.columns).map(member).sum::<usize>()
+    }
+
+    pub fn sizes(&self) -> impl Iterator<Item = usize> {
+        self.iter().map(|(key, value)| key.map_or(0, <[u8]>::len) + value.map_or(0, <[u8]>::len))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Option<&[u8]>, Option<&[u8]>)> {
