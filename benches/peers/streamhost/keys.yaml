@@ -24,5 +24,6 @@ steps:
 sinks:
   counts:
     from: counted
+    key: []
     kafka:
       topic: ${out}.counts

@@ -1,4 +1,4 @@
-# manifests/sf_crime.yaml with its defaults, writing to Kafka.
+# manifests/sf_crime.yaml with its defaults, writing to Kafka with no keys, as the peers do.
 version: 1
 name: ${out}
 params:
@@ -45,6 +45,7 @@ steps:
 sinks:
   counts:
     from: described
+    key: []
     columns: [window_start, window_end, original_crime_type_name, disposition, description, count]
     delivery: ${delivery}
     kafka:

@@ -11,7 +11,7 @@ use crate::source::Offsets;
 use crate::time::MILLISECOND;
 
 /// With this much output waiting, reading stops until the committer has taken it.
-const MOST_TRACKED_BYTES: usize = 32 << 20;
+const MOST_TRACKED_BYTES: usize = 8 << 20;
 const MOST_UNTRACKED_BYTES: usize = 2 << 20;
 /// The log of changes is replaced by the state itself once it is this many times as long.
 const LOG_GROWTH: usize = 4;
@@ -31,6 +31,8 @@ pub struct Epochs {
     run: String,
     side_run: bool,
     seal_at: i64,
+    /// A run's first results do not wait for the interval to end.
+    has_results: bool,
     /// The offsets of the last epoch sealed, and whether the committer has yet to finish it.
     sealed: (Offsets, bool),
     /// Whether there is anything new to save, even with the offsets unchanged.
@@ -62,6 +64,7 @@ impl Epochs {
             run,
             side_run,
             seal_at: i64::MIN,
+            has_results: false,
             sealed: (Offsets::new(), false),
             wanted: true,
             log_bytes: None,
@@ -72,6 +75,9 @@ impl Epochs {
     pub fn add(&mut self, outlet: usize, batch: Batch) {
         self.waiting_bytes[usize::from(self.tracked[outlet])] += batch.size_bytes();
         self.outbox[outlet].push(batch);
+        if self.tracked[outlet] && !std::mem::replace(&mut self.has_results, true) {
+            self.seal_at = i64::MIN;
+        }
         self.wanted = true;
     }
 

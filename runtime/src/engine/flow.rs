@@ -16,7 +16,7 @@ pub const HEAVY_ROWS: usize = 512;
 const STRIDE_ROWS: usize = 8192;
 
 /// Cuts a list into runs of about equal weight, one for each worker, so that order is kept.
-pub fn share_out<T>(items: Vec<T>, workers: usize, weight: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
+fn share_out<T>(items: Vec<T>, workers: usize, weight: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
     let total: usize = items.iter().map(&weight).sum();
     let (mut shares, mut before) = ((0..workers).map(|_| Vec::new()).collect::<Vec<_>>(), 0);
     for item in items {

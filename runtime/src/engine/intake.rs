@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::Engine;
-use super::flow::{HEAVY_ROWS, share_out};
+use super::flow::HEAVY_ROWS;
 use crate::data::{Batch, Stamp, Status, Values};
 use crate::decode::{Chunk, Decoded};
 use crate::sink::aside::Aside;
@@ -15,14 +15,19 @@ const SURVEY_FROM_BYTES: u64 = 256 << 20;
 impl Engine {
     pub(super) fn take_in(&mut self, chunks: Vec<Chunk>) -> Result<Vec<Batch>> {
         let heavy = chunks.len() > 1 && chunks.iter().map(|chunk| chunk.records.len()).sum::<usize>() >= HEAVY_ROWS;
-        let shares = share_out(chunks, self.crew.len(), |chunk| chunk.records.len());
-        let decoded = self.crew.each(heavy, shares, |worker, chunks| {
+        // Each worker takes the next chunk when it is free, since a source's own threads may hold one of them up.
+        let (queue, waiting) = crossbeam_channel::unbounded();
+        chunks.into_iter().enumerate().try_for_each(|chunk| queue.send(chunk))?;
+        let decoded = self.crew.each(heavy, vec![waiting; self.crew.len()], |worker, waiting| {
             let began = std::time::Instant::now();
-            let decoded: Vec<_> = chunks.into_iter().map(|chunk| (worker.decoder.decode(&chunk), chunk)).collect();
+            let decoded: Vec<_> =
+                waiting.try_iter().map(|(at, chunk)| (at, worker.decoder.decode(&chunk), chunk)).collect();
             worker.decoding += began.elapsed();
             decoded
         })?;
-        let stamped = decoded.into_iter().flatten().map(|(decoded, chunk)| self.stamp(decoded, chunk));
+        let mut decoded: Vec<_> = decoded.into_iter().flatten().collect();
+        decoded.sort_unstable_by_key(|(at, ..)| *at);
+        let stamped = decoded.into_iter().map(|(_, decoded, chunk)| self.stamp(decoded, chunk));
         Ok(stamped.filter(|batch| !batch.is_empty()).collect())
     }
 
@@ -56,6 +61,9 @@ impl Engine {
             }
             _ => records.iter().map(|&record| stamp(record, arrival, i64::MIN)).collect(),
         };
+        if let Some(earliest) = stamps.iter().filter(|_| self.options.backfill).map(|stamp| stamp.time).min() {
+            self.earliest = (self.earliest.0.min(earliest), earliest);
+        }
         let mut batch = Batch::new(columns, stamps, Status::Final);
         if !rejected.is_empty() && self.plan.source.time.is_some() {
             batch = batch.filter(|row| batch.stamps[row].time <= now + DAY);
@@ -101,7 +109,9 @@ impl Engine {
         self.watch_partitions();
         match (self.plan.source.time, self.options.backfill) {
             (Some(column), true) => {
-                let needed = self.state_bytes > SURVEY_FROM_BYTES.min(self.options.state_limit_bytes / 4);
+                // It would close nothing in a file that runs backwards.
+                let needed = self.state_bytes > SURVEY_FROM_BYTES.min(self.options.state_limit_bytes / 4)
+                    && self.earliest.0 < self.earliest.1;
                 self.watermarks.raise(self.source.floor(column, needed)?.unwrap_or(i64::MIN));
             }
             (Some(_), false) => {

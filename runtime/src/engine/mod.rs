@@ -55,6 +55,13 @@ pub struct Options {
     pub state_limit_bytes: u64,
 }
 
+impl Options {
+    /// The most chunks in a round. Workers wait for each other at every stage, so several need longer rounds.
+    pub fn round_chunks(&self) -> usize {
+        if self.workers == 1 || self.records_a_second.is_some() { 1 } else { 4 * self.workers }
+    }
+}
+
 /// All of the world that the engine touches.
 pub struct Parts {
     pub source: Box<dyn Source>,
@@ -76,6 +83,8 @@ pub struct Engine {
     watermarks: Watermarks,
     /// The watermark that the steps have been told of.
     advanced_to: i64,
+    /// In a backfill, the earliest time of all, and that of the last chunk.
+    earliest: (i64, i64),
     drain: Drain,
     epochs: Epochs,
     guard: Guard,
@@ -119,6 +128,7 @@ impl Engine {
             crew: Crew::new(&plan, states, options.threaded)?,
             watermarks: Watermarks { rules: plan.source.rules, marks: mark.marks },
             advanced_to: i64::MIN,
+            earliest: (i64::MAX, i64::MAX),
             drain: if resume.after_drain && drain == Drain::Done { Drain::No } else { drain },
             epochs: Epochs::new(courier, tracked, late, durable, last_epoch, run, side_run),
             guard: Guard::new(mark.records),
@@ -211,10 +221,9 @@ impl Engine {
         }
         let unfinished = self.source.positions().iter().filter(|(_, position)| !position.finished);
         let partitions = self.watermarks.to_read(unfinished.map(|(id, position)| (*id, position.backlog)));
-        let chunks = if self.options.records_a_second.is_some() { 1 } else { self.options.workers };
         let chunks = self.source.read(Demand {
             partitions: &partitions,
-            chunks,
+            chunks: self.options.round_chunks(),
             chunk_records: self.options.chunk_records,
             wait,
         })?;

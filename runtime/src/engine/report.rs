@@ -8,7 +8,7 @@ use crate::data::Origin;
 use crate::monitor::{Pace, PartitionStatus, SourceStatus, StepStatus, Window};
 use crate::plan::{Node, Plan};
 use crate::text::size;
-use crate::time::{MILLISECOND, Moment};
+use crate::time::{MILLISECOND, Moment, SECOND};
 
 const REPORT_EVERY: i64 = 100 * MILLISECOND;
 
@@ -38,7 +38,7 @@ fn step_status<'a>(plan: &Plan, node: &Node, copies: impl Iterator<Item = &'a Ru
 
 impl Engine {
     pub(super) fn report(&mut self) -> Result<()> {
-        self.report_at = self.clock.now() + REPORT_EVERY;
+        let began = self.clock.now();
         let mut workers: Vec<_> = self.crew.workers().collect();
         self.monitor.step_sent(
             &self.plan.source.name,
@@ -61,6 +61,8 @@ impl Engine {
         status.paused = self.paused.as_ref().map(ToString::to_string);
         drop(status);
         self.monitor.tick(self.clock.now(), false);
+        // Adding up a state of many tables takes a while, which must stay a small share of the time.
+        self.report_at = began + REPORT_EVERY.max(100 * (self.clock.now() - began)).min(SECOND);
         within_limit
     }
 

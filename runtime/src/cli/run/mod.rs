@@ -83,6 +83,9 @@ struct Recovery {
 
 impl Run {
     pub fn run(self) -> Result<()> {
+        if self.input.is_none() {
+            use_small_pages();
+        }
         let document = self.pipeline.document()?;
         let mut plan = Plan::new(&document, &Overrides::new())?;
         let setting = self.settle(&mut plan)?;
@@ -151,6 +154,22 @@ impl Run {
             }
         }
     }
+}
+
+/// Huge pages speed up a backfill, whose state only grows. On a topic they gain nothing, and each thread holds
+/// megabytes that it hardly uses.
+fn use_small_pages() {
+    // SAFETY: this only sets a flag of our own process.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        libc::prctl(
+            libc::PR_SET_THP_DISABLE,
+            1 as libc::c_ulong,
+            0 as libc::c_ulong,
+            0 as libc::c_ulong,
+            0 as libc::c_ulong,
+        )
+    };
 }
 
 fn open_for_reports(path: &Path) -> Result<Box<dyn Write + Send>> {

@@ -172,8 +172,13 @@ impl Run {
             }
             Feed::File(path) => {
                 let (from, options) = (mark.offsets.get(&0).copied().unwrap_or(0), &setting.options);
-                let source =
-                    FileSource::open(path, plan.source.spec.clone(), from, options.chunk_records, options.workers)?;
+                let source = FileSource::open(
+                    path,
+                    plan.source.spec.clone(),
+                    from,
+                    options.chunk_records,
+                    options.round_chunks(),
+                )?;
                 if from > 0 && (source.identity().is_none() || source.identity() != mark.identity) {
                     bail!(
                         "the checkpoint in {} was made from other input than {} is now (a pipe is never the same twice); \
