@@ -27,6 +27,8 @@ public final class Main {
         for (String key : new String[] {"rest.address", "rest.bind-address", "jobmanager.bind-host", "taskmanager.host"}) {
             config.setString(key, "127.0.0.1");
         }
+        // The benchmark freezes this process between its jobs, which must not pass for a lost task manager.
+        config.setString("heartbeat.timeout", "1 d");
         cluster = new MiniCluster(new MiniClusterConfiguration.Builder()
                 .setConfiguration(config)
                 .withRandomPorts()
