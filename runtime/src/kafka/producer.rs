@@ -62,8 +62,9 @@ impl Producer {
 
     /// Shuts out older writers with this transactional id, and aborts what they left open.
     pub fn take_over(&self, topic: &str) -> Result<(), KafkaError> {
-        // A client that does not yet know the brokers asks for its coordinator again only after 500 ms.
-        let _ = self.client.client().fetch_metadata(Some(topic), PATIENCE);
+        // With no connection up, librdkafka looks for its coordinator again only after 500 ms. The first answer
+        // ends the bootstrap connection, so it takes a second to have one.
+        let _ = (0..2).try_for_each(|_| self.client.client().fetch_metadata(Some(topic), PATIENCE).map(drop));
         self.client.init_transactions(3 * PATIENCE)
     }
 
