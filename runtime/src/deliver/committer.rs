@@ -1,8 +1,9 @@
-//! The protocol itself. It runs on one thread and owns the disk and the sinks.
+//! The protocol itself. It owns the disk and the sinks.
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
+use crossbeam_channel::{Receiver, Sender, select};
 
 use super::{Outbox, Outlet, Outlets};
 use crate::checkpoint::{Changes, Checkpoints, Meta, SinkMark, Unsent};
@@ -18,6 +19,9 @@ pub struct Job {
     /// Without an epoch to seal, the outbox has rows only for outlets that are not tracked.
     pub epoch: Option<(Meta, Changes)>,
 }
+
+/// Jobs without an epoch that come while one is being saved, and where to say that each is done.
+pub(super) type Meanwhile<'a> = (&'a Receiver<Job>, &'a Sender<Result<bool>>);
 
 pub struct Committer {
     pub(super) checkpoints: Option<Checkpoints>,
@@ -55,26 +59,63 @@ impl Committer {
         &self.outlets
     }
 
-    pub fn run(&mut self, job: Job) -> Result<()> {
+    pub(super) fn run(&mut self, job: Job, meanwhile: Option<Meanwhile<'_>>) -> Result<()> {
         self.unsent.iter_mut().zip(job.outbox).for_each(|(unsent, batches)| unsent.batches.extend(batches));
         // A checkpoint passes the records behind these rows for good, so they go out before it.
         self.deliver(None)?;
         let Some((mut meta, changes)) = job.epoch else { return Ok(()) };
         self.outlets.all.iter_mut().try_for_each(Outlet::sync)?;
         let began = self.clock.now();
-        self.save(&mut meta, &changes)?;
+        let own: Vec<_> = self.unsent.iter().map(|unsent| unsent.batches.len()).collect();
+        match meanwhile {
+            Some(meanwhile) => self.save_and_go_on(&mut meta, &changes, meanwhile)?,
+            None => self.save(&mut meta, &changes)?,
+        }
         self.monitor.checkpointed(meta.epoch, self.clock.now(), self.clock.now() - began, &changes);
-        self.deliver(Some(&mut meta))
+        // Rows that a sink refused meanwhile belong to the next epoch.
+        let later: Vec<_> =
+            self.unsent.iter_mut().zip(own).map(|(unsent, own)| unsent.batches.split_off(own)).collect();
+        self.deliver(Some(&mut meta))?;
+        self.unsent.iter_mut().zip(later).for_each(|(unsent, batches)| unsent.batches.extend(batches));
+        Ok(())
     }
 
-    pub(super) fn save(&mut self, meta: &mut Meta, changes: &Changes) -> Result<()> {
+    /// Puts the tracked sinks' marks in `meta`, and returns their rows.
+    fn owed(&self, meta: &mut Meta) -> Vec<Unsent> {
         let tracked = self.outlets.all.iter().zip(&self.unsent).filter(|(outlet, _)| outlet.tracked);
         let mark =
             |outlet: &Outlet| SinkMark { destination: outlet.destination.clone(), committed: outlet.committed.clone() };
         meta.sinks = tracked.clone().map(|(outlet, _)| (outlet.name.clone(), mark(outlet))).collect();
-        let outbox: Vec<_> =
-            tracked.map(|(_, unsent)| unsent.clone()).filter(|unsent| !unsent.batches.is_empty()).collect();
+        tracked.map(|(_, unsent)| unsent.clone()).filter(|unsent| !unsent.batches.is_empty()).collect()
+    }
+
+    fn save(&mut self, meta: &mut Meta, changes: &Changes) -> Result<()> {
+        let outbox = self.owed(meta);
         self.checkpoints.as_mut().map_or(Ok(()), |checkpoints| checkpoints.save(meta, changes, &outbox))
+    }
+
+    /// A busy disk can take a large part of a second to sync, which rows that need no checkpoint should not feel.
+    fn save_and_go_on(&mut self, meta: &mut Meta, changes: &Changes, (jobs, done): Meanwhile<'_>) -> Result<()> {
+        let outbox = self.owed(meta);
+        let Some(mut checkpoints) = self.checkpoints.take() else { return Ok(()) };
+        let (finished, saved) = crossbeam_channel::bounded(1);
+        let outcome = std::thread::scope(|scope| {
+            let checkpoints = &mut checkpoints;
+            let save = move || finished.send(checkpoints.save(meta, changes, &outbox));
+            std::thread::Builder::new().name("checkpoint".into()).spawn_scoped(scope, save)?;
+            let ended = loop {
+                select! {
+                    recv(saved) -> ended => break ended,
+                    recv(jobs) -> job => match job {
+                        Ok(job) => self.run(job, None).map(|()| _ = done.send(Ok(false)))?,
+                        Err(_) => break saved.recv(),
+                    },
+                }
+            };
+            ended.map_err(|_| anyhow!("the thread that writes checkpoints has stopped"))?
+        });
+        self.checkpoints = Some(checkpoints);
+        outcome
     }
 
     /// Writes the rows of the tracked outlets, as the epoch's, or else those of the others. Goes on

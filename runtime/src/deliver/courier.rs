@@ -1,28 +1,36 @@
-//! Runs the committer beside the engine, one job at a time, so that workers never wait for a disk
-//! or a sink until their outbox is full.
+//! Runs the committer beside the engine, so that workers never wait for a disk or a sink until
+//! their outbox is full. It has at most one epoch in hand, and one job of rows that need none.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, bail};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::{Committer, Job};
 
 pub struct Courier {
     jobs: Sender<Job>,
-    outcomes: Receiver<Result<()>>,
+    /// With whether the job had an epoch.
+    outcomes: Receiver<Result<bool>>,
     /// Does the waiting job on the caller's thread, where there is no other.
     inline: Option<Box<dyn FnMut() + Send>>,
     thread: Option<std::thread::JoinHandle<()>>,
-    busy: bool,
+    has_epoch: bool,
+    has_rows: bool,
 }
 
 impl Courier {
     /// Without a thread, a job is done when its outcome is first asked for, as a simulation needs.
     pub fn new(mut committer: Committer, threaded: bool) -> Result<Self> {
-        let ((jobs, waiting), (done, outcomes)) = (crossbeam_channel::bounded(1), crossbeam_channel::bounded(1));
-        let mut work = move || waiting.recv().is_ok_and(|job| done.send(committer.run(job)).is_ok());
-        let mut courier = Self { jobs, outcomes, inline: None, thread: None, busy: false };
+        let ((jobs, waiting), (done, outcomes)) = (crossbeam_channel::bounded::<Job>(2), crossbeam_channel::bounded(2));
+        let mut work = move || {
+            let Ok(job) = waiting.recv() else { return false };
+            let has_epoch = job.epoch.is_some();
+            let outcome = committer.run(job, threaded.then_some((&waiting, &done)));
+            let goes_on = outcome.is_ok();
+            done.send(outcome.map(|()| has_epoch)).is_ok() && goes_on
+        };
+        let mut courier = Self { jobs, outcomes, inline: None, thread: None, has_epoch: false, has_rows: false };
         if threaded {
             courier.thread = Some(std::thread::Builder::new().name("committer".into()).spawn(move || while work() {})?);
         } else {
@@ -31,31 +39,39 @@ impl Courier {
         Ok(courier)
     }
 
+    /// An epoch may be submitted only when this is false.
     pub fn is_busy(&self) -> bool {
-        self.busy
+        self.has_epoch || self.has_rows
+    }
+
+    pub fn takes_rows(&self) -> bool {
+        !self.has_rows
     }
 
     pub fn submit(&mut self, job: Job) -> Result<()> {
-        self.busy = true;
-        self.jobs.send(job).ok().context("the committer has stopped")
+        *if job.epoch.is_some() { &mut self.has_epoch } else { &mut self.has_rows } = true;
+        if self.jobs.send(job).is_err() {
+            self.outcomes.try_iter().try_for_each(|outcome| outcome.map(drop))?;
+            bail!("the committer has stopped");
+        }
+        Ok(())
     }
 
-    /// Waits up to this long for the job in hand, and returns whether it has just been done.
+    /// Waits up to this long for a job in hand, and returns whether an epoch has just been done.
     pub fn collect(&mut self, micros: i64) -> Result<bool> {
-        if !self.busy {
+        if !self.is_busy() {
             return Ok(false);
         }
         if let Some(work) = &mut self.inline {
             work();
         }
-        match self.outcomes.recv_timeout(Duration::from_micros(micros.unsigned_abs())) {
-            Ok(outcome) => {
-                self.busy = false;
-                outcome.map(|()| true)
-            }
-            Err(RecvTimeoutError::Timeout) => Ok(false),
-            Err(RecvTimeoutError::Disconnected) => Err(anyhow!("the committer has stopped")),
-        }
+        let was_epoch = match self.outcomes.recv_timeout(Duration::from_micros(micros.unsigned_abs())) {
+            Ok(outcome) => outcome?,
+            Err(RecvTimeoutError::Timeout) => return Ok(false),
+            Err(RecvTimeoutError::Disconnected) => bail!("the committer has stopped"),
+        };
+        *if was_epoch { &mut self.has_epoch } else { &mut self.has_rows } = false;
+        Ok(was_epoch)
     }
 
     /// Waits until the sinks have been let go.

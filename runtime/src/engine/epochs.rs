@@ -119,14 +119,11 @@ impl Engine {
             self.wait_for_committer()?;
         }
         self.collect(0)?;
-        if self.epochs.courier.is_busy() {
-            return Ok(());
-        }
         let due =
             self.clock.now() >= self.epochs.seal_at && (self.epochs.wanted || self.offsets() != self.epochs.sealed.0);
-        if self.epochs.durable && (due || tracked > MOST_TRACKED_BYTES) {
+        if self.epochs.durable && !self.epochs.courier.is_busy() && (due || tracked > MOST_TRACKED_BYTES) {
             self.seal()
-        } else if untracked > 0 {
+        } else if untracked > 0 && self.epochs.courier.takes_rows() {
             let outbox = self.epochs.take(false);
             self.epochs.courier.submit(Job { outbox, epoch: None })
         } else {
