@@ -41,7 +41,8 @@ class Load:
 
     def send(self, brokers: str, topic: str) -> list[float]:
         """Returns the time at which each tick's calls were handed to the producer."""
-        producer = self.producer(brokers, topic)
+        # A broker takes one request at a time from a connection, and a slow one cannot take 1,000 a second.
+        producers = [self.producer(brokers, topic) for _ in range(PARTITIONS)]
         per_tick, sent_s = self.per_tick, []
         began = time.monotonic()
         for tick in range(self.ticks):
@@ -50,9 +51,11 @@ class Load:
                 time.sleep(early)
             sent_s.append(time.monotonic())
             partition = tick % PARTITIONS
+            producer = producers[partition]
             for call in calls:
                 producer.produce(topic, call, None, partition)
             # A call counts against the queue until its receipt is taken.
             producer.poll(0)
-        producer.flush(30)
+        for producer in producers:
+            producer.flush(30)
         return sent_s
