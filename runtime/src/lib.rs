@@ -28,6 +28,7 @@ mod source;
 mod state;
 mod step;
 mod swap;
+mod sync;
 mod text;
 mod time;
 mod watch;

@@ -25,6 +25,7 @@ const HEAD: &str = "checkpoint";
 const NEXT_HEAD: &str = "checkpoint.new";
 const LOG_PREFIX: &str = "state-";
 
+#[derive(Clone)]
 pub struct Checkpoint {
     pub meta: Meta,
     /// The last epoch's rows, for the sinks that may lack them.

@@ -58,9 +58,7 @@ impl<'a> Wiring<'a> {
     }
 
     pub fn outlets(&self) -> Result<Outlets> {
-        let routes = self.routes();
-        let consoles = routes.iter().filter(|route| route.target == Target::Console).count();
-        let all = routes.into_iter().map(|route| self.outlet(route, consoles > 1));
+        let all = (0..self.routes().len()).map(|at| self.outlet(at, None));
         Ok(Outlets { all: all.collect::<Result<_>>()?, late: self.plan.sinks.len() })
     }
 
@@ -81,9 +79,14 @@ impl<'a> Wiring<'a> {
         named.cloned().unwrap_or_else(|| Database::Sqlite(self.folder.join("tables.sqlite")))
     }
 
-    fn outlet(&self, Route { name, target, shape, exactly_once }: Route<'_>, shared_console: bool) -> Result<Outlet> {
+    /// Each of a cluster's tasks that write to one sink has a `lane`, with a record of progress of its own.
+    pub fn outlet(&self, at: usize, lane: Option<i32>) -> Result<Outlet> {
+        let mut routes = self.routes();
+        let shared_console = routes.iter().filter(|route| route.target == Target::Console).count() > 1;
+        let Route { name, target, shape, exactly_once } = routes.swap_remove(at);
+        let sink = lane.map_or(name.into(), |lane| format!("{name}.{lane}"));
         let claim = self.claim.filter(|_| exactly_once && target != Target::Console);
-        let claim = claim.map(|pipeline| Claim { pipeline: pipeline.into(), sink: name.into() });
+        let claim = claim.map(|pipeline| Claim { pipeline: pipeline.into(), sink });
         let tracked = claim.is_some();
         let sink: Box<dyn Sink> = match &target {
             Target::Console => Box::new(Console::new(name, shared_console)),
@@ -125,4 +128,9 @@ impl<'a> Wiring<'a> {
 pub fn side_name(pipeline: &str, folder: &Path) -> Result<String> {
     let place = xxhash_rust::xxh3::xxh3_64(folder.canonicalize()?.as_os_str().as_encoded_bytes());
     Ok(format!("{pipeline}.side-{:08x}", place as u32))
+}
+
+/// Side runs with `--cluster` form a cluster of their own.
+pub fn cluster_name(pipeline: &str, side_run: bool) -> String {
+    if side_run { format!("{pipeline}.side") } else { pipeline.into() }
 }

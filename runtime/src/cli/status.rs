@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail};
 use clap::Args;
+use indexmap::IndexMap;
 use serde_json::Value;
 use ureq::http::Method;
 
@@ -104,8 +105,26 @@ fn draw(status: &monitor::Status) -> String {
     text += &table([">partition", ">offset", ">lag", "watermark"], partitions);
     text += &table(["step", ">in", ">out", ">late", ">rejected", ">CPU", ">state", "plugin"], steps);
     text += &table(["sink", ">written", ">refused", "health", "destination"], sinks);
+    text += &status.cluster.as_ref().map(shares).unwrap_or_default();
     text += &history(&status.swaps);
     text + &status.shadow.as_ref().map(|shadow| format!("\n{}", super::swap::differences(shadow))).unwrap_or_default()
+}
+
+/// A line for each process's share of each stage.
+fn shares(cluster: &monitor::ClusterStatus) -> String {
+    let mut shares = IndexMap::<_, Vec<String>>::new();
+    for task in &cluster.tasks {
+        shares
+            .entry((&task.stage, &task.topic, &task.process, task.swap))
+            .or_default()
+            .push(task.partition.to_string());
+    }
+    let rows = shares.into_iter().map(|((stage, topic, process, swap), partitions)| {
+        let this = if process.as_ref() == Some(&cluster.process) { " (this)" } else { "" };
+        let swap = swap.map(|swap| swap.to_string()).unwrap_or_default();
+        [stage.clone(), or_none(process.as_ref()) + this, partitions.join(" "), swap, topic.clone()]
+    });
+    table(["stage", "process", "partitions", ">swap", "topic"], rows)
 }
 
 fn history(swaps: &[Swap]) -> String {

@@ -71,7 +71,8 @@ impl Committer {
             Some(meanwhile) => self.save_and_go_on(&mut meta, &changes, meanwhile)?,
             None => self.save(&mut meta, &changes)?,
         }
-        self.monitor.checkpointed(meta.epoch, self.clock.now(), self.clock.now() - began, &changes);
+        let state_bytes = changes.parts.iter().map(|(_, bytes)| bytes.len()).sum();
+        self.monitor.checkpointed(meta.epoch, self.clock.now(), self.clock.now() - began, state_bytes);
         // Rows that a sink refused meanwhile belong to the next epoch.
         let later: Vec<_> =
             self.unsent.iter_mut().zip(own).map(|(unsent, own)| unsent.batches.split_off(own)).collect();

@@ -40,8 +40,20 @@ impl Outlet {
         self.sink.forget(rows_too).map_err(|error| error.cause().context(format!("sink `{}`", self.name)))
     }
 
-    pub(super) fn sync(&mut self) -> anyhow::Result<()> {
+    pub fn sync(&mut self) -> anyhow::Result<()> {
         self.sink.sync().map_err(|error| error.cause().context(format!("sink `{}`", self.name)))
+    }
+
+    /// Reads its progress without shutting out whoever writes to it.
+    pub fn peek(&mut self) -> Result<Option<Progress>, SinkError> {
+        if self.tracked { self.sink.progress() } else { Ok(None) }
+    }
+
+    /// Opens it, and goes on from whatever progress it has.
+    pub fn take_over(&mut self) -> Result<Option<Progress>, SinkError> {
+        self.open(&self.shape.clone())?;
+        self.committed = self.peek()?;
+        Ok(self.committed.clone())
     }
 
     /// Returns whether it had to be opened.
@@ -59,12 +71,7 @@ impl Outlet {
     }
 
     /// One try. After an outage nobody knows whether the last try got through, so the sink is asked.
-    pub(super) fn write(
-        &mut self,
-        shape: &Shape,
-        batches: &[Batch],
-        progress: Option<&Progress>,
-    ) -> Result<(), SinkError> {
+    pub fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
         let mut attempt = || {
             if self.open(shape)? && progress.is_some() {
                 let found = self.sink.progress()?;
@@ -89,7 +96,7 @@ impl Outlet {
     }
 
     /// Takes refused rows out of the batches, and returns them as rejected ones.
-    pub(super) fn take_refused(&self, shape: &Shape, batches: &mut [Batch], refused: Vec<(usize, String)>) -> Batch {
+    pub fn take_refused(&self, shape: &Shape, batches: &mut [Batch], refused: Vec<(usize, String)>) -> Batch {
         let mut reasons: std::collections::HashMap<_, _> = refused.into_iter().collect();
         let (mut json, mut asides, mut number) = (JsonRows::new(&shape.schema), Vec::new(), 0);
         for batch in batches {

@@ -1,14 +1,14 @@
 //! The workers and their threads. The engine's own thread is the first worker's.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use anyhow::{Context, Result};
 use crossbeam_channel::Sender;
 
-use super::worker::{Running, Worker};
-use crate::decode::Decoder;
+use super::worker::Worker;
 use crate::plan::Plan;
 use crate::step::State;
+use crate::sync::lock;
 
 type Task = Box<dyn FnOnce() + Send>;
 
@@ -18,25 +18,12 @@ pub struct Crew {
     threads: Vec<Sender<Task>>,
 }
 
-fn lock(worker: &Mutex<Worker>) -> MutexGuard<'_, Worker> {
-    worker.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Crew {
     /// `states` has, for each worker, a state for each node.
     pub fn new(plan: &Arc<Plan>, states: Vec<Vec<State>>, threaded: bool) -> Result<Self> {
         let (of, mut crew) = (states.len(), Self { workers: Vec::new(), threads: Vec::new() });
         for (index, states) in states.into_iter().enumerate() {
-            let steps = plan.nodes.iter().zip(states).map(|(node, state)| Running::new(node.op.start(), state));
-            let decoder = Decoder::new(plan.source.spec.clone());
-            crew.workers.push(Arc::new(Mutex::new(Worker {
-                index,
-                of,
-                plan: plan.clone(),
-                decoder,
-                decoding: Default::default(),
-                steps: steps.collect(),
-            })));
+            crew.workers.push(Arc::new(Mutex::new(Worker::new(plan.clone(), index, of, states))));
             if threaded && index > 0 {
                 let (sender, tasks) = crossbeam_channel::bounded::<Task>(1);
                 std::thread::Builder::new()

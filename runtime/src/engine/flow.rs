@@ -7,13 +7,11 @@ use super::worker::{Load, Motion};
 use crate::checkpoint::Drain;
 use crate::data::{Batch, Origin, Status};
 use crate::manifest::Mode;
+use crate::plan::Feed;
 use crate::sink::aside::{self, Aside};
 
 /// Work on fewer rows than this is done on one thread.
 pub const HEAVY_ROWS: usize = 512;
-/// A long jump of the watermark is taken in strides that release about this many rows on each
-/// worker, so that output leaves as it is made.
-const STRIDE_ROWS: usize = 8192;
 
 /// Cuts a list into runs of about equal weight, one for each worker, so that order is kept.
 fn share_out<T>(items: Vec<T>, workers: usize, weight: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
@@ -25,6 +23,15 @@ fn share_out<T>(items: Vec<T>, workers: usize, weight: impl Fn(&T) -> usize) -> 
         shares[if total < HEAVY_ROWS { 0 } else { middle * workers / (total + 1) }].push(item);
     }
     shares
+}
+
+/// Turns the engine's numbers for a record's place into the topic and offset, or the file and line, that a user knows.
+pub fn name_place(aside: &mut Aside, feed: &Feed, locate: impl Fn(i64) -> (String, i64)) {
+    if let Some((partition, offset)) = &mut aside.place {
+        let (origin, (file, line)) = (Origin::of(*partition), locate(*offset));
+        aside.source = Some(feed.topic_of(origin).map_or(file, String::from));
+        (*partition, *offset) = (origin.partition, line);
+    }
 }
 
 impl Engine {
@@ -39,7 +46,7 @@ impl Engine {
                 self.run_stages(std::mem::take(&mut batches), motion, stride.is_some())?;
                 self.advanced_to = self.advanced_to.max(to);
             }
-            self.check_first_records(false)?;
+            self.guard.check(&self.plan.source, false)?;
             if stride.is_none() {
                 return Ok(());
             }
@@ -48,19 +55,7 @@ impl Engine {
     }
 
     fn horizon(&self) -> Option<i64> {
-        let of_worker = |worker: &super::worker::Worker| {
-            let steps = worker.steps.iter();
-            steps
-                .filter_map(|running| {
-                    running.step.horizon(
-                        &running.state.store,
-                        self.advanced_to.max(running.state.watermark),
-                        STRIDE_ROWS,
-                    )
-                })
-                .min()
-        };
-        self.crew.workers().filter_map(|worker| of_worker(&worker)).min()
+        self.crew.workers().filter_map(|worker| worker.horizon(self.advanced_to)).min()
     }
 
     /// A run with an end gives a whole table once, and not each time that it has grown a little.
@@ -85,7 +80,7 @@ impl Engine {
 
     fn run_stages(&mut self, batches: Vec<Batch>, motion: Motion, heavy: bool) -> Result<()> {
         let shares = share_out(batches, self.crew.len(), Batch::len);
-        let mut loads: Vec<_> = shares.into_iter().map(|batches| Load { batches, parcels: Vec::new() }).collect();
+        let mut loads: Vec<_> = shares.into_iter().map(|batches| Load { batches, ..Load::default() }).collect();
         for stage in 0..=self.plan.nodes.iter().map(|node| node.stage).max().unwrap_or(0) {
             let rows = |load: &Load| {
                 load.batches
@@ -114,11 +109,7 @@ impl Engine {
             return;
         }
         for aside in late.iter_mut().chain(&mut rejected) {
-            if let Some((partition, offset)) = &mut aside.place {
-                let (origin, (file, line)) = (Origin::of(*partition), self.source.locate(*offset));
-                aside.source = Some(self.plan.source.feed.topic_of(origin).map_or(file, String::from));
-                (*partition, *offset) = (origin.partition, line);
-            }
+            name_place(aside, &self.plan.source.feed, |offset| self.source.locate(offset));
         }
         self.guard.saw_rejected(&rejected);
         let mut status = self.monitor.status();

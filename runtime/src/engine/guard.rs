@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
 
-use super::Engine;
 use crate::data::Batch;
 use crate::decode::Chunk;
-use crate::plan::Feed;
+use crate::plan::{Feed, SourcePlan};
 use crate::sink::aside::Aside;
 use crate::source::absent_field;
 use crate::text::count;
@@ -69,32 +68,21 @@ impl Guard {
             && self.backwards > 4 * self.forwards
             && self.behind_watermark > self.backwards / 2
     }
-}
 
-fn origin(aside: &Aside) -> String {
-    match (&aside.source, aside.place) {
-        (Some(source), Some((0, offset))) => format!("the record at {source}:{offset}"),
-        (Some(source), Some((partition, offset))) => format!("the record at {source}:{offset} (partition {partition})"),
-        _ => "a row".into(),
-    }
-}
-
-impl Engine {
-    pub(super) fn check_first_records(&mut self, at_end: bool) -> Result<()> {
-        let (guard, source) = (&mut self.guard, &self.plan.source);
-        let seen: u64 = guard.first.iter().map(|chunk| chunk.records.len() as u64).sum();
-        if guard.satisfied || (!at_end && (seen < ENOUGH_RECORDS || seen == guard.judged_at)) {
+    pub fn check(&mut self, source: &SourcePlan, at_end: bool) -> Result<()> {
+        let seen: u64 = self.first.iter().map(|chunk| chunk.records.len() as u64).sum();
+        if self.satisfied || (!at_end && (seen < ENOUGH_RECORDS || seen == self.judged_at)) {
             return Ok(());
         }
-        guard.judged_at = seen;
+        self.judged_at = seen;
         // A run that goes on from a checkpoint may see only a stray record or two, which prove nothing.
-        if seen < ENOUGH_RECORDS && seen < guard.records {
+        if seen < ENOUGH_RECORDS && seen < self.records {
             return Ok(());
         }
-        if let Some(message) = absent_field(&source.spec, &guard.first.iter().collect::<Vec<_>>()) {
+        if let Some(message) = absent_field(&source.spec, &self.first.iter().collect::<Vec<_>>()) {
             bail!("in source `{}`, {message}", source.name);
         }
-        let worst = guard.rejections.values().max_by_key(|(count, _)| *count);
+        let worst = self.rejections.values().max_by_key(|(count, _)| *count);
         if let Some((rejected, first)) =
             worst.filter(|(rejected, _)| *rejected.min(&seen) as f64 > seen as f64 * source.max_rejected)
         {
@@ -108,16 +96,24 @@ impl Engine {
                 first.reason
             );
         }
-        if guard.runs_backwards() {
+        if self.runs_backwards() {
             let cure = match source.feed {
                 Feed::Topic(_) => "fill the topic oldest first, with `streamhost produce --sort`",
                 Feed::File(_) => "leave out --replay, or send it to a topic with `streamhost produce --sort`",
             };
             tracing::warn!("{} runs backwards in time, so most of its records will be late; {cure}", source.feed);
         }
-        if guard.records >= FIRST_RECORDS {
-            (guard.satisfied, guard.first) = (true, Vec::new());
+        if self.records >= FIRST_RECORDS {
+            (self.satisfied, self.first) = (true, Vec::new());
         }
         Ok(())
+    }
+}
+
+fn origin(aside: &Aside) -> String {
+    match (&aside.source, aside.place) {
+        (Some(source), Some((0, offset))) => format!("the record at {source}:{offset}"),
+        (Some(source), Some((partition, offset))) => format!("the record at {source}:{offset} (partition {partition})"),
+        _ => "a row".into(),
     }
 }

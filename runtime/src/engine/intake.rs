@@ -6,11 +6,65 @@ use super::Engine;
 use super::flow::HEAVY_ROWS;
 use crate::data::{Batch, Stamp, Status, Values};
 use crate::decode::{Chunk, Decoded};
+use crate::plan::SourcePlan;
 use crate::sink::aside::Aside;
-use crate::time::{DAY, format};
+use crate::time::{DAY, Watermarks, format};
 
 /// A backfill reads its input twice, to close windows as it goes, only once state is this large.
 const SURVEY_FROM_BYTES: u64 = 256 << 20;
+
+/// Returns the rows, each with its time and its partition's watermark, and the records that gave none.
+pub fn stamp(
+    decoded: Decoded,
+    chunk: &Chunk,
+    source: &SourcePlan,
+    watermarks: &mut Watermarks,
+    now: i64,
+    backfill: bool,
+) -> (Batch, Vec<Aside>) {
+    let (Decoded { columns, records, mut rejected, .. }, rules) = (decoded, watermarks.rules);
+    let arrival = now.max(watermarks.current());
+    let stamp = |record: u32, time: i64, watermark: i64| Stamp {
+        time,
+        watermark,
+        partition: chunk.partition,
+        offset: chunk.records[record as usize].offset,
+    };
+    let stamps: Vec<_> = match source.time.map(|column| &columns[column].values) {
+        Some(Values::Integers(times)) => {
+            let partition = watermarks.partition(chunk.partition);
+            let stamps = records.iter().zip(times).map(|(&record, &time)| {
+                if time > now + DAY {
+                    rejected
+                        .push((record, format!("its time, {}, is more than a day ahead of the clock", format(time))));
+                }
+                stamp(
+                    record,
+                    time,
+                    if backfill || time > now + DAY { i64::MIN } else { partition.observe(time, &rules) },
+                )
+            });
+            stamps.collect()
+        }
+        _ => records.iter().map(|&record| stamp(record, arrival, i64::MIN)).collect(),
+    };
+    let mut batch = Batch::new(columns, stamps, Status::Final);
+    if !rejected.is_empty() && source.time.is_some() {
+        batch = batch.filter(|row| batch.stamps[row].time <= now + DAY);
+    }
+    let aside = |(record, reason): (u32, String)| {
+        let value = chunk.original(record as usize).map(<[u8]>::to_vec);
+        let record = &chunk.records[record as usize];
+        Aside {
+            step: source.name.clone(),
+            reason,
+            place: Some((chunk.partition, record.offset)),
+            value,
+            ..Aside::default()
+        }
+    };
+    (batch, rejected.into_iter().map(aside).collect())
+}
 
 impl Engine {
     pub(super) fn take_in(&mut self, chunks: Vec<Chunk>) -> Result<Vec<Batch>> {
@@ -32,58 +86,15 @@ impl Engine {
     }
 
     fn stamp(&mut self, decoded: Decoded, chunk: Chunk) -> Batch {
-        let Decoded { columns, records, mut rejected, skipped } = decoded;
-        let (rules, now) = (self.watermarks.rules, self.clock.now());
-        let arrival = now.max(self.watermarks.current());
-        let stamp = |record: u32, time: i64, watermark: i64| Stamp {
-            time,
-            watermark,
-            partition: chunk.partition,
-            offset: chunk.records[record as usize].offset,
-        };
-        let stamps: Vec<_> = match self.plan.source.time.map(|column| &columns[column].values) {
-            Some(Values::Integers(times)) => {
-                let (partition, backfill) = (self.watermarks.partition(chunk.partition), self.options.backfill);
-                let stamps = records.iter().zip(times).map(|(&record, &time)| {
-                    if time > now + DAY {
-                        rejected.push((
-                            record,
-                            format!("its time, {}, is more than a day ahead of the clock", format(time)),
-                        ));
-                    }
-                    stamp(
-                        record,
-                        time,
-                        if backfill || time > now + DAY { i64::MIN } else { partition.observe(time, &rules) },
-                    )
-                });
-                stamps.collect()
-            }
-            _ => records.iter().map(|&record| stamp(record, arrival, i64::MIN)).collect(),
-        };
-        if let Some(earliest) = stamps.iter().filter(|_| self.options.backfill).map(|stamp| stamp.time).min() {
+        let (backfill, mut status) = (self.options.backfill, self.monitor.status());
+        (status.read, status.skipped) = (status.read + chunk.records.len() as u64, status.skipped + decoded.skipped);
+        drop(status);
+        let (batch, rejected) =
+            stamp(decoded, &chunk, &self.plan.source, &mut self.watermarks, self.clock.now(), backfill);
+        if let Some(earliest) = batch.stamps.iter().filter(|_| backfill).map(|stamp| stamp.time).min() {
             self.earliest = (self.earliest.0.min(earliest), earliest);
         }
-        let mut batch = Batch::new(columns, stamps, Status::Final);
-        if !rejected.is_empty() && self.plan.source.time.is_some() {
-            batch = batch.filter(|row| batch.stamps[row].time <= now + DAY);
-        }
-        let aside = |(record, reason): (u32, String)| {
-            let value = chunk.original(record as usize).map(<[u8]>::to_vec);
-            let record = &chunk.records[record as usize];
-            Aside {
-                step: self.plan.source.name.clone(),
-                reason,
-                place: Some((chunk.partition, record.offset)),
-                value,
-                ..Aside::default()
-            }
-        };
-        let rejected = rejected.into_iter().map(aside).collect();
-        let mut status = self.monitor.status();
-        (status.read, status.skipped) = (status.read + chunk.records.len() as u64, status.skipped + skipped);
-        drop(status);
-        self.guard.saw(chunk, &batch, self.options.backfill);
+        self.guard.saw(chunk, &batch, backfill);
         self.set_aside(Vec::new(), rejected);
         batch
     }

@@ -21,9 +21,14 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
-pub use restore::{Restored, Resume};
+pub use flow::name_place;
+pub use guard::Guard;
+pub use intake::stamp;
+pub use report::{check_state, step_status};
+pub use restore::{Restored, Resume, carry};
 pub use swap::{Snapshot, Switch};
-pub use trial::try_out;
+pub use trial::{RECENT_ROWS, Sample, try_out};
+pub use worker::{Load, Motion, Packing, Worker};
 
 use crate::checkpoint::{Codes, Drain, Swaps};
 use crate::deliver::{Committer, Courier};
@@ -34,10 +39,12 @@ use crate::source::{Demand, Source};
 use crate::time::{Clock, MILLISECOND, Moment, SECOND, Watermarks};
 use crew::Crew;
 use epochs::Epochs;
-use guard::Guard;
 
 /// How long a round waits for records, and so how soon a quiet engine notices anything else.
 const WAIT: i64 = 20 * MILLISECOND;
+
+pub const DRAINED: &str = "this pipeline was drained: all of its windows have been sent. Run with --after-drain to go \
+    on, with records for those windows counted as late, or start over with `streamhost reset`";
 
 #[derive(Clone, Copy)]
 pub struct Options {
@@ -181,10 +188,7 @@ impl Engine {
         }
         let chunks = self.read()?;
         if self.drain == Drain::Done && (!chunks.is_empty() || !self.options.bounded) {
-            bail!(
-                "this pipeline was drained: all of its windows have been sent. Run with --after-drain to go on, with \
-                 records for those windows counted as late, or start over with `streamhost reset`"
-            );
+            bail!(DRAINED);
         }
         let began = (!chunks.is_empty()).then(|| self.clock.now());
         let batches = self.take_in(chunks)?;
@@ -236,7 +240,7 @@ impl Engine {
 
     fn finish(&mut self) -> Result<()> {
         let at_end = self.is_at_end();
-        self.check_first_records(at_end)?;
+        self.guard.check(&self.plan.source, at_end)?;
         let drains =
             self.drain == Drain::Begun || if at_end { self.options.drain_at_end } else { self.options.drain_on_stop };
         if drains && self.drain != Drain::Done {

@@ -12,7 +12,7 @@ use crate::time::{MILLISECOND, Moment, SECOND};
 
 const REPORT_EVERY: i64 = 100 * MILLISECOND;
 
-fn step_status<'a>(plan: &Plan, node: &Node, copies: impl Iterator<Item = &'a Running> + Clone) -> StepStatus {
+pub fn step_status<'a>(plan: &Plan, node: &Node, copies: impl Iterator<Item = &'a Running> + Clone) -> StepStatus {
     let next =
         copies.clone().filter_map(|running| running.step.next_due(&running.state)).min_by_key(|bounds| bounds.end);
     let mut step = StepStatus {
@@ -55,7 +55,7 @@ impl Engine {
         let shadow = self.shadow.as_ref().map(|shadow| shadow.status(workers.iter().map(|worker| &**worker)));
         drop(workers);
         self.state_bytes = steps.iter().map(|step| step.state_bytes).sum();
-        let within_limit = self.check_state(&steps);
+        let within_limit = check_state(&steps, self.options.state_limit_bytes);
         let mut status = self.monitor.status();
         (status.steps, status.source, status.shadow) = (steps, source, shadow);
         status.paused = self.paused.as_ref().map(ToString::to_string);
@@ -99,20 +99,20 @@ impl Engine {
             },
         }
     }
+}
 
-    fn check_state(&self, steps: &[StepStatus]) -> Result<()> {
-        let limit = self.options.state_limit_bytes;
-        let largest = steps.iter().max_by_key(|step| step.state_bytes).filter(|_| self.state_bytes > limit / 5 * 4);
-        let Some((step, held)) = largest.map(|step| (&step.name, size(step.state_bytes))) else { return Ok(()) };
-        let advice =
-            "raise `state_limit`, or keep less: a shorter `delay` or window, fewer keys, or an `expiry` for a rule";
-        if self.state_bytes > limit {
-            bail!(
-                "state has passed its limit of {}, and step `{step}` holds {held}; {advice}. Any checkpoint is whole",
-                size(limit)
-            );
-        }
-        tracing::warn!("state is near its limit of {}, and step `{step}` holds {held}; {advice}", size(limit));
-        Ok(())
+pub fn check_state(steps: &[StepStatus], limit: u64) -> Result<()> {
+    let bytes: u64 = steps.iter().map(|step| step.state_bytes).sum();
+    let largest = steps.iter().max_by_key(|step| step.state_bytes).filter(|_| bytes > limit / 5 * 4);
+    let Some((step, held)) = largest.map(|step| (&step.name, size(step.state_bytes))) else { return Ok(()) };
+    let advice =
+        "raise `state_limit`, or keep less: a shorter `delay` or window, fewer keys, or an `expiry` for a rule";
+    if bytes > limit {
+        bail!(
+            "state has passed its limit of {}, and step `{step}` holds {held}; {advice}. Any checkpoint is whole",
+            size(limit)
+        );
     }
+    tracing::warn!("state is near its limit of {}, and step `{step}` holds {held}; {advice}", size(limit));
+    Ok(())
 }

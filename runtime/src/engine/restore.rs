@@ -22,11 +22,11 @@ pub struct Resume {
 
 pub struct Restored {
     /// For each worker, a state for each node.
-    pub(super) states: Vec<Vec<State>>,
+    pub states: Vec<Vec<State>>,
     pub source: SourceMark,
     pub saved: Option<(Meta, Vec<Unsent>)>,
     pub(super) resume: Resume,
-    pub(super) codes: Codes,
+    pub codes: Codes,
 }
 
 fn refusal(step: &str, change: &str) -> anyhow::Error {
@@ -125,7 +125,7 @@ fn stores(node: &Node, mark: &StepMark, checkpoint: &Checkpoint, workers: usize)
 }
 
 /// Converts state for the node's plugin, or returns `None` if it fits as it is.
-pub(super) fn carry(node: &Node, from: &StateFormat, store: &Store) -> Result<Option<Store>> {
+pub fn carry(node: &Node, from: &StateFormat, store: &Store) -> Result<Option<Store>> {
     let Some(to) = node.op.plugin().map(|plugin| &plugin.state) else { return Ok(None) };
     if from == to || from.layout.is_empty() || !node.op.has_states(store) {
         Ok(None)

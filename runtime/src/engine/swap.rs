@@ -56,7 +56,6 @@ impl Engine {
         }
     }
 
-    /// Makes the whole swap or none of it. The receiver hears when it is durable.
     pub fn swap(&mut self, switch: &mut Switch) -> Result<(Swap, Receiver<()>)> {
         let (began, mut steps, mut stores) = (self.clock.now(), BTreeMap::new(), Vec::new());
         let mut workers: Vec<_> = self.crew.workers().collect();

@@ -12,7 +12,12 @@ use crate::decode::Decoder;
 use crate::plan::Plan;
 use crate::plugin::Pause;
 use crate::sink::aside::Aside;
-use crate::step::{Context, Parcel, Reason, State, Step};
+use crate::state::KeyHash;
+use crate::step::{Context, Op, Parcel, Reason, State, Step};
+
+/// A long jump of the watermark is taken in strides that release about this many rows on each
+/// worker, so that output leaves as it is made.
+const STRIDE_ROWS: usize = 8192;
 
 pub struct Running {
     pub step: Box<dyn Step>,
@@ -59,14 +64,29 @@ pub struct Worker {
     pub decoding: Duration,
     /// One for each of the plan's nodes.
     pub steps: Vec<Running>,
+    pub packing: Packing,
+}
+
+/// Which keyed steps pack their rows before the exchange. The others' rows cross as they are, to be judged late or
+/// not where their key lives.
+#[derive(Clone, Copy)]
+pub enum Packing {
+    All,
+    Windows,
+    None,
 }
 
 /// What keyed steps do once they have their parcels.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Motion {
     Stay,
-    Advance { to: i64, draining: bool },
+    Advance {
+        to: i64,
+        draining: bool,
+    },
     Preview,
+    /// A preview for the next stage alone, which no sink hears of.
+    Foresee,
 }
 
 /// A worker's share of one stage.
@@ -76,12 +96,16 @@ pub struct Load {
     pub batches: Vec<Batch>,
     /// Each with its node.
     pub parcels: Vec<(usize, Parcel)>,
+    /// Those that crossed the exchange unpacked, each with its node.
+    pub rows: Vec<(usize, Batch)>,
 }
 
 #[derive(Default)]
 pub struct Yield {
     /// For the next stage: the worker, the node and the parcel.
     pub parcels: Vec<(usize, usize, Parcel)>,
+    /// The same, of rows that were not packed.
+    pub rows: Vec<(usize, usize, Batch)>,
     /// Each with its sink.
     pub output: Vec<(usize, Batch)>,
     pub late: Vec<Aside>,
@@ -89,6 +113,20 @@ pub struct Yield {
 }
 
 impl Worker {
+    /// `states` has one for each node.
+    pub fn new(plan: Arc<Plan>, index: usize, of: usize, states: Vec<State>) -> Self {
+        let steps = plan.nodes.iter().zip(states).map(|(node, state)| Running::new(node.op.start(), state)).collect();
+        let decoder = Decoder::new(plan.source.spec.clone());
+        Self { index, of, plan, decoder, decoding: Duration::ZERO, steps, packing: Packing::All }
+    }
+
+    /// Where a stride of the watermark should end, if there is a stride's worth of rows to release.
+    pub fn horizon(&self, after: i64) -> Option<i64> {
+        let of_step =
+            |Running { step, state, .. }: &Running| step.horizon(&state.store, after.max(state.watermark), STRIDE_ROWS);
+        self.steps.iter().filter_map(of_step).min()
+    }
+
     pub fn run_stage(&mut self, stage: usize, load: Load, motion: Motion) -> Result<Yield, Pause> {
         let (mut made, plan) = (Yield::default(), self.plan.clone());
         for batch in load.batches {
@@ -97,7 +135,15 @@ impl Worker {
         for (node, parcel) in load.parcels {
             self.call(node, false, &mut made, parcel, |step, parcel, cx| step.receive(parcel, cx))?;
         }
-        for (node, _) in plan.nodes.iter().enumerate().filter(|(_, node)| node.stage == stage && node.op.is_keyed()) {
+        for (node, batch) in load.rows {
+            self.call(node, false, &mut made, batch, |step, batch, cx| {
+                step.take(batch, cx)?;
+                std::mem::take(&mut cx.parcels).into_iter().try_for_each(|parcel| step.receive(parcel, cx))
+            })?;
+        }
+        for (node, planned) in
+            plan.nodes.iter().enumerate().filter(|(_, node)| node.stage == stage && node.op.is_keyed())
+        {
             match motion {
                 Motion::Advance { to, draining } if to > self.steps[node].state.watermark => {
                     self.call(node, draining, &mut made, (), |step, (), cx| {
@@ -108,7 +154,10 @@ impl Worker {
                         Ok(())
                     })?;
                 }
-                Motion::Preview => self.call(node, false, &mut made, (), |step, (), cx| step.preview(cx))?,
+                Motion::Foresee if matches!(planned.op, Op::Changes(_)) => {}
+                Motion::Preview | Motion::Foresee => {
+                    self.call(node, false, &mut made, (), |step, (), cx| step.preview(cx))?
+                }
                 Motion::Advance { .. } | Motion::Stay => {}
             }
         }
@@ -125,7 +174,16 @@ impl Worker {
                     self.steps[node].remember(batch);
                 }
             }
-            self.call(node, false, made, batch.clone(), |step, batch, cx| step.take(batch, cx))?;
+            let is_taken_here = match (self.packing, &planned.op) {
+                (Packing::All, _) | (Packing::Windows, Op::Window(_)) => true,
+                (_, op) => !op.is_keyed(),
+            };
+            if is_taken_here {
+                self.call(node, false, made, batch.clone(), |step, batch, cx| step.take(batch, cx))?;
+            } else {
+                let shares = shares(&planned.op.hashes(batch), self.of);
+                made.rows.extend(shares.map(|(worker, rows)| (worker, node, batch.gather(&rows))));
+            }
         }
         for (at, sink) in plan.sinks.iter().enumerate().filter(|(_, sink)| sink.from == from) {
             if batch.status == Status::Final || sink.shape.mode != crate::manifest::Mode::Append {
@@ -189,10 +247,14 @@ fn route(node: usize, parcel: Parcel, workers: usize, parcels: &mut Vec<(usize, 
     if workers == 1 {
         return parcels.extend((!parcel.batch.is_empty()).then_some((0, node, parcel)));
     }
+    parcels.extend(shares(&parcel.hashes, workers).map(|(worker, rows)| (worker, node, parcel.gather(&rows))));
+}
+
+/// Each worker that owns some of these keys, with their rows.
+fn shares(hashes: &[KeyHash], workers: usize) -> impl Iterator<Item = (usize, Vec<u32>)> + use<> {
     let mut shares = vec![Vec::new(); workers];
-    for (row, hash) in (0..).zip(&parcel.hashes) {
+    for (row, hash) in (0..).zip(hashes) {
         shares[hash.owner(workers)].push(row);
     }
-    let shares = shares.iter().enumerate().filter(|(_, rows)| !rows.is_empty());
-    parcels.extend(shares.map(|(worker, rows)| (worker, node, parcel.gather(rows))));
+    shares.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty())
 }

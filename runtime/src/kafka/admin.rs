@@ -4,9 +4,9 @@ use std::cell::OnceCell;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use rdkafka::Offset;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode;
+use rdkafka::{Offset, TopicPartitionList};
 
 use super::{Brokers, Complaints, PATIENCE, RETRY_AFTER, Reader, Unreachable, misconfigured};
 
@@ -87,6 +87,16 @@ impl Admin {
             std::thread::sleep(Duration::from_millis(50));
         }
         Ok(true)
+    }
+
+    /// Deletes the records before each offset, which is given after its topic and partition.
+    pub fn trim(&self, cuts: &[(String, i32, i64)]) -> Result<()> {
+        let mut list = TopicPartitionList::new();
+        for (topic, partition, offset) in cuts {
+            list.add_partition_offset(topic, *partition, Offset::Offset(*offset))?;
+        }
+        let answers = wait(self.client()?.delete_records(&list, &options()))??;
+        Ok(answers.elements().iter().try_for_each(|answer| answer.error())?)
     }
 
     pub fn delete_group(&self, name: &str) -> Result<()> {

@@ -4,13 +4,14 @@ mod admin;
 mod complaints;
 mod native;
 mod producer;
+mod tail;
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use indexmap::IndexMap;
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 
@@ -18,6 +19,7 @@ pub use admin::Admin;
 use complaints::Complaints;
 pub use native::{Fetched, PartitionQueue, topic_id};
 pub use producer::Producer;
+pub use tail::{Entry, Tail};
 
 /// How long a broker is given to answer a question.
 pub const PATIENCE: Duration = Duration::from_secs(5);
@@ -73,6 +75,21 @@ impl Brokers {
         }
         config.set("bootstrap.servers", &self.hosts);
         config
+    }
+
+    /// A consumer that joins a group only to be told which partitions are its own.
+    pub fn member<C: ConsumerContext>(&self, group: &str, session: Duration, context: C) -> Result<BaseConsumer<C>> {
+        let session = session.as_millis().to_string();
+        let defaults = [("heartbeat.interval.ms", "500"), ("topic.metadata.refresh.interval.ms", "10000")];
+        let fixed = [
+            ("group.id", group),
+            ("session.timeout.ms", &session),
+            ("group.protocol", "classic"),
+            ("partition.assignment.strategy", "cooperative-sticky"),
+            ("enable.auto.commit", "false"),
+            ("auto.offset.reset", "latest"),
+        ];
+        self.config(&defaults, &fixed).create_with_context(context).map_err(misconfigured)
     }
 
     pub fn reader(&self, group: &str, fixed: &[(&str, &str)]) -> Result<Reader> {
@@ -158,6 +175,17 @@ impl Reader {
 
     pub fn topic_id(&self, topic: &str) -> Option<String> {
         topic_id(self.consumer.client(), topic)
+    }
+
+    pub fn has_members(&self, group: &str) -> Result<bool> {
+        let list = self.consumer.fetch_group_list(Some(group), PATIENCE).map_err(|error| self.unanswered(&error))?;
+        Ok(list.groups().iter().any(|group| !group.members().is_empty()))
+    }
+
+    /// One partition's first offset, and its end.
+    pub fn span(&self, topic: &str, partition: i32) -> Result<std::ops::Range<i64>> {
+        let offset = |at: Offset| Ok::<_, anyhow::Error>(self.offsets(topic, partition + 1, at)?.pop().unwrap_or(0));
+        Ok(offset(Offset::Beginning)?..offset(Offset::End)?)
     }
 
     pub fn topics(&self) -> Vec<String> {

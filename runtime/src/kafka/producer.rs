@@ -3,12 +3,12 @@
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use rdkafka::ClientContext;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
 
-use super::{Brokers, Complaints, PATIENCE, misconfigured, native};
+use super::{Brokers, Complaints, PATIENCE, Unreachable, misconfigured, native};
 
 #[derive(Default)]
 pub struct Receipts {
@@ -96,6 +96,27 @@ impl Producer {
     pub fn failures(&self) -> Vec<(usize, KafkaError)> {
         self.client.poll(Duration::ZERO);
         std::mem::take(&mut self.client.context().failed.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// A producer that has been fenced is not given up on: its transaction may only have timed out.
+    /// If another process has written since, the progress that is read on opening shows it.
+    pub fn failure(&self, error: &KafkaError) -> anyhow::Error {
+        let code =
+            if let KafkaError::Transaction(error) = error { Some(error.code()) } else { error.rdkafka_error_code() };
+        let message = self.explain(error);
+        match code {
+            Some(
+                RDKafkaErrorCode::TopicAuthorizationFailed
+                | RDKafkaErrorCode::ClusterAuthorizationFailed
+                | RDKafkaErrorCode::TransactionalIdAuthorizationFailed
+                | RDKafkaErrorCode::InvalidTransactionTimeout
+                | RDKafkaErrorCode::UnsupportedFeature,
+            ) => anyhow!("Kafka refused it: {message}"),
+            Some(RDKafkaErrorCode::InvalidRecord) => {
+                anyhow!("Kafka refused a row (a compacted topic needs a `key`): {message}")
+            }
+            _ => Unreachable(message).into(),
+        }
     }
 
     /// An error's text, with the cause that librdkafka last complained of.

@@ -29,6 +29,14 @@ pub fn explain(status: &Status, now: i64) -> Vec<String> {
             None => {}
         }
     }
+    let tasks = || status.cluster.iter().flat_map(|cluster| &cluster.tasks);
+    notes.extend(tasks().find_map(|task| {
+        let trouble = task.trouble.as_ref().filter(|_| task.process.is_some())?;
+        Some(format!("Partition {} of {} is held up: {trouble}.", task.partition, task.stage))
+    }));
+    if let unowned @ 1.. = tasks().filter(|task| task.process.is_none()).count() {
+        notes.push(format!("The cluster has yet to hand out {}.", counted(unowned as u64, "task")));
+    }
     if notes.is_empty() {
         notes.extend(slowest_step(status, now));
     }

@@ -8,23 +8,19 @@ mod status;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 pub use latest::Latest;
 pub use status::*;
 
-use crate::checkpoint::Changes;
 use crate::data::{Batch, Schema};
 use crate::sink::Shape;
+use crate::sync::lock;
 use crate::time::Moment;
 use progress::Progress;
 
 const STEP_ROWS: usize = 20;
 const SINK_ROWS: usize = 500;
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 #[derive(Default)]
 pub struct Monitor {
@@ -119,8 +115,8 @@ impl Monitor {
         self.status().sinks[sink].refused += rows as u64;
     }
 
-    pub fn checkpointed(&self, epoch: u64, at: i64, took: i64, changes: &Changes) {
-        let state_bytes = changes.parts.iter().map(|(_, bytes)| bytes.len() as u64).sum();
+    pub fn checkpointed(&self, epoch: u64, at: i64, took: i64, state_bytes: usize) {
+        let state_bytes = state_bytes as u64;
         self.status().checkpoint =
             Some(CheckpointStatus { epoch, at: Moment(at), took_seconds: took as f64 / 1e6, state_bytes });
     }

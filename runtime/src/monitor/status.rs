@@ -38,6 +38,31 @@ pub struct Status {
     pub longest_pause_seconds: f64,
     /// Spent in rounds that had records.
     pub working_seconds: f64,
+    pub cluster: Option<ClusterStatus>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ClusterStatus {
+    /// The one that answers, as its host's name and its id there.
+    pub process: String,
+    /// Those of every process.
+    pub tasks: Vec<TaskStatus>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TaskStatus {
+    pub stage: String,
+    pub topic: String,
+    pub partition: i32,
+    /// `None` while nobody is known to run it.
+    pub process: Option<String>,
+    /// The next to be read, by its last commit.
+    pub offset: i64,
+    /// The last that it has taken. A sink's task runs no plugin.
+    pub swap: Option<u64>,
+    pub trouble: Option<String>,
 }
 
 /// How a candidate's final rows differ from the live plugin's.

@@ -13,7 +13,7 @@ use super::world::{Things, World};
 use crate::checkpoint::Cause;
 use crate::engine::Engine;
 use crate::plan::Plan;
-use crate::swap::{Reach, Request, Swapper};
+use crate::swap::{Host, Reach, Request, Swapper};
 
 static SECOND_VERSIONS: LazyLock<[String; 2]> = LazyLock::new(|| {
     ["test-sum-v2", "test-running-v2"].map(|name| BASE64_STANDARD.encode(std::fs::read(plugin(name)).unwrap()))
@@ -42,8 +42,8 @@ impl AtHand {
 }
 
 impl Reach for &AtHand {
-    fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut Engine) -> T + Send + 'static) -> Result<T> {
-        Ok(order(&mut self.engine.borrow_mut()))
+    fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut dyn Host) -> T + Send + 'static) -> Result<T> {
+        Ok(order(&mut *self.engine.borrow_mut()))
     }
 
     fn wait(&self, signal: &Receiver<()>) -> Option<()> {

@@ -25,6 +25,18 @@ struct Ledger {
     progress: Option<Progress>,
 }
 
+/// Another process holds the file's lock.
+#[derive(Debug)]
+pub struct Taken;
+
+impl std::fmt::Display for Taken {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("another pipeline is writing to it")
+    }
+}
+
+impl std::error::Error for Taken {}
+
 pub struct FileSink {
     path: PathBuf,
     tracked: bool,
@@ -108,7 +120,7 @@ impl FileSink {
         let file = File::options().create(true).append(true).open(&self.path)?;
         if file.metadata()?.is_file() {
             if let Err(TryLockError::WouldBlock) = file.try_lock() {
-                bail!("another pipeline is writing to it");
+                bail!(Taken);
             }
             let length = file.metadata()?.len();
             match if self.tracked { self.read_ledger()? } else { self.remove_ledger().map(|()| None)? } {

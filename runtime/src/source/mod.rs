@@ -15,6 +15,7 @@ use anyhow::Result;
 
 pub use absent::absent_field;
 pub use file::FileSource;
+pub use probe::{Answer, Probe};
 pub use topic::{Start, Topic, TopicOptions, TopicSource};
 pub use topics::Topics;
 pub use translated::Translated;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use rdkafka::Offset;
 use rdkafka::consumer::Consumer;
 
-use crate::kafka::{Reader, topic_id};
+use crate::kafka::{Brokers, Reader, topic_id};
 use crate::time::{Clock, SystemClock};
 
 const EVERY: Duration = Duration::from_millis(250);
@@ -23,8 +23,10 @@ pub struct Answer {
 pub struct Probe(Arc<Mutex<Option<Result<Answer>>>>);
 
 impl Probe {
-    /// The thread ends when the probe is dropped.
-    pub fn start(reader: Reader, topic: String) -> Result<Self> {
+    /// The thread ends when the probe is dropped. One of many, which all ask the same, does so `seldom`.
+    pub fn start(brokers: &Brokers, topic: &str, seldom: bool) -> Result<Self> {
+        let (reader, topic) =
+            (brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?, topic.to_owned());
         let latest = Arc::new(Mutex::new(None));
         let shared = Arc::downgrade(&latest);
         std::thread::Builder::new().name("probe".into()).spawn(move || {
@@ -37,7 +39,7 @@ impl Probe {
                     *latest = Some(answer);
                 }
                 drop(latest);
-                std::thread::sleep(EVERY);
+                std::thread::sleep(if seldom { 4 * EVERY } else { EVERY });
             }
         })?;
         Ok(Self(latest))

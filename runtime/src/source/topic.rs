@@ -52,11 +52,13 @@ pub struct TopicOptions<'a> {
     pub resume: Option<(&'a Offsets, Option<&'a str>)>,
     pub until_end: bool,
     pub skip_missing: bool,
+    /// The one partition to read, where others have the rest.
+    pub only: Option<i32>,
 }
 
 pub struct TopicSource {
     /// Each with the offset to stop at. They are dropped before the reader, as they must be.
-    queues: Vec<(PartitionQueue, i64)>,
+    queues: BTreeMap<i32, (PartitionQueue, i64)>,
     reader: Reader,
     name: String,
     id: Option<String>,
@@ -64,6 +66,8 @@ pub struct TopicSource {
     layout: Arc<Layout>,
     wants_envelopes: bool,
     until_end: bool,
+    /// Whether it takes on partitions that are added while it runs.
+    grows: bool,
     group: Option<Group>,
     probe: Probe,
     wake: (Sender<()>, Receiver<()>),
@@ -118,13 +122,12 @@ impl TopicSource {
             }
             _ => firsts.clone(),
         };
-        let probe =
-            Probe::start(brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?, name.clone())?;
+        let probe = Probe::start(&brokers, name, options.only.is_some())?;
         let enveloped = |place: &Place| {
             matches!(place, Place::Key | Place::Header(_) | Place::Headers | Place::Timestamp | Place::Topic(_))
         };
         let mut source = Self {
-            queues: Vec::new(),
+            queues: BTreeMap::new(),
             reader,
             name: name.clone(),
             id,
@@ -132,19 +135,23 @@ impl TopicSource {
             layout: Layout::of_topic(spec),
             wants_envelopes: spec.fields.iter().any(|field| enveloped(&field.place)),
             until_end: options.until_end,
+            grows: !options.until_end && options.only.is_none(),
             group: options.group.map(|group| Group::start(brokers.reader(group, &[])?, name.clone())).transpose()?,
             probe,
             wake: crossbeam_channel::bounded(1),
             trouble: None,
         };
         for (partition, ((start, first), end)) in (0..).zip(starts.into_iter().zip(firsts).zip(ends)) {
+            if options.only.is_some_and(|only| only != partition) {
+                continue;
+            }
             let next = options.resume.and_then(|(offsets, _)| offsets.get(&partition).copied()).unwrap_or(start);
             if next < first && !options.skip_missing {
                 return Err(lost(name, partition, next, first));
             } else if next < first {
                 tracing::warn!("{}; going on without them", gone(name, partition, first - next));
             }
-            source.follow(next.max(first), end)?;
+            source.follow(partition, next.max(first), end)?;
         }
         Ok(source)
     }
@@ -154,10 +161,9 @@ impl TopicSource {
         &self.wake.1
     }
 
-    /// Starts on the next partition.
-    fn follow(&mut self, next: i64, end: i64) -> Result<()> {
-        let (partition, stop) = (self.queues.len() as i32, if self.until_end { end } else { i64::MAX });
-        self.queues.push((self.reader.follow(&self.name, partition, next, self.wake.0.clone())?, stop));
+    fn follow(&mut self, partition: i32, next: i64, end: i64) -> Result<()> {
+        let stop = if self.until_end { end } else { i64::MAX };
+        self.queues.insert(partition, (self.reader.follow(&self.name, partition, next, self.wake.0.clone())?, stop));
         self.positions.insert(
             partition,
             Position { next, end: Some(end), backlog: next < end, empty_at: None, finished: next >= stop },
@@ -183,17 +189,18 @@ impl TopicSource {
         if answer.topic_id.as_ref().zip(self.id.as_ref()).is_some_and(|(now, then)| now != then) {
             return Err(made_again(&self.name));
         }
-        if answer.ends.len() > self.queues.len() && !self.until_end {
+        if answer.ends.len() > self.queues.len() && self.grows {
             let firsts = self
                 .reader
                 .partition_count(&self.name)
                 .and_then(|_| self.reader.offsets(&self.name, answer.ends.len() as i32, Offset::Beginning));
             for (first, end) in firsts.unwrap_or_default().into_iter().zip(&answer.ends).skip(self.queues.len()) {
                 tracing::info!("the topic {} has gained partition {}", self.name, self.queues.len());
-                self.follow(first, *end)?;
+                self.follow(self.queues.len() as i32, first, *end)?;
             }
         }
-        for (position, end) in self.positions.values_mut().zip(answer.ends) {
+        for (partition, position) in &mut self.positions {
+            let Some(&end) = answer.ends.get(*partition as usize) else { continue };
             (position.end, position.empty_at) = (Some(end), (position.next >= end).then_some(answer.asked_at));
         }
         Ok(())
@@ -201,7 +208,7 @@ impl TopicSource {
 
     fn take(&mut self, partition: i32, most: usize) -> Result<Option<Chunk>> {
         let (Some(position), Some((queue, stop))) =
-            (self.positions.get_mut(&partition), self.queues.get_mut(partition as usize))
+            (self.positions.get_mut(&partition), self.queues.get_mut(&partition))
         else {
             return Ok(None);
         };

@@ -20,6 +20,16 @@ impl DedupeSpec {
         Self { key, width_bits: delay.max(10 * SECOND).ilog2() as u8 + 1 }
     }
 
+    pub(super) fn keys(&self, batch: &Batch) -> Packed {
+        let mut keys = Packed::with_capacity(batch.len(), batch.len() * 32);
+        for (at, stamp) in batch.stamps.iter().enumerate() {
+            row::encode(Value::Integer(stamp.time), &mut keys.data);
+            row::encode_row(batch, &self.key, at, &mut keys.data);
+            keys.end_item();
+        }
+        keys
+    }
+
     fn slot(&self, time: i64) -> Slot {
         Slot { space: self.width_bits, at: time >> self.width_bits }
     }
@@ -46,12 +56,7 @@ impl Step for DedupeSpec {
             return Ok(());
         }
         let batch = cx.on_time(&batch, |_, _| true);
-        let mut keys = Packed::with_capacity(batch.len(), batch.len() * 32);
-        for (at, stamp) in batch.stamps.iter().enumerate() {
-            row::encode(Value::Integer(stamp.time), &mut keys.data);
-            row::encode_row(&batch, &self.key, at, &mut keys.data);
-            keys.end_item();
-        }
+        let keys = self.keys(&batch);
         cx.parcels.push(Parcel::new(batch, keys));
         Ok(())
     }

@@ -50,6 +50,12 @@ impl Index {
         self.entries.len()
     }
 
+    /// The same for the same rows in any order.
+    pub fn digest(&self) -> u64 {
+        let of_entry = |entry: usize| KeyHash::of(&[self.entries.key(entry), self.entries.value(entry)].concat()).0;
+        (0..self.len()).map(of_entry).fold(0, u64::wrapping_add)
+    }
+
     /// Adds a row whose columns are the key's and then the values'. A null key matches nothing.
     pub fn add(&mut self, columns: &[Column], row: usize) -> Option<(Repeat, String)> {
         let (key_columns, value_columns) = columns.split_at(self.key.0.len());

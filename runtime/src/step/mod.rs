@@ -22,9 +22,9 @@ pub use rule::RuleSpec;
 pub use transform::TransformSpec;
 pub use window::WindowSpec;
 
-use crate::data::{Batch, Packed};
+use crate::data::{Batch, Packed, row};
 use crate::plugin::{Instance, Pause, Plugin};
-use crate::state::Store;
+use crate::state::{KeyHash, Store};
 
 /// The most rows that a step puts in a batch, or in one call to a plugin.
 const BATCH_ROWS: usize = 4096;
@@ -103,6 +103,21 @@ impl Op {
 
     pub fn is_keyed(&self) -> bool {
         !matches!(self, Self::Transform(_) | Self::Lookup(_))
+    }
+
+    /// Whether a cluster keeps all of its state in the first task, since a whole table must leave from one place.
+    pub fn is_undivided(&self) -> bool {
+        matches!(self, Self::Changes(ChangesSpec { complete: true, .. }))
+    }
+
+    /// What says which task of a cluster takes each row.
+    pub fn hashes(&self, batch: &Batch) -> Vec<KeyHash> {
+        KeyHash::of_each(&match self {
+            Self::Dedupe(spec) => spec.keys(batch),
+            Self::Window(WindowSpec { key, .. }) | Self::Rule(RuleSpec { key, .. }) => row::encode_rows(batch, key),
+            Self::Changes(spec) if !self.is_undivided() => row::encode_rows(&batch.select(&spec.columns), &spec.key),
+            _ => return vec![KeyHash(0); batch.len()],
+        })
     }
 
     pub fn plugin(&self) -> Option<&Arc<Plugin>> {

@@ -5,12 +5,12 @@ mod remote;
 mod resume;
 mod wish;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, anyhow, bail};
 
-pub use remote::{Orders, Reach, Remote};
-pub use resume::resume;
+pub use remote::{Host, Orders, Reach, Remote};
+pub use resume::{outlives, resume};
 pub use wish::Request;
 
 use crate::checkpoint::{Cause, InForce, Swap, Swaps};
@@ -20,6 +20,7 @@ use crate::monitor::ShadowStatus;
 use crate::plan::{Overrides, Plan};
 use crate::plugin::{Code, Version};
 use crate::step::Op;
+use crate::sync::lock;
 use crate::watch::{LOOK_EVERY, Watched};
 use wish::Own;
 
@@ -29,10 +30,6 @@ pub struct Swapper<R> {
     /// Never held while waiting for the engine, whose own thread reads it to pause.
     own: Mutex<Own>,
     engine: R,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn in_force(plan: &Plan) -> Overrides {

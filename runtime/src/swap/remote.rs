@@ -3,18 +3,58 @@
 use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, Sender};
 
-use crate::engine::Engine;
+use crate::checkpoint::Swap;
+use crate::engine::{Engine, Sample, Snapshot, Switch};
+use crate::monitor::ShadowStatus;
+use crate::plan::Node;
+use crate::step::Step;
+
+/// What runs the plugins: one process's engine, or a cluster.
+pub trait Host {
+    fn snapshot(&self) -> Snapshot;
+
+    fn sample(&self, node: usize) -> Sample;
+
+    /// Makes the whole swap or none of it. The receiver hears when it is durable.
+    fn swap(&mut self, switch: &mut Switch) -> Result<(Swap, Receiver<()>)>;
+
+    fn start_shadow(&mut self, node: usize, candidate: &Node, steps: Vec<Box<dyn Step>>, reset: bool) -> Result<()>;
+
+    fn drop_shadow(&mut self) -> Option<ShadowStatus>;
+}
+
+impl Host for Engine {
+    fn snapshot(&self) -> Snapshot {
+        self.snapshot()
+    }
+
+    fn sample(&self, node: usize) -> Sample {
+        self.sample(node)
+    }
+
+    fn swap(&mut self, switch: &mut Switch) -> Result<(Swap, Receiver<()>)> {
+        self.swap(switch)
+    }
+
+    fn start_shadow(&mut self, node: usize, candidate: &Node, steps: Vec<Box<dyn Step>>, reset: bool) -> Result<()> {
+        self.start_shadow(node, candidate, steps, reset)
+    }
+
+    fn drop_shadow(&mut self) -> Option<ShadowStatus> {
+        self.drop_shadow()
+    }
+}
 
 /// A simulation has the engine at hand, and turns it while it waits.
 pub trait Reach {
-    fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut Engine) -> T + Send + 'static) -> Result<T>;
+    fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut dyn Host) -> T + Send + 'static) -> Result<T>;
 
     fn wait(&self, signal: &Receiver<()>) -> Option<()> {
         signal.recv().ok()
     }
 }
 
-type Order = Box<dyn FnOnce(&mut Engine) + Send>;
+type Order = Box<dyn FnOnce(&mut dyn Host) + Send>;
 
 pub struct Remote(Sender<Order>);
 
@@ -29,7 +69,7 @@ impl Remote {
 }
 
 impl Reach for Remote {
-    fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut Engine) -> T + Send + 'static) -> Result<T> {
+    fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut dyn Host) -> T + Send + 'static) -> Result<T> {
         let (reply, answer) = crossbeam_channel::bounded(1);
         let sent = self.0.send(Box::new(move |engine| _ = reply.send(order(engine))));
         sent.ok().and_then(|()| answer.recv().ok()).context("the pipeline has stopped")
@@ -37,7 +77,7 @@ impl Reach for Remote {
 }
 
 impl Orders {
-    pub fn serve(&self, engine: &mut Engine) {
+    pub fn serve(&self, engine: &mut dyn Host) {
         self.0.try_iter().for_each(|order| order(engine));
     }
 }

@@ -11,7 +11,7 @@ use crate::plan::Plan;
 use crate::plugin::{Code, Version};
 
 /// The manifest wins once its code or its settings are neither what they were nor what was swapped in.
-fn outlives(InForce { version, manifest }: &InForce, own: &Version) -> bool {
+pub fn outlives(InForce { version, manifest }: &InForce, own: &Version) -> bool {
     [version, manifest].iter().any(|known| known.hash == own.hash)
         && [version, manifest].iter().any(|known| known.settings == own.settings)
 }

@@ -12,7 +12,7 @@ pub use format::{TimeWriter, describe_length, format, strftime};
 pub use grid::Grid;
 pub use moment::Moment;
 pub use period::Period;
-pub use watermark::{Marks, Rules, Watermarks};
+pub use watermark::{Marks, Partition, Rules, Watermarks};
 
 pub const MILLISECOND: i64 = 1_000;
 pub const SECOND: i64 = 1_000 * MILLISECOND;

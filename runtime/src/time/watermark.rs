@@ -32,7 +32,7 @@ pub struct Partition {
     /// The time of the last record, if it was too far ahead to be believed alone.
     outlier: Option<i64>,
     /// When the broker first showed the partition read to its end, with nothing usable since.
-    quiet_since: Option<i64>,
+    pub quiet_since: Option<i64>,
     pub idle: bool,
     /// Whether the run will read no more of it, and will drain.
     #[serde(skip)]

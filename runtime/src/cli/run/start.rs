@@ -165,6 +165,7 @@ impl Run {
                     resume: resumed.then_some((&mark.offsets, mark.identity.as_deref())),
                     until_end: self.until_end,
                     skip_missing: self.recovery.skip_missing,
+                    only: None,
                 };
                 let topics =
                     Topics::open(setting.brokers.as_ref().ok_or_else(no_brokers)?, topic, &plan.source.spec, &options)?;

@@ -39,24 +39,6 @@ fn failed(error: anyhow::Error) -> SinkError {
     if error.is::<Unreachable>() { SinkError::Outage(error) } else { SinkError::Fatal(error) }
 }
 
-/// A producer that has been fenced is not given up on: its transaction may only have timed out.
-/// If another process has written since, the progress that is read on opening shows it.
-fn explained(producer: &Producer, error: &KafkaError) -> anyhow::Error {
-    let code = if let KafkaError::Transaction(error) = error { Some(error.code()) } else { error.rdkafka_error_code() };
-    let message = producer.explain(error);
-    match code {
-        Some(
-            Code::TopicAuthorizationFailed
-            | Code::ClusterAuthorizationFailed
-            | Code::TransactionalIdAuthorizationFailed
-            | Code::InvalidTransactionTimeout
-            | Code::UnsupportedFeature,
-        ) => anyhow!("Kafka refused it: {message}"),
-        Some(Code::InvalidRecord) => anyhow!("Kafka refused a row (a compacted topic needs a `key`): {message}"),
-        _ => Unreachable(message).into(),
-    }
-}
-
 impl TopicSink {
     pub fn new(brokers: Brokers, topic: &str, registry: Option<Registry>, claim: Option<&Claim>) -> Result<Self> {
         let (admin, ledger) = (Admin::new(&brokers)?, claim.map(|claim| Ledger::new(claim, topic)));
@@ -87,14 +69,14 @@ impl TopicSink {
         let Some(ledger) = &mut self.ledger else { return Producer::new(&self.brokers, &limits, &[]) };
         ledger.open(&self.admin)?;
         let producer = Producer::new(&self.brokers, &limits, &[("transactional.id", &ledger.transactional_id)])?;
-        producer.take_over(&self.topic).map_err(|error| explained(&producer, &error))?;
+        producer.take_over(&self.topic).map_err(|error| producer.failure(&error))?;
         Ok(producer)
     }
 
     /// `entry` is the ledger's new value, or `Some(None)` to remove it.
     fn send(&self, records: impl Iterator<Item = Records>, entry: Option<Option<Vec<u8>>>) -> Result<()> {
         let producer = self.producer.as_ref().ok_or_else(|| anyhow!("it is not open"))?;
-        let failure = |error: KafkaError| explained(producer, &error);
+        let failure = |error: KafkaError| producer.failure(&error);
         if let Some((ledger, entry)) = self.ledger.as_ref().zip(entry.as_ref()) {
             producer.client.begin_transaction().map_err(failure)?;
             let record = BaseRecord::with_opaque_to(&ledger.topic, 0).partition(0).key(ledger.key.as_bytes());
