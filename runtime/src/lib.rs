@@ -5,6 +5,7 @@
 
 mod checkpoint;
 mod cli;
+mod cluster;
 mod control;
 mod data;
 mod decode;

@@ -39,9 +39,9 @@ impl Pipeline {
 
     pub fn brokers(&self, plan: &Plan) -> Option<Brokers> {
         let named =
-            [self.brokers.as_ref(), plan.cluster.brokers.as_ref(), plan.cluster.properties.get("bootstrap.servers")];
+            [self.brokers.as_ref(), plan.kafka.brokers.as_ref(), plan.kafka.properties.get("bootstrap.servers")];
         let hosts = named.into_iter().flatten().find(|hosts| !hosts.trim().is_empty())?;
-        Some(Brokers { hosts: hosts.clone(), properties: plan.cluster.properties.clone() })
+        Some(Brokers { hosts: hosts.clone(), properties: plan.kafka.properties.clone() })
     }
 
     pub fn needed_brokers(&self, plan: &Plan) -> Result<Brokers, Invalid> {

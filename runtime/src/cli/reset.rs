@@ -6,9 +6,10 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use clap::Args;
 
-use super::outlets::{Wiring, side_name};
+use super::outlets::{Wiring, cluster_name, side_name};
 use super::pipeline::{Pipeline, no_brokers};
 use crate::checkpoint::{Checkpoints, Folder};
+use crate::cluster::Remains;
 use crate::kafka::Admin;
 use crate::manifest::Invalid;
 use crate::plan::Target;
@@ -55,14 +56,25 @@ impl Reset {
             side_run,
             claim: Some(&owner),
         };
+        let (admin, name) =
+            (topic.and(brokers.as_ref()).map(Admin::new).transpose()?, cluster_name(&plan.name, side_run));
+        let cluster = admin.as_ref().map(|admin| Remains::find(admin, &name)).transpose()?.flatten();
         let mut outlets = wiring.outlets()?.all;
         outlets.retain(|outlet| outlet.destination != Target::Console.to_string());
         let mut deeds = vec![format!("forget the progress of {}, and its open windows", plan.name)];
+        deeds.extend(cluster.as_ref().map(|_| "delete its cluster's topics".into()));
         deeds.extend(outlets.iter().filter(|_| self.outputs).map(|outlet| format!("delete {}", outlet.destination)));
         deeds.extend(topic.filter(|_| self.source_topic).map(|_| format!("delete {}", plan.source.feed)));
         self.confirm(&deeds)?;
         // The checkpoint goes last, so a reset that fails half way is noticed by the next run.
+        if let Some(cluster) = &cluster {
+            let wiring = Wiring { claim: Some(&name), ..wiring };
+            for (at, route) in wiring.routes().iter().enumerate() {
+                (0..cluster.lanes(route.name)?).try_for_each(|lane| wiring.outlet(at, Some(lane))?.forget(false))?;
+            }
+        }
         outlets.iter_mut().try_for_each(|outlet| outlet.forget(self.outputs))?;
+        cluster.map(|cluster| cluster.remove(&folder)).transpose()?;
         if let Some((topic, brokers)) = topic.zip(brokers.as_ref()) {
             let admin = Admin::new(&brokers.with(&topic.properties))?;
             if self.source_topic {

@@ -34,7 +34,10 @@ pub struct Manifest {
     pub state_limit: Option<ByteSize>,
     /// The Kafka cluster.
     #[serde(default)]
-    pub kafka: Cluster,
+    pub kafka: Kafka,
+    /// How processes that run with `--cluster` share the work.
+    #[serde(default)]
+    pub cluster: Cluster,
     /// Where records come from.
     pub sources: IndexMap<String, Source>,
     /// What is done with them.
@@ -65,6 +68,18 @@ pub enum Mode {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Cluster {
+    /// The tasks of each keyed stage, from 1 to 256. As many as the source has partitions by default, and at least 4.
+    pub partitions: Option<u32>,
+    /// How long a silent process keeps its tasks. 6s by default.
+    pub session_timeout: Option<Length>,
+    /// Kafka settings for the internal topics, such as `min.insync.replicas`.
+    #[serde(default)]
+    pub topic_settings: IndexMap<String, String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Kafka {
     /// Hosts and ports, with commas between. `--brokers` and `KAFKA_BROKERS` come first.
     pub brokers: Option<String>,
     /// The URL of a Confluent-style schema registry, with any user and password in it.

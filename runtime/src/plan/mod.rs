@@ -20,7 +20,7 @@ pub use source::{Feed, SourcePlan, must_exist};
 pub use steps::load as load_plugin;
 
 use crate::data::Schema;
-use crate::manifest::{Cluster, Document, Invalid, Length, Manifest};
+use crate::manifest::{Cluster, Document, Invalid, Kafka, Length, Manifest};
 use crate::plugin::{Code, Plugin, Settings};
 use crate::step::Op;
 use crate::text::suggest;
@@ -29,6 +29,7 @@ use crate::time::{MILLISECOND, SECOND};
 #[derive(Clone)]
 pub struct Plan {
     pub name: String,
+    pub kafka: Kafka,
     pub cluster: Cluster,
     pub trigger: i64,
     pub checkpoint_interval: i64,
@@ -100,6 +101,7 @@ impl Plan {
         }
         check_name(document, &["name"], &manifest.name)?;
         check_properties(document, &["kafka", "properties"], &manifest.kafka.properties)?;
+        check_cluster(document, &manifest.cluster)?;
         let zone = match &manifest.timezone {
             Some(name) => zone_named(name).map_err(|message| document.error(&["timezone"], message))?,
             None => TimeZone::UTC,
@@ -115,7 +117,8 @@ impl Plan {
         }
         Ok(Self {
             name: manifest.name.clone(),
-            cluster: manifest.kafka.clone(),
+            kafka: manifest.kafka.clone(),
+            cluster: manifest.cluster.clone(),
             trigger: interval("trigger", manifest.trigger)?,
             checkpoint_interval: interval("checkpoint_interval", manifest.checkpoint_interval)?,
             state_limit_bytes: manifest.state_limit.map(|limit| limit.0),
@@ -212,6 +215,21 @@ fn check_properties(document: &Document, path: &[&str], properties: &IndexMap<St
         crate::kafka::check_property(name, value)
             .map_err(|error| document.error(&[path, &[name]].concat(), error.to_string()))
     })
+}
+
+fn check_cluster(document: &Document, cluster: &Cluster) -> Result<(), Invalid> {
+    let error = |keys: &[&str], message: &str| Err(document.error(&[&["cluster"], keys].concat(), message));
+    if cluster.partitions.is_some_and(|partitions| !(1..=256).contains(&partitions)) {
+        return error(&["partitions"], "expected a number from 1 to 256");
+    }
+    if cluster.session_timeout.is_some_and(|timeout| !(SECOND..=300 * SECOND).contains(&timeout.0)) {
+        return error(&["session_timeout"], "expected a length from 1s to 5m");
+    }
+    let is_ours = |name: &&String| name.starts_with("retention.") || *name == "cleanup.policy";
+    match cluster.topic_settings.keys().find(is_ours) {
+        Some(name) => error(&["topic_settings", name], "streamhost sets this itself, since another value loses rows"),
+        None => Ok(()),
+    }
 }
 
 /// Checks that exactly one of some keys is given.

@@ -1,5 +1,6 @@
 //! `streamhost run`
 
+mod cluster;
 mod start;
 
 use std::io::Write;
@@ -57,6 +58,9 @@ pub struct Run {
     /// Swap whenever the manifest or one of its .wasm files changes
     #[arg(long)]
     watch: bool,
+    /// Share the work with the other processes of this pipeline, through Kafka
+    #[arg(long, conflicts_with_all = ["input", "replay", "reset_step", "rewind_watermark"])]
+    cluster: bool,
     #[command(flatten)]
     recovery: Recovery,
 }
@@ -88,26 +92,36 @@ impl Run {
         }
         let document = self.pipeline.document()?;
         let mut plan = Plan::new(&document, &Overrides::new())?;
+        if self.cluster {
+            self.check_for_cluster(&plan)?;
+        }
         let setting = self.settle(&mut plan)?;
         terminal::attend(setting.monitor.clone())?;
-        // A backfill is judged by one table throughout.
-        plan.tables.iter().filter(|_| !setting.options.backfill).try_for_each(|table| table.clone().follow())?;
+        // A backfill is judged by one table throughout, and so are all the processes of a cluster.
+        plan.tables
+            .iter()
+            .filter(|_| !setting.options.backfill && !self.cluster)
+            .try_for_each(|table| table.clone().follow())?;
         setting.monitor.progress().listener = self.progress.as_deref().map(open_for_reports).transpose()?;
         let (remote, orders) = Remote::new();
         let swapper = Arc::new(Swapper::new(document.clone(), plan.clone(), remote));
         let pipeline = control::Pipeline { monitor: setting.monitor.clone(), swapper: swapper.clone() };
         let server = Server::start(self.http.as_deref(), pipeline)?;
+        if self.cluster {
+            let mut supervisor = self.join(&document, &plan, &setting)?;
+            let (_published, began) = (self.announce(server, &swapper, &setting)?, Instant::now());
+            let outcome = loop {
+                match supervisor.turn() {
+                    Ok(true) => orders.serve(&mut supervisor),
+                    outcome => break outcome,
+                }
+            };
+            supervisor.leave();
+            return outcome.map(|_| terminal::summarise(&setting.monitor.status().clone(), began));
+        }
         let engine = self.start(&document, &plan, &setting, self.resume(&plan)?)?;
         drop(plan);
-        if self.watch {
-            swapper.clone().watch()?;
-        }
-        if self.http.is_some() {
-            tracing::info!("listening on http://{}", server.address);
-        }
-        let status = setting.monitor.status().clone();
-        // A run in a folder that it may not write to still does its work.
-        let _published = server.publish(&setting.folder, status).map_err(|error| tracing::warn!("{error:#}"));
+        let _published = self.announce(server, &swapper, &setting)?;
         let began = Instant::now();
         let engine = self.drive(engine, &orders, &swapper, &setting)?;
         terminal::summarise(&setting.monitor.status().clone(), began);
@@ -127,6 +141,24 @@ impl Run {
         // All is durable, and freeing a large state entry by entry would only delay the exit.
         std::mem::forget(engine);
         Ok(())
+    }
+
+    /// Lets commands and changed files reach the run, for as long as the result is kept.
+    fn announce(
+        &self,
+        server: Server,
+        swapper: &Arc<Swapper<Remote>>,
+        setting: &Setting,
+    ) -> Result<impl Sized + use<>> {
+        if self.watch {
+            swapper.clone().watch()?;
+        }
+        if self.http.is_some() {
+            tracing::info!("listening on http://{}", server.address);
+        }
+        let status = setting.monitor.status().clone();
+        // A run in a folder that it may not write to still does its work.
+        Ok(server.publish(&setting.folder, status).map_err(|error| tracing::warn!("{error:#}")))
     }
 
     /// A run can pause only if it has a checkpoint to go back to. Nobody stands by a backfill, so that fails instead.

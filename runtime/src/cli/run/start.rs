@@ -6,8 +6,8 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 
 use super::{Recovery, Run};
-use crate::checkpoint::{Checkpoints, Folder};
-use crate::cli::outlets::Wiring;
+use crate::checkpoint::{Checkpoint, Checkpoints, Folder};
+use crate::cli::outlets::{Wiring, side_name};
 use crate::cli::pipeline::{default_state_folder, no_brokers};
 use crate::deliver::Committer;
 use crate::engine::{Engine, Options, Parts, Restored, Resume};
@@ -24,13 +24,54 @@ const CHUNK_RECORDS: usize = 4096;
 pub struct Setting {
     brokers: Option<Brokers>,
     on_sample: bool,
-    side_run: bool,
+    pub side_run: bool,
     /// For checkpoints, and for files that have no other place.
     pub folder: PathBuf,
     /// Held if checkpoints are kept.
     pub lock: Option<Folder>,
     pub options: Options,
     pub monitor: Arc<Monitor>,
+}
+
+impl Setting {
+    pub fn checkpoint(&self) -> Result<(Option<Checkpoints>, Option<Checkpoint>)> {
+        let mut checkpoints = self.lock.clone().map(|folder| Checkpoints::new(Box::new(folder)));
+        let checkpoint = checkpoints.as_mut().map(Checkpoints::load).transpose()?.flatten();
+        if checkpoint.as_ref().is_some_and(|checkpoint| checkpoint.meta.side_run != self.side_run) {
+            let (then, now) =
+                if self.side_run { ("the real pipeline", "a side run") } else { ("a side run", "the real pipeline") };
+            bail!(Invalid::new(format!(
+                "the checkpoint in {} belongs to {then}, and this is {now}; give another --state",
+                self.folder.display()
+            )));
+        }
+        Ok((checkpoints, checkpoint))
+    }
+
+    /// The name under which sinks keep a run's progress. A side run must not use the real pipeline's.
+    pub fn progress_name(&self, pipeline: &str) -> Result<String> {
+        if self.side_run && self.lock.is_some() { side_name(pipeline, &self.folder) } else { Ok(pipeline.into()) }
+    }
+
+    /// A process on its own would write again what a cluster has written.
+    fn check_no_cluster(&self, plan: &Plan) -> Result<()> {
+        let Some(brokers) = self.brokers.as_ref().filter(|_| !self.side_run && plan.source.feed.topic().is_some())
+        else {
+            return Ok(());
+        };
+        let reader = brokers.reader("streamhost", &[])?;
+        // A user who may not see the topic has made no cluster.
+        let found = crate::cluster::exists(&reader, &plan.name).unwrap_or(false);
+        // Closing a client can take 100 ms.
+        std::thread::Builder::new().spawn(move || drop(reader))?;
+        if found {
+            bail!(Invalid::new(format!(
+                "{} runs as a cluster; give --cluster, or start over with `streamhost reset`",
+                plan.name
+            )));
+        }
+        Ok(())
+    }
 }
 
 impl Run {
@@ -95,22 +136,11 @@ impl Run {
 
     /// `plan` is the manifest's own.
     pub(super) fn start(&self, document: &Document, plan: &Plan, setting: &Setting, resume: Resume) -> Result<Engine> {
-        let mut checkpoints = setting.lock.clone().map(|folder| Checkpoints::new(Box::new(folder)));
-        let mut checkpoint = checkpoints.as_mut().map(Checkpoints::load).transpose()?.flatten();
-        if checkpoint.as_ref().is_some_and(|checkpoint| checkpoint.meta.side_run != setting.side_run) {
-            let (then, now) = if setting.side_run {
-                ("the real pipeline", "a side run")
-            } else {
-                ("a side run", "the real pipeline")
-            };
-            bail!(Invalid::new(format!(
-                "the checkpoint in {} belongs to {then}, and this is {now}; give another --state",
-                setting.folder.display()
-            )));
-        }
+        let (checkpoints, mut checkpoint) = setting.checkpoint()?;
         let plan = Arc::new(crate::swap::resume(document, plan, checkpoint.as_mut(), SystemClock.now())?);
         let restored = Restored::new(&plan, checkpoint, setting.options.workers, resume)?;
         let source = self.await_source(&plan, setting, &restored)?;
+        setting.check_no_cluster(&plan)?;
         match &restored.saved {
             _ if setting.on_sample => {}
             Some((meta, _)) => tracing::info!(
@@ -121,7 +151,7 @@ impl Run {
             ),
             None => tracing::info!("reading {}", plan.source.feed),
         }
-        let (run, owner) = (format!("{:016x}", fastrand::u64(..)), progress_name(&plan.name, setting)?);
+        let (run, owner) = (format!("{:016x}", fastrand::u64(..)), setting.progress_name(&plan.name)?);
         let wiring = Wiring {
             plan: &plan,
             brokers: setting.brokers.as_ref(),
@@ -191,15 +221,6 @@ impl Run {
                 Ok(Box::new(source))
             }
         }
-    }
-}
-
-/// The name under which sinks keep a run's progress. A side run must not use the real pipeline's.
-fn progress_name(pipeline: &str, setting: &Setting) -> Result<String> {
-    if setting.side_run && setting.lock.is_some() {
-        crate::cli::outlets::side_name(pipeline, &setting.folder)
-    } else {
-        Ok(pipeline.into())
     }
 }
 

@@ -1,0 +1,110 @@
+//! `streamhost run --cluster`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+
+use super::Run;
+use super::start::Setting;
+use crate::checkpoint::Checkpoint;
+use crate::cli::outlets::{Route, Wiring, cluster_name};
+use crate::cli::pipeline::no_brokers;
+use crate::cluster::{Allowed, Applicant, Destination, Supervisor};
+use crate::deliver::Committer;
+use crate::kafka::Brokers;
+use crate::manifest::{Document, Invalid};
+use crate::plan::Plan;
+use crate::sink::SinkError;
+use crate::time::SystemClock;
+
+/// What a task needs to make its sink, on any thread.
+struct Sinks {
+    plan: Plan,
+    brokers: Brokers,
+    folder: PathBuf,
+    output: Option<PathBuf>,
+}
+
+impl Sinks {
+    fn wiring<'a>(&'a self, claim: &'a str) -> Wiring<'a> {
+        let Self { plan, brokers, folder, output } = self;
+        let (brokers, output, claim) = (Some(brokers), output.as_deref(), Some(claim));
+        Wiring { plan, brokers, folder, output, on_sample: false, side_run: output.is_some(), claim }
+    }
+}
+
+impl Run {
+    pub(super) fn check_for_cluster(&self, plan: &Plan) -> Result<(), Invalid> {
+        if plan.source.feed.topic().is_none() {
+            return Err(Invalid::new("--cluster shares out a topic, and this pipeline reads a file"));
+        } else if self.drain && !self.until_end {
+            return Err(Invalid::new(
+                "a process that leaves a cluster closes no windows; to drain it, give every process --until-end --drain",
+            ));
+        }
+        match (self.pipeline.brokers(plan), &plan.source.sample) {
+            (None, Some(_)) => {
+                Err(Invalid::new(format!("{}. To run on the sample, leave out --cluster", no_brokers())))
+            }
+            (brokers, _) => brokers.map(drop).ok_or_else(no_brokers),
+        }
+    }
+
+    pub(super) fn join(&self, document: &Document, plan: &Plan, setting: &Setting) -> Result<Supervisor> {
+        let (brokers, Some(topic)) = (self.pipeline.needed_brokers(plan)?, plan.source.feed.topic()) else {
+            bail!(no_brokers())
+        };
+        let (name, (checkpoints, checkpoint)) = (cluster_name(&plan.name, setting.side_run), setting.checkpoint()?);
+        let sinks = Arc::new(Sinks {
+            plan: plan.clone(),
+            brokers: brokers.clone(),
+            folder: setting.folder.clone(),
+            output: self.output.clone(),
+        });
+        let destination =
+            |Route { name, target, shape, .. }: Route<'_>| Destination { name: name.into(), target, shape };
+        let destinations: Vec<_> = sinks.wiring(&name).routes().into_iter().map(destination).collect();
+        let (for_tasks, claim, resync_sinks) = (sinks.clone(), name.clone(), self.recovery.resync_sinks);
+        let applicant = Applicant {
+            name,
+            document: document.clone(),
+            plan: plan.clone(),
+            topic: topic.clone(),
+            brokers,
+            destinations,
+            make_outlet: Box::new(move |at, lane| for_tasks.wiring(&claim).outlet(at, Some(lane))),
+            folder: setting.lock.as_ref().map(|lock| lock.path.clone()),
+            options: setting.options,
+            allowed: Allowed {
+                after_drain: self.recovery.after_drain,
+                skip_missing: self.recovery.skip_missing,
+                resync_sinks,
+            },
+            monitor: setting.monitor.clone(),
+        };
+        let checkpoints = std::cell::Cell::new(checkpoints);
+        let check_sinks = |checkpoint: Option<&Checkpoint>| {
+            let outlets = sinks.wiring(&setting.progress_name(&plan.name)?).outlets()?;
+            if let Some(Checkpoint { meta, outbox, .. }) = checkpoint {
+                // The single process may have died before a sink had its last epoch.
+                let mut committer =
+                    Committer::new(checkpoints.take(), outlets, Arc::new(SystemClock), setting.monitor.clone());
+                return committer.start(Some((meta.clone(), outbox.clone())), resync_sinks);
+            }
+            for mut outlet in outlets.all.into_iter().filter(|_| !resync_sinks && !setting.side_run) {
+                if outlet.peek().map_err(SinkError::cause)?.is_some() {
+                    bail!(
+                        "sink `{}` ({}) already has this pipeline's rows, and there is no checkpoint here. Either start \
+                         the cluster with the --state folder that wrote them; or go on with --resync-sinks, after which \
+                         the sink may hold some rows twice; or start over with `streamhost reset`",
+                        outlet.name,
+                        outlet.destination
+                    );
+                }
+            }
+            Ok(())
+        };
+        Supervisor::join(applicant, checkpoint, &check_sinks)
+    }
+}

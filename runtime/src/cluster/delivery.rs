@@ -1,0 +1,130 @@
+//! A task of the last stage: writes one partition of a sink's topic to the sink.
+//!
+//! The sink's record of progress holds the next offset, in the same commit as the rows. So a sink fences a stale writer
+//! just as it does in one process.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+
+use super::layout::{Stage, Task};
+use super::letter::{self, Body, Letter};
+use super::process::{Lease, Process, WAIT};
+use super::{format, journal};
+use crate::data::Batch;
+use crate::deliver::Outlet;
+use crate::kafka::{Tail, Unreachable};
+use crate::manifest::Mode;
+use crate::sink::{Progress, SinkError};
+use crate::time::{Clock, SystemClock};
+
+/// A write takes in what has arrived, up to about this much.
+const WRITE_BYTES: usize = 8 << 20;
+
+fn failed(error: SinkError) -> anyhow::Error {
+    match error {
+        SinkError::Outage(error) => Unreachable(format!("{error:#}")).into(),
+        other => other.cause(),
+    }
+}
+
+struct Delivery<'a> {
+    process: &'a Process,
+    lease: &'a Lease,
+    at: usize,
+    outlet: Outlet,
+    /// The offset after the last rows that were written.
+    written: i64,
+}
+
+pub fn run(process: &Process, lease: &Lease, at: usize) -> Result<()> {
+    let (destination, (topic, partition)) = (&process.layout.destinations[at], process.layout.input(lease.task));
+    process.bulletin.catch_up()?;
+    let note = process.note(lease.task).unwrap_or_default();
+    let mut outlet = (process.make_outlet)(at, partition)?;
+    let found = outlet.take_over().map_err(failed)?.filter(|progress| progress.run == process.charter.id);
+    let mut written = found.map_or(0, |progress| progress.epoch as i64);
+    if !outlet.tracked || !destination.is_server() {
+        // The rows before this may be in a file on another machine.
+        written = written.max(note.spent);
+    } else if written < note.spent && !process.allowed.resync_sinks {
+        bail!(
+            "{} no longer has rows that it had committed. Either put them back from a backup; or go on without them, \
+             with --resync-sinks; or start over with `streamhost reset`",
+            outlet.destination
+        );
+    }
+    let mut offset = written.max(note.offset).max(process.bulletin.reader.span(&topic, partition)?.start);
+    let mut tail = Tail::open(&process.brokers, &topic, partition, offset)?;
+    let (mut delivery, mut rows) = (Delivery { process, lease, at, outlet, written }, Vec::<Batch>::new());
+    while !lease.is_over() {
+        delivery.publish(offset);
+        let is_table = destination.shape.mode == Mode::Complete;
+        let (mut entries, mut bytes) = (tail.take(WAIT)?, 0);
+        while !entries.is_empty() {
+            for entry in std::mem::take(&mut entries) {
+                bytes += entry.value.len();
+                match Letter::open(&entry, &topic)?.body {
+                    Body::Output(batch) => {
+                        letter::check(&batch, destination.shape.schema.0.iter().map(|field| field.ty))?;
+                        rows.push(batch);
+                    }
+                    Body::EndOfTable => delivery.write(&mut rows, entry.offset + 1)?,
+                    _ => bail!("offset {} of {topic} is not for a sink", entry.offset),
+                }
+            }
+            if bytes < WRITE_BYTES {
+                entries = tail.take(Duration::ZERO)?;
+            }
+        }
+        if !is_table {
+            delivery.write(&mut rows, tail.next)?;
+        }
+        offset = if rows.is_empty() { tail.next } else { offset.max(delivery.written) };
+    }
+    delivery.publish(offset);
+    Ok(())
+}
+
+impl Delivery<'_> {
+    fn publish(&self, offset: i64) {
+        self.process.amend(self.lease, |note| {
+            (note.commit, note.offset, note.spent) = (offset as u64, offset, self.written);
+            (note.settled, note.trouble) = (true, None);
+        });
+    }
+
+    fn write(&mut self, rows: &mut Vec<Batch>, next: i64) -> Result<()> {
+        let (monitor, shape) = (&self.process.monitor, self.outlet.shape.clone());
+        let progress =
+            self.outlet.tracked.then(|| Progress { epoch: next as u64, run: self.process.charter.id.clone() });
+        while !rows.is_empty() {
+            monitor.sink_busy(self.at, Some(SystemClock.now()));
+            let outcome = self.outlet.write(&shape, rows, progress.as_ref());
+            monitor.sink_busy(self.at, None);
+            if let Err(SinkError::Refused(refused)) = outcome {
+                self.keep(self.outlet.take_refused(&shape, rows, refused))?;
+                continue;
+            }
+            outcome.map_err(failed)?;
+            self.outlet.sync()?;
+            monitor.sink_wrote(self.at, &shape, &std::mem::take(rows));
+            self.written = next;
+        }
+        Ok(())
+    }
+
+    /// Refused rows are durable among the rejected ones before the sink commits the rest, and so at least once.
+    fn keep(&self, refused: Batch) -> Result<()> {
+        let (layout, rejected) = (&self.process.layout, self.process.in_force().plan.sinks.len() + 1);
+        let keeper = rejected.max(self.at + 1);
+        if refused.is_empty() || keeper == layout.destinations.len() {
+            return Err(anyhow!("the sink refused rows that cannot be kept anywhere else"));
+        }
+        self.process.monitor.sink_refused(self.at, refused.len());
+        let (to, from) = (layout.input(Task { stage: Stage::Sink(keeper), partition: 0 }), self.lease.task.partition);
+        let post = |body: Body| Ok((to.clone(), format::to_binary(&Letter { from, edition: 0, body })?));
+        let letters: Vec<_> = Body::Output(refused).pieces().into_iter().map(post).collect::<Result<_>>()?;
+        journal::send(&journal::producer(&self.process.brokers, &[])?, &letters)
+    }
+}

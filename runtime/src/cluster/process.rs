@@ -1,0 +1,140 @@
+//! What the tasks of one process share.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::Result;
+use crossbeam_channel::{Receiver, Sender};
+
+use super::bulletin::{Bulletin, Note};
+use super::charter::Charter;
+use super::edition::Edition;
+use super::layout::{Layout, Task};
+use super::upstream::Ends;
+use crate::deliver::Outlet;
+use crate::engine::{Options, Sample};
+use crate::kafka::Brokers;
+use crate::monitor::{Monitor, StepStatus};
+use crate::plan::Plan;
+use crate::sync::lock;
+use crate::time::{Clock, MILLISECOND, SECOND, SystemClock};
+
+/// How long a task waits for input, and so how soon it notices anything else.
+pub const WAIT: Duration = Duration::from_millis(100);
+
+/// Makes an outlet, by its place and its lane.
+pub type MakeOutlet = Box<dyn Fn(usize, i32) -> Result<Outlet> + Send + Sync>;
+
+pub struct InForce {
+    pub edition: Edition,
+    pub plan: Arc<Plan>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Allowed {
+    pub after_drain: bool,
+    pub skip_missing: bool,
+    pub resync_sinks: bool,
+}
+
+pub struct Process {
+    pub name: String,
+    pub brokers: Brokers,
+    pub layout: Layout,
+    pub charter: Charter,
+    pub bulletin: Bulletin,
+    pub options: Options,
+    pub allowed: Allowed,
+    pub session: Duration,
+    pub cache: Option<PathBuf>,
+    pub monitor: Arc<Monitor>,
+    pub make_outlet: MakeOutlet,
+    pub in_force: Mutex<Arc<InForce>>,
+    /// `None` while the brokers do not answer.
+    pub ends: Mutex<Option<Arc<Ends>>>,
+    pub leases: Mutex<BTreeMap<Task, Arc<Lease>>>,
+    /// The first error that trying again would not mend.
+    pub failure: Mutex<Option<anyhow::Error>>,
+    pub leaving: AtomicBool,
+    /// Holds one for each task that is computing, and has room for as many as there are workers.
+    pub cores: (Sender<()>, Receiver<()>),
+    /// When `--rate` allows the next read.
+    pub read_at: Mutex<i64>,
+}
+
+/// A task, for as long as the group leaves it with this process.
+pub struct Lease {
+    pub task: Task,
+    pub note: Mutex<Note>,
+    /// For each node, as of the last commit.
+    pub view: Mutex<Vec<(StepStatus, Sample)>>,
+    over: AtomicBool,
+}
+
+impl Lease {
+    pub fn new(task: Task) -> Self {
+        Self { task, note: Mutex::default(), view: Mutex::default(), over: AtomicBool::new(false) }
+    }
+
+    pub fn end(&self) {
+        self.over.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.over.load(Ordering::Relaxed)
+    }
+}
+
+impl Process {
+    pub fn in_force(&self) -> Arc<InForce> {
+        lock(&self.in_force).clone()
+    }
+
+    pub fn ends(&self) -> Option<Arc<Ends>> {
+        lock(&self.ends).clone()
+    }
+
+    pub fn leases(&self) -> Vec<Arc<Lease>> {
+        lock(&self.leases).values().cloned().collect()
+    }
+
+    pub fn note(&self, task: Task) -> Option<Note> {
+        self.bulletin.board().notes.get(&self.layout.task_name(task)).cloned()
+    }
+
+    /// Posts a task's note, if this changes it or it has not been posted for a while.
+    pub fn amend(&self, lease: &Lease, change: impl FnOnce(&mut Note)) {
+        let (mut note, now) = (lock(&lease.note), SystemClock.now());
+        let before = note.clone();
+        change(&mut note);
+        if *note != before || (note.process.is_some() && now - note.at > 2 * SECOND) {
+            note.at = now;
+            self.bulletin.post_note(&self.layout.task_name(lease.task), &note);
+        }
+    }
+
+    pub fn fail(&self, error: anyhow::Error) {
+        lock(&self.failure).get_or_insert(error);
+    }
+
+    /// Does some work once fewer tasks are at work than there are workers.
+    pub fn compute<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _ = self.cores.0.send(());
+        let outcome = work();
+        let _ = self.cores.1.try_recv();
+        outcome
+    }
+
+    /// Sleeps for as long as these records take at `--rate`, which all of the process's tasks share.
+    pub fn pace(&self, records: usize) {
+        let Some(rate) = self.options.records_a_second.filter(|_| records > 0) else { return };
+        let (mut read_at, now) = (lock(&self.read_at), SystemClock.now());
+        *read_at = (*read_at).max(now - 20 * MILLISECOND) + (records as f64 / rate * SECOND as f64) as i64;
+        let early = *read_at - now;
+        drop(read_at);
+        SystemClock.sleep(early.max(0));
+    }
+}

@@ -1,0 +1,307 @@
+//! What the source's tasks and the keyed ones share: a worker, the letters that it makes, and their commit.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Result, bail};
+
+use super::bulletin::Note;
+use super::cache::Cache;
+use super::journal::{Head, Journal, Post, Saved, StepHead};
+use super::layout::{Stage, Task};
+use super::letter::{Body, Letter};
+use super::process::{InForce, Lease, Process, WAIT};
+use super::{format, report};
+use crate::data::Status;
+use crate::engine::{Guard, Load, Motion, Packing, Worker, carry, name_place};
+use crate::kafka::Unreachable;
+use crate::manifest::Mode;
+use crate::plan::Node;
+use crate::plugin::Pause;
+use crate::sink::aside::{self, Aside};
+use crate::state::Store;
+use crate::step::{Parcel, State};
+use crate::time::{Clock, SystemClock};
+
+/// Letters wait for the commit, so that a transaction is open only for a moment. This many bring it forward.
+const MOST_WAITING_BYTES: usize = 8 << 20;
+
+pub struct Runner<'a> {
+    pub process: &'a Process,
+    lease: &'a Lease,
+    /// The plan's number for the stage.
+    stage: usize,
+    pub in_force: Arc<InForce>,
+    pub worker: Worker,
+    pub guard: Guard,
+    pub head: Head,
+    pub committed: Head,
+    pub tally: report::Tally,
+    /// Whether steps have made anything since this was last cleared.
+    pub stirred: bool,
+    journal: Journal,
+    letters: Vec<Post>,
+    waiting_bytes: usize,
+    /// After a preview, the letters of provisional rows that went to each partition.
+    preview: Option<BTreeMap<i32, u32>>,
+    /// Whether the changelog holds states of another kind than the stores do.
+    outdated: bool,
+    commit_at: i64,
+}
+
+impl<'a> Runner<'a> {
+    pub fn open(process: &'a Process, lease: &'a Lease, stage: usize) -> Result<Self> {
+        let Process { brokers, bulletin, layout, .. } = process;
+        let cache = process
+            .cache
+            .as_ref()
+            .filter(|_| stage > 0)
+            .map(|folder| Cache::new(folder.join(layout.task_name(lease.task))));
+        let (journal, Saved { head, mut stores }) =
+            Journal::take_over(brokers, &bulletin.reader, layout, lease.task, cache)?;
+        let in_force = await_edition(process, lease, head.edition)?;
+        let state = |node: &Node| State {
+            store: stores.remove(&node.name).unwrap_or_default(),
+            watermark: head.steps.get(&node.name).map_or(i64::MIN, |step| step.watermark),
+        };
+        let states = in_force.plan.nodes.iter().map(state).collect();
+        let mut runner = Self {
+            process,
+            lease,
+            stage,
+            worker: Worker::new(in_force.plan.clone(), 0, layout.partitions as usize, states),
+            in_force: in_force.clone(),
+            guard: Guard::new(head.records),
+            committed: head.clone(),
+            outdated: head.commit == 0,
+            head,
+            tally: Default::default(),
+            stirred: false,
+            journal,
+            letters: Vec::new(),
+            waiting_bytes: 0,
+            preview: None,
+            commit_at: i64::MIN,
+        };
+        runner.switch(in_force)?;
+        runner.set_watermark(runner.watermark());
+        if runner.head.mark.ended.take_if(|ended| *ended < process.charter.generation).is_some() {
+            runner.send_plain_rows();
+        }
+        Ok(runner)
+    }
+
+    pub fn watermark(&self) -> i64 {
+        self.head.mark.watermark.unwrap_or(i64::MIN)
+    }
+
+    /// The next stage's steps pack rows here, and judge by this whether they are late.
+    pub fn set_watermark(&mut self, watermark: i64) {
+        self.head.mark.watermark = (watermark > i64::MIN).then_some(watermark);
+        let steps = self.worker.steps.iter_mut().zip(&self.in_force.plan.nodes);
+        steps
+            .filter(|(_, node)| node.stage == self.stage + 1)
+            .for_each(|(running, _)| running.state.watermark = watermark);
+    }
+
+    pub fn send_plain_rows(&mut self) {
+        self.head.mark.plain = Some(self.head.commit + 1);
+    }
+
+    fn next_tasks(&self) -> impl Iterator<Item = Task> + use<> {
+        let (layout, next) = (&self.process.layout, self.stage + 1);
+        (next <= layout.keyed_stages).then(|| layout.tasks(Stage::Keyed(next))).into_iter().flatten()
+    }
+
+    pub fn has_next_stage(&self) -> bool {
+        self.next_tasks().next().is_some()
+    }
+
+    pub fn next_notes(&self) -> impl Iterator<Item = Note> {
+        self.next_tasks().map(|task| self.process.note(task).unwrap_or_default())
+    }
+
+    /// Takes the newest swap that the process has, and at least this one.
+    pub fn take_swaps(&mut self, at_least: u64) -> Result<()> {
+        let in_force = await_edition(self.process, self.lease, at_least)?;
+        if in_force.edition.number == self.head.edition { Ok(()) } else { self.switch(in_force) }
+    }
+
+    fn switch(&mut self, in_force: Arc<InForce>) -> Result<()> {
+        for (running, node) in self.worker.steps.iter_mut().zip(&in_force.plan.nodes) {
+            running.step = node.op.start();
+            let (store, format) =
+                (&running.state.store, self.head.steps.get(&node.name).and_then(|step| step.format.as_ref()));
+            let carried = match format {
+                Some(_) if in_force.edition.was_reset_after(&node.name, self.head.edition) => {
+                    Some(node.op.without_states(store))
+                }
+                Some(format) => carry(node, format, store)
+                    .map_err(|cause| Pause { step: node.name.clone(), reason: cause.to_string() })?,
+                None => None,
+            };
+            if let Some(store) = carried {
+                (running.state.store, self.outdated) = (store, true);
+            }
+        }
+        (self.worker.plan, self.head.edition, self.stirred) = (in_force.plan.clone(), in_force.edition.number, true);
+        self.in_force = in_force;
+        self.head.steps = self.step_heads();
+        Ok(())
+    }
+
+    fn step_heads(&self) -> BTreeMap<String, StepHead> {
+        let own = self
+            .in_force
+            .plan
+            .nodes
+            .iter()
+            .zip(&self.worker.steps)
+            .filter(|(node, _)| node.stage == self.stage && node.op.is_keyed());
+        own.map(|(node, running)| StepHead::of(node, running.state.watermark)).collect()
+    }
+
+    pub fn work(&mut self, load: Load, motion: Motion) -> Result<()> {
+        let (process, plan) = (self.process, self.in_force.plan.clone());
+        self.worker.packing = if self.head.mark.plain.is_some() { Packing::None } else { Packing::Windows };
+        let made = process.compute(|| self.worker.run_stage(self.stage, load, motion))?;
+        if let Motion::Preview | Motion::Foresee = motion {
+            self.preview = Some(BTreeMap::new());
+        }
+        let next =
+            |stage: usize, partition: usize| Task { stage: Stage::Keyed(stage + 1), partition: partition as i32 };
+        for (partition, node, Parcel { batch, keys, .. }) in made.parcels {
+            let (step, plugin) = (plan.nodes[node].name.clone(), plan.nodes[node].op.plugin());
+            let state_version = plugin.map_or(0, |plugin| plugin.state.version);
+            self.post(next(self.stage, partition), Body::Partials { step, state_version, batch, keys })?;
+        }
+        for (partition, node, batch) in made.rows {
+            self.post(next(self.stage, partition), Body::Rows { step: plan.nodes[node].name.clone(), batch })?;
+        }
+        let mut tables = BTreeSet::new();
+        for (sink, batch) in made.output {
+            tables.extend((plan.sinks[sink].shape.mode == Mode::Complete).then_some(sink));
+            self.post(self.lane(sink), Body::Output(batch))?;
+        }
+        tables.into_iter().try_for_each(|sink| self.post(self.lane(sink), Body::EndOfTable))?;
+        self.set_aside(made.late, made.rejected)
+    }
+
+    /// A task always uses the same, so the changes of one key stay in order.
+    fn lane(&self, outlet: usize) -> Task {
+        let stage = Stage::Sink(outlet);
+        Task { stage, partition: self.lease.task.partition % self.process.layout.width(stage) }
+    }
+
+    pub fn set_aside(&mut self, mut late: Vec<Aside>, mut rejected: Vec<Aside>) -> Result<()> {
+        let plan = self.in_force.plan.clone();
+        late.iter_mut()
+            .chain(&mut rejected)
+            .for_each(|aside| name_place(aside, &plan.source.feed, |offset| (String::new(), offset)));
+        self.guard.saw_rejected(&rejected);
+        self.tally.late += late.len() as u64;
+        self.tally.rejected += rejected.len() as u64;
+        let mut outlets = (plan.sinks.len()..).zip([late, rejected]).filter(|(_, asides)| !asides.is_empty());
+        outlets.try_for_each(|(outlet, asides)| self.post(self.lane(outlet), Body::Output(aside::batch(&asides))))
+    }
+
+    fn post(&mut self, to: Task, body: Body) -> Result<()> {
+        for body in body.pieces() {
+            match (&body, &mut self.preview) {
+                (Body::Rows { batch, .. }, Some(preview)) if batch.status != Status::Final => {
+                    *preview.entry(to.partition).or_default() += 1
+                }
+                (Body::Mark { .. }, _) => {}
+                _ => self.stirred = true,
+            }
+            let letter =
+                format::to_binary(&Letter { from: self.lease.task.partition, edition: self.head.edition, body })?;
+            self.waiting_bytes += letter.len();
+            self.letters.push((self.process.layout.input(to), letter));
+        }
+        Ok(())
+    }
+
+    /// Whether a commit should be made now, if there is anything to commit.
+    pub fn is_due(&self) -> bool {
+        self.waiting_bytes > MOST_WAITING_BYTES || self.lease.is_over() || SystemClock.now() >= self.commit_at
+    }
+
+    /// A task's first call always commits, which shows that it has taken over.
+    pub fn commit(&mut self) -> Result<()> {
+        if self.process.note(self.lease.task).is_some_and(|note| note.commit > self.head.commit) {
+            bail!(Unreachable("another process has committed for it".into()));
+        }
+        let (mark, me) = (&self.head.mark, self.lease.task.partition);
+        // Once the next stage has heard from us, it goes no further than we do.
+        let is_behind_us = |note: Note| note.heard.get(&me) == mark.plain.as_ref() && note.closed <= mark.watermark;
+        if mark.plain.is_some() && mark.idle.is_none() && self.next_notes().all(is_behind_us) {
+            self.head.mark.plain = None;
+        }
+        self.head.steps = self.step_heads();
+        let is_first = self.commit_at == i64::MIN;
+        if !is_first && self.head == self.committed && self.letters.is_empty() && self.preview.is_none() {
+            return Ok(());
+        }
+        let (preview, began) = (self.preview.take(), Instant::now());
+        if is_first || preview.is_some() || self.head.mark != self.committed.mark {
+            for task in self.next_tasks() {
+                let preview = preview.as_ref().map(|letters| letters.get(&task.partition).copied().unwrap_or(0));
+                self.post(task, Body::Mark { mark: self.head.mark.clone(), preview })?;
+            }
+        }
+        let whole = std::mem::take(&mut self.outdated) || self.head.log.is_overgrown();
+        let stores = self.in_force.plan.nodes.iter().zip(&mut self.worker.steps);
+        let stores = stores.map(|(node, running)| -> (&str, &mut Store) { (&node.name, &mut running.state.store) });
+        let state_bytes = self.journal.commit(&mut self.head, &std::mem::take(&mut self.letters), stores, whole)?;
+        (self.committed, self.waiting_bytes) = (self.head.clone(), 0);
+        self.commit_at = SystemClock.now() + self.in_force.plan.checkpoint_interval;
+        report::committed(self.process, self.lease, &mut self.worker, std::mem::take(&mut self.tally));
+        self.process.monitor.checkpointed(
+            self.head.commit,
+            SystemClock.now(),
+            began.elapsed().as_micros() as i64,
+            state_bytes,
+        );
+        Ok(())
+    }
+
+    /// Tells the cluster of the last commit.
+    pub fn publish(&self, settled: bool, lacks_preview: bool) {
+        let Head { commit, edition, offset, mark, upstream, steps, log, .. } = &self.committed;
+        let closed =
+            steps.values().map(|step| step.watermark).filter(|time| *time > i64::MIN).max().max(mark.watermark);
+        self.process.amend(self.lease, |note| {
+            *note = Note {
+                commit: *commit,
+                edition: *edition,
+                offset: *offset,
+                spent: *offset,
+                state_from: log.from,
+                watermark: mark.watermark,
+                closed,
+                heard: upstream.iter().filter_map(|(id, mark)| Some((*id, mark.plain?))).collect(),
+                idle: mark.idle.is_some(),
+                ended: mark.ended,
+                settled,
+                lacks_preview,
+                trouble: None,
+                paused: false,
+                process: note.process.take(),
+                at: note.at,
+            }
+        });
+    }
+}
+
+/// A task that meets a later edition than its process has compiled takes that swap first.
+fn await_edition(process: &Process, lease: &Lease, number: u64) -> Result<Arc<InForce>> {
+    loop {
+        match process.in_force() {
+            in_force if in_force.edition.number >= number => return Ok(in_force),
+            _ if lease.is_over() => bail!(Unreachable(format!("swap {number} has not arrived"))),
+            _ => std::thread::sleep(WAIT / 10),
+        }
+    }
+}

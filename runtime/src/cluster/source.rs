@@ -1,0 +1,116 @@
+//! A task of the first stage: reads one partition of the source, and runs the steps before any exchange.
+
+use std::time::Instant;
+
+use anyhow::{Result, bail};
+
+use super::letter::Idle;
+use super::process::{Lease, Process, WAIT};
+use super::runner::Runner;
+use crate::data::Origin;
+use crate::decode::Chunk;
+use crate::engine::{DRAINED, Load, Motion, stamp};
+use crate::source::{Demand, Offsets, Source, Topic, TopicOptions, TopicSource, Translated};
+use crate::time::{Clock, Marks, SystemClock, Watermarks};
+
+fn open(runner: &Runner<'_>, id: i32, offset: Option<i64>) -> Result<Box<dyn Source>> {
+    let (Process { brokers, layout, charter, options, allowed, .. }, origin) = (runner.process, Origin::of(id));
+    let mut topic =
+        Topic { name: layout.source.names().nth(origin.topic).unwrap_or_default().into(), ..layout.source.clone() };
+    // No other partition waits on this client's fetches.
+    topic.properties.entry("fetch.wait.max.ms".into()).or_insert("100".into());
+    let offsets: Offsets = offset.map(|offset| (origin.partition, offset)).into_iter().collect();
+    let identity =
+        charter.start.identity.as_ref().and_then(|ids| ids.split(',').nth(origin.topic)).filter(|id| !id.is_empty());
+    let options = TopicOptions {
+        group: None,
+        resume: Some((&offsets, identity)),
+        until_end: options.bounded,
+        skip_missing: allowed.skip_missing,
+        only: Some(origin.partition),
+    };
+    let plan = &runner.in_force.plan.source;
+    Ok(Translated::around(Box::new(TopicSource::open(brokers, &topic, &plan.spec, &options)?), plan.schemas.as_ref()))
+}
+
+fn take_in(runner: &mut Runner<'_>, watermarks: &mut Watermarks, chunk: Chunk) -> Result<()> {
+    let (process, plan, records) = (runner.process, runner.in_force.plan.clone(), chunk.records.len());
+    let (batch, rejected) = process.compute(|| {
+        let began = Instant::now();
+        let decoded = runner.worker.decoder.decode(&chunk);
+        runner.worker.decoding += began.elapsed();
+        runner.tally.skipped += decoded.skipped;
+        stamp(decoded, &chunk, &plan.source, watermarks, SystemClock.now(), false)
+    });
+    runner.tally.read += records as u64;
+    runner.guard.saw(chunk, &batch, false);
+    runner.set_aside(Vec::new(), rejected)?;
+    if !batch.is_empty() {
+        // The next stage has not waited for this partition, and may have closed the windows of these rows.
+        if runner.head.mark.idle.take().is_some() {
+            runner.send_plain_rows();
+        }
+        runner.tally.last_read = Some(batch.clone());
+        runner.work(Load { batches: vec![batch], ..Load::default() }, Motion::Stay)?;
+    }
+    // A partition with few records says too little of the whole, so its end is not the input's.
+    runner.guard.check(&plan.source, false)?;
+    process.pace(records);
+    Ok(())
+}
+
+pub fn run(process: &Process, lease: &Lease) -> Result<()> {
+    let (mut runner, id) = (Runner::open(process, lease, 0)?, lease.task.partition);
+    let (start, options, partition) = (&process.charter.start, &process.options, Origin::of(id).partition);
+    let mut offset = Some(runner.head.offset);
+    if runner.head.commit == 0 {
+        offset = start.offsets.get(&id).copied();
+        runner.head.times = start.marks.partitions.get(&id).cloned().unwrap_or_default();
+        if offset.is_none() || process.charter.adopted.is_some() {
+            runner.send_plain_rows();
+        }
+    }
+    let (mut source, plan) = (open(&runner, id, offset)?, runner.in_force.plan.clone());
+    let marks = Marks { watermark: runner.head.mark.watermark, partitions: [(id, runner.head.times.clone())].into() };
+    let mut watermarks = Watermarks { rules: plan.source.rules, marks };
+    watermarks.marks.forget_silence();
+    loop {
+        let leaves = lease.is_over();
+        runner.take_swaps(0)?;
+        let demand = Demand {
+            partitions: &[partition],
+            chunks: 1,
+            chunk_records: options.chunk_records,
+            wait: WAIT.as_micros() as i64,
+        };
+        let chunks = source.read(demand)?;
+        if runner.head.mark.ended.is_some() && (!chunks.is_empty() || !options.bounded) {
+            bail!(DRAINED);
+        }
+        chunks
+            .into_iter()
+            .try_for_each(|chunk| take_in(&mut runner, &mut watermarks, Chunk { partition: id, ..chunk }))?;
+
+        let position = source.positions().get(&partition).copied().unwrap_or_default();
+        if plan.source.time.is_none() {
+            watermarks.raise(SystemClock.now());
+        } else if position.empty_at.is_some() || source.trouble().is_some() {
+            watermarks.seen_empty(id, position.empty_at);
+        }
+        runner.set_watermark(watermarks.of(id).max(watermarks.current()));
+        let (head, times) = (&mut runner.head, watermarks.partition(id).clone());
+        head.mark.idle = times.idle.then_some(Idle { offset: position.next, quiet_since: times.quiet_since });
+        (head.offset, head.times, head.records, head.mark.done) =
+            (position.next, times, runner.guard.records, position.finished);
+        if position.finished && options.drain_at_end {
+            head.mark.ended.get_or_insert(process.charter.generation);
+        }
+        if runner.is_due() || runner.head.mark.done != runner.committed.mark.done {
+            runner.commit()?;
+            runner.publish(position.finished, false);
+        }
+        if leaves {
+            return Ok(());
+        }
+    }
+}
