@@ -13,9 +13,13 @@
  * @typedef {{count: number, examples: unknown[]}} Examples
  * @typedef {{step: string, plugin: Version, since: string, rows_in: number, same: number, only_live: Examples,
  *   only_candidate: Examples, rejected: Examples, stopped: string | null}} Shadow
+ * @typedef {{stage: string, topic: string, partition: number, process: string | null, swap: number | null,
+ *   trouble: string | null}} Task
+ * @typedef {{process: string, tasks: Task[]}} Cluster
  * @typedef {{pipeline: string, running: boolean, side_run: boolean, started_at: string | null, now: string, notes: string[],
  *   read: number, late: number, rejected: number, source: Source, steps: Step[], sinks: Sink[], paused: string | null,
- *   checkpoint: {epoch: number, at: string, took_seconds: number} | null, swaps: Swap[], shadow: Shadow | null}} Status
+ *   checkpoint: {epoch: number, at: string, took_seconds: number} | null, swaps: Swap[], shadow: Shadow | null,
+ *   cluster: Cluster | null}} Status
  *
  * @typedef {{at: string, read: number, written: number, lag: number | null, watermark: string | null}} Point
  * @typedef {{points: Point[]}} History

@@ -1,6 +1,6 @@
-// The first view: the diagnosis, the totals, the graph, the last ten minutes and the partitions.
+// The first view: the diagnosis, the totals, the graph, the last ten minutes, the partitions and who has them.
 
-/** @import {History, Point, Source, Status} from "./api.js" */
+/** @import {Cluster, History, Point, Source, Status} from "./api.js" */
 /** @import {Rates} from "./rates.js" */
 import { HISTORY } from "./api.js";
 import { lineChart } from "./chart.js";
@@ -30,6 +30,7 @@ export const overview = {
       card("Pipeline", "Rows that leave each part", graph(status, rates)),
       html("div", { class: "columns" }, charts(answer?.points ?? [])),
       partitions(status.source),
+      ...(status.cluster ? [processes(status.cluster)] : []),
     ];
   },
 };
@@ -109,4 +110,29 @@ function partitions({ reads, partitions }) {
     { title: "Watermark, UTC", cell: ({ watermark }) => moment(watermark), style: "number" },
   ]);
   return card("Partitions", reads, partitions.length ? list : empty("No partition is being read yet."));
+}
+
+/** @param {Cluster} cluster */
+function processes({ process: ours, tasks }) {
+  /** @type {Map<string, import("./api.js").Task & {partitions: number[]}>} */
+  const shares = new Map();
+  for (const task of tasks) {
+    const key = JSON.stringify([task.stage, task.topic, task.process, task.swap, task.trouble]);
+    shares.set(key, { ...task, partitions: [...(shares.get(key)?.partitions ?? []), task.partition] });
+  }
+  const list = table(
+    [...shares.values()],
+    [
+      { title: "Stage", cell: ({ stage }) => stage },
+      { title: "Process", cell: ({ process }) => (process === ours ? `${ours} (this)` : (process ?? NONE)) },
+      { title: "Partitions", cell: ({ partitions }) => partitions.join(" ") },
+      { title: "Swap", cell: ({ swap }) => count(swap), style: "number" },
+      {
+        title: "State",
+        cell: ({ process, trouble }) => trouble ?? (process ? badge("running", "good") : badge("unassigned")),
+        style: "prose",
+      },
+    ],
+  );
+  return card("Cluster", "The counts above are this process's alone", list);
 }
