@@ -5,6 +5,7 @@ mod authoring;
 mod built_in;
 mod check;
 mod chicago;
+mod cluster;
 mod dashboard;
 mod faults;
 mod fields;

@@ -161,6 +161,11 @@ pub fn read_topic(brokers: &str, topic: &str, isolation: &str) -> Vec<OwnedMessa
     records
 }
 
+pub fn topics_starting_with(prefix: &str) -> Vec<String> {
+    let metadata = consumer(&brokers(), "read_committed").fetch_metadata(None, PATIENCE).unwrap();
+    metadata.topics().iter().map(|topic| topic.name().to_owned()).filter(|name| name.starts_with(prefix)).collect()
+}
+
 impl fmt::Display for Topic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)

@@ -1,5 +1,6 @@
 //! What the tests share: a folder to work in, the running binary, Kafka topics, and ways to compare rows.
 
+mod cable;
 mod kafka;
 mod process;
 mod project;
@@ -11,7 +12,8 @@ mod sql;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use kafka::{Record, Topic, read_topic};
+pub use cable::Cable;
+pub use kafka::{Record, Topic, read_topic, topics_starting_with};
 pub use process::{Outcome, Running};
 pub use project::Project;
 pub use python::python_fbi_rule;

@@ -111,6 +111,10 @@ impl Running {
         self.child.stdin.as_mut().unwrap().write_all(input.as_ref()).unwrap();
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn signal(&self, signal: i32) {
         // SAFETY: kill takes no pointer. The child is reaped only as `self` ends, so the id is still its own.
         assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);

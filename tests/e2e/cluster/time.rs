@@ -1,0 +1,53 @@
+//! Watermarks that travel through the shuffle: empty partitions, late rows and drains.
+
+use serde_json::json;
+
+use super::{Cluster, NUMBERS, number, numbers, stop};
+use crate::support::{Record, Running, assert_same_rows, pick};
+
+fn wait_for_lines(cluster: &Cluster, run: &Running, file: &str, lines: usize) {
+    let written = || std::fs::read_to_string(cluster.project.path(file)).unwrap_or_default().matches('\n').count();
+    run.wait_until(&format!("{file} has {lines} lines"), || written() >= lines);
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn an_empty_partition_holds_no_window_open_and_reopens_none_when_it_wakes() {
+    let cluster = Cluster::of_numbers(&NUMBERS.replace("IDLE", "1s"));
+    let to = |partition: i32, rows: &[(i64, i64)]| {
+        cluster.topic.send(rows.iter().map(|&(n, second)| Record::to(partition, number(1, n, second))))
+    };
+    to(0, &[(1, 0), (2, 10), (0, 3700), (0, 3700)]);
+    to(1, &[(4, 20), (0, 3700), (0, 3700)]);
+    let [a, b] = ["a", "b"].map(|process| cluster.start(process, ""));
+    wait_for_lines(&cluster, &a, "sums.jsonl", 1);
+
+    to(2, &[(100, 30), (8, 3800)]);
+    wait_for_lines(&cluster, &a, "late.jsonl", 2);
+    cluster.topic.grow_to(4);
+    to(3, &[(200, 40), (16, 3900)]);
+    wait_for_lines(&cluster, &a, "late.jsonl", 4);
+    to(0, &[(0, 7300), (0, 7300)]);
+    wait_for_lines(&cluster, &a, "sums.jsonl", 2);
+    [a, b].map(stop).iter().for_each(|outcome| _ = outcome.says("rejected 0"));
+
+    assert_eq!(pick(&cluster.project.rows("sums.jsonl"), &["count", "sum"]), json!([[3, 7], [6, 24]]));
+    let late = pick(&cluster.project.rows("late.jsonl"), &["step", "partition", "offset"]);
+    assert_same_rows(late, json!([["summed", 2, 0], ["unique", 2, 0], ["summed", 3, 0], ["unique", 3, 0]]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_drained_cluster_goes_on_only_when_told_to() {
+    let cluster = Cluster::of_numbers(NUMBERS);
+    cluster.send(numbers(0..100));
+    cluster.finish("--drain");
+    cluster.assert_numbers(numbers(0..100));
+    let sums = cluster.project.rows("sums.jsonl").len();
+    cluster.start("a", "").exits_with(1).says("--after-drain");
+
+    cluster.send([number(1, 300, 3000), number(1, 303, 4000)].into_iter());
+    cluster.finish("--drain --after-drain");
+    assert_eq!(pick(&cluster.project.rows("late.jsonl"), &["step"]), json!([["summed"]]));
+    assert_eq!(pick(&cluster.project.rows("sums.jsonl")[sums..], &["count", "sum"]), json!([[1, 303]]));
+}
