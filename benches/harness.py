@@ -16,6 +16,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
@@ -35,6 +36,16 @@ class Cost:
     cpu_s: float
     wall_s: float
     peak_mb: float
+
+
+def use_own_python() -> None:
+    """Starts again in the Python of scripts/setup, if this one lacks the benchmarks' packages."""
+    if not all(map(find_spec, ["duckdb", "confluent_kafka"])):
+        venv = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "streamhost/venv"
+        python = venv / "bin/python"
+        if not python.exists() or Path(sys.prefix) == venv:
+            sys.exit("this Python lacks the packages of benches/requirements.txt; run scripts/setup")
+        os.execv(python, [str(python), *sys.argv])
 
 
 def runs_and_workers(description: str | None, runs: int) -> argparse.Namespace:
