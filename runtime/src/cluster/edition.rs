@@ -51,7 +51,8 @@ impl Edition {
             } else {
                 bail!(
                     "step `{name}` may hold state of version {}, and {to} keeps another kind, of no later version. \
-                     With `swap --reset-state` or `rollback --reset-state` the step starts afresh",
+                     With `swap --reset-state` or `rollback --reset-state` the step starts afresh; to keep its state, swap \
+                     in a corrected plugin of a version no earlier",
                     format.version
                 );
             };

@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use crossbeam_channel::{Receiver, Sender};
 
 use super::bulletin::{Bulletin, Note};
-use super::charter::Charter;
+use super::charter::{Charter, first_difference};
 use super::edition::Edition;
 use super::layout::{Layout, Task};
 use super::upstream::Ends;
@@ -114,6 +114,18 @@ impl Process {
             note.at = now;
             self.bulletin.post_note(&self.layout.task_name(lease.task), &note);
         }
+    }
+
+    /// A process that was frozen or cut off may find that the others took it for stopped.
+    pub fn check_charter(&self) -> Result<()> {
+        let (board, away) = (self.bulletin.board(), "the cluster was started again while this process was away");
+        let Some(now) = &board.charter else { return Ok(()) };
+        if let Some(part) = first_difference(&now.terms, &self.charter.terms) {
+            bail!("{away}, and {part} has changed");
+        } else if now.generation != self.charter.generation {
+            bail!("{away}, with --after-drain");
+        }
+        Ok(())
     }
 
     pub fn fail(&self, error: anyhow::Error) {

@@ -60,6 +60,7 @@ impl<'a> Runner<'a> {
             .map(|folder| Cache::new(folder.join(layout.task_name(lease.task))));
         let (journal, Saved { head, mut stores }) =
             Journal::take_over(brokers, &bulletin.reader, layout, lease.task, cache)?;
+        process.check_charter()?;
         let in_force = await_edition(process, lease, head.edition)?;
         let state = |node: &Node| State {
             store: stores.remove(&node.name).unwrap_or_default(),
@@ -124,7 +125,10 @@ impl<'a> Runner<'a> {
 
     /// Takes the newest swap that the process has, and at least this one.
     pub fn take_swaps(&mut self, at_least: u64) -> Result<()> {
-        let in_force = await_edition(self.process, self.lease, at_least)?;
+        // What an old plugin adds up after a reset is dropped with its state, so that is worth waiting for.
+        let reset =
+            self.process.bulletin.board().edition.iter().flat_map(|edition| edition.resets.values()).copied().max();
+        let in_force = await_edition(self.process, self.lease, at_least.max(reset.unwrap_or(0)))?;
         if in_force.edition.number == self.head.edition { Ok(()) } else { self.switch(in_force) }
     }
 

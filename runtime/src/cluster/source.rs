@@ -74,6 +74,14 @@ pub fn run(process: &Process, lease: &Lease) -> Result<()> {
     let marks = Marks { watermark: runner.head.mark.watermark, partitions: [(id, runner.head.times.clone())].into() };
     let mut watermarks = Watermarks { rules: plan.source.rules, marks };
     watermarks.marks.forget_silence();
+    match runner.head.mark.ended {
+        Some(_) if !options.bounded => bail!(DRAINED),
+        // The task may only have moved, and the later stages must still finish their drain.
+        Some(_) if source.positions().values().any(|position| !position.finished) => {
+            tracing::warn!("partition {partition} has grown since it was drained; --after-drain reads on")
+        }
+        _ => {}
+    }
     loop {
         let leaves = lease.is_over();
         runner.take_swaps(0)?;
@@ -83,15 +91,14 @@ pub fn run(process: &Process, lease: &Lease) -> Result<()> {
             chunk_records: options.chunk_records,
             wait: WAIT.as_micros() as i64,
         };
-        let chunks = source.read(demand)?;
-        if runner.head.mark.ended.is_some() && (!chunks.is_empty() || !options.bounded) {
-            bail!(DRAINED);
-        }
+        let is_drained = runner.head.mark.ended.is_some();
+        let chunks = source.read(if is_drained { Demand { partitions: &[], ..demand } } else { demand })?;
         chunks
             .into_iter()
             .try_for_each(|chunk| take_in(&mut runner, &mut watermarks, Chunk { partition: id, ..chunk }))?;
 
-        let position = source.positions().get(&partition).copied().unwrap_or_default();
+        let mut position = source.positions().get(&partition).copied().unwrap_or_default();
+        position.finished |= is_drained;
         if plan.source.time.is_none() {
             watermarks.raise(SystemClock.now());
         } else if position.empty_at.is_some() || source.trouble().is_some() {

@@ -64,7 +64,7 @@ pub fn run(process: &Process, lease: &Lease, number: usize) -> Result<()> {
         if task.runner.is_due() || done {
             let (previewed, lacks_preview) = task.preview(done)?;
             task.runner.commit()?;
-            task.runner.publish(previewed && !is_behind, lacks_preview);
+            task.runner.publish(previewed && !is_behind && !task.upstream.will_pass(task.advanced_to), lacks_preview);
         }
         if leaves {
             return Ok(());

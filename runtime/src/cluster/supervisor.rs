@@ -107,12 +107,7 @@ impl Supervisor {
         let process = self.process.clone();
         lock(&process.failure).take().map_or(Ok(()), Err)?;
         process.bulletin.check()?;
-        let board = process.bulletin.board();
-        if let Some(part) = board.charter.as_ref().and_then(|now| first_difference(&now.terms, &process.charter.terms))
-        {
-            bail!("the cluster was started again while this process was away, and {part} has changed");
-        }
-        drop(board);
+        process.check_charter()?;
         self.take_swaps(true)?;
         self.hear_from_brokers();
         process.leases().iter().for_each(|lease| process.amend(lease, |_| ()));

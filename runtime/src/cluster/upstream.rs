@@ -21,6 +21,8 @@ pub struct Upstream {
     pub expected: BTreeSet<i32>,
     /// A watermark that passes an idle partition, and when the marks allowed it.
     pending: Option<(i64, i64)>,
+    /// What the marks allow, if the brokers bear them out.
+    hoped: i64,
     /// Each partition's provisional rows with their nodes: those on their way, and those that are whole and current.
     arriving: BTreeMap<i32, Vec<(usize, Batch)>>,
     previews: BTreeMap<i32, Vec<(usize, Batch)>>,
@@ -29,7 +31,15 @@ pub struct Upstream {
 impl Upstream {
     pub fn new(rules: Rules, generation: u64, expected: BTreeSet<i32>) -> Self {
         let (arriving, previews) = Default::default();
-        Self { rules: Rules { delay: 0, ..rules }, generation, expected, pending: None, arriving, previews }
+        Self {
+            rules: Rules { delay: 0, ..rules },
+            generation,
+            expected,
+            pending: None,
+            hoped: i64::MIN,
+            arriving,
+            previews,
+        }
     }
 
     pub fn all(&self, marks: &BTreeMap<i32, Mark>, holds: impl Fn(&Mark) -> bool) -> bool {
@@ -44,6 +54,7 @@ impl Upstream {
     /// after the other marks came, have shown that it has none.
     pub fn watermark(&mut self, marks: &BTreeMap<i32, Mark>, ends: Option<&Ends>, now: i64) -> i64 {
         let (sure, hoped) = (self.reach(marks, None), self.reach(marks, ends));
+        self.hoped = hoped;
         match self.pending {
             Some((then, at)) if ends.is_some_and(|ends| ends.asked_at > at) => {
                 self.pending = Some((hoped, now));
@@ -54,6 +65,11 @@ impl Upstream {
                 sure
             }
         }
+    }
+
+    /// Whether the watermark is about to move on with no new mark. The clock would move it for ever, and does not count.
+    pub fn will_pass(&self, watermark: i64) -> bool {
+        self.hoped > watermark && !self.rules.follow_clock
     }
 
     fn reach(&self, marks: &BTreeMap<i32, Mark>, ends: Option<&Ends>) -> i64 {

@@ -1,9 +1,9 @@
 //! Who may join a cluster, what a newcomer is told, and how a cluster begins and ends.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Cluster, NUMBERS, numbers, stop, tasks};
-use crate::support::{Project, assert_contains, topics_starting_with, wait_until};
+use crate::support::{Project, assert_contains, assert_same_rows, pick, topics_starting_with, wait_until};
 
 fn all_have(swap: u64) -> impl Fn(&Value) -> bool {
     move |status| {
@@ -62,6 +62,25 @@ fn swaps_and_rollbacks_reach_every_process_and_end_a_pause() {
     stop(b);
     cluster.finish("--drain");
     cluster.assert_numbers(numbers(0..1000));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_reset_drops_the_state_of_every_process() {
+    let cluster = Cluster::of_numbers(NUMBERS);
+    let [a, b] = ["a", "b"].map(|process| cluster.start(process, ""));
+    cluster.wait_for_shares("a", &[&a, &b]);
+    cluster.project.run("swap pipeline.yaml --state a summed plugins/compiled/test-sum-v2.wasm");
+    cluster.send(numbers(0..50));
+    cluster.wait_for_offsets("a", 50);
+    cluster.project.command("rollback pipeline.yaml --state a").exits_with(1).says("--reset-state");
+    cluster.project.run("rollback pipeline.yaml --state a --reset-state").says("its state was dropped");
+    b.wait_for("swap 2");
+    cluster.send(numbers(50..100));
+    [a, b].into_iter().for_each(|run| _ = stop(run));
+    cluster.finish("--drain");
+    let sums: Vec<_> = numbers(50..100).map(|row| json!([row["k"], 1, row["n"]])).collect();
+    assert_same_rows(pick(&cluster.project.rows("sums.jsonl"), &["k", "count", "sum"]), sums);
 }
 
 #[test]

@@ -47,6 +47,8 @@ fn a_drained_cluster_goes_on_only_when_told_to() {
     cluster.start("a", "").exits_with(1).says("--after-drain");
 
     cluster.send([number(1, 300, 3000), number(1, 303, 4000)].into_iter());
+    cluster.finish("--drain");
+    assert_eq!(cluster.project.rows("sums.jsonl").len(), sums);
     cluster.finish("--drain --after-drain");
     assert_eq!(pick(&cluster.project.rows("late.jsonl"), &["step"]), json!([["summed"]]));
     assert_eq!(pick(&cluster.project.rows("sums.jsonl")[sums..], &["count", "sum"]), json!([[1, 303]]));
