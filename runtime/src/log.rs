@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt::{self, Write as _};
 use std::io::Write as _;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
@@ -13,6 +13,7 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
+use crate::sync::lock;
 use crate::text::printable;
 use crate::time::{Clock, Moment, SystemClock};
 
@@ -45,7 +46,7 @@ pub fn above_progress<T>(print: impl FnOnce() -> T) -> T {
 /// Whether a plugin's line is within the rate that all plugins share.
 pub fn plugins_may_speak() -> bool {
     static SECOND: Mutex<Option<(Instant, u32)>> = Mutex::new(None);
-    let mut second = SECOND.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut second = lock(&SECOND);
     second.take_if(|(began, _)| began.elapsed() > Duration::from_secs(1));
     let (_, lines) = second.get_or_insert_with(|| (Instant::now(), 0));
     *lines = lines.saturating_add(1);
@@ -64,7 +65,7 @@ struct Lines {
 impl Lines {
     /// How many like it were held back, or `None` to hold this one back too.
     fn fold(&self, message: &str) -> Option<u64> {
-        let mut warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut warned = lock(&self.warned);
         let likeness = message.replace(|c: char| c.is_ascii_digit(), "");
         if let Some((_, repeats)) = warned.get_mut(&likeness).filter(|(shown, _)| shown.elapsed() < FOLD_FOR) {
             *repeats += 1;

@@ -45,6 +45,10 @@ pub fn excerpt(bytes: &[u8]) -> String {
     format!("{}{}", printable(&start), if bytes.len() > LONGEST { "…" } else { "" })
 }
 
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 /// A count with commas between its thousands.
 pub fn count(number: u64) -> String {
     let digits = number.to_string();

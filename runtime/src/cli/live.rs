@@ -1,11 +1,9 @@
 //! Finds the running process that a command means.
 
-use std::io::{IsTerminal, Write};
-
 use anyhow::{Context, Result, bail};
 use clap::Args;
 
-use super::pipeline::{Pipeline, default_state_folder};
+use super::pipeline::Pipeline;
 use crate::control::Contact;
 use crate::manifest::{Document, Invalid, Manifest};
 use crate::text::printable;
@@ -33,9 +31,9 @@ impl Live {
     /// The real pipeline comes first.
     pub fn all(&self) -> Result<Vec<Contact>> {
         let name = self.name()?;
-        let side = self.pipeline.state.is_none().then(|| default_state_folder(&format!("{name}.side")));
-        let folders = [self.pipeline.state_folder(&name)].into_iter().chain(side);
-        let contacts = folders.flat_map(|folder| Contact::live_in(&folder));
+        let mut folders = [false, true].map(|side_run| self.pipeline.run_folder(&name, side_run)).to_vec();
+        folders.dedup();
+        let contacts = folders.iter().flat_map(|folder| Contact::live_in(folder));
         Ok(contacts.filter(|contact| self.pid.is_none_or(|pid| pid == contact.pid)).collect())
     }
 
@@ -51,19 +49,15 @@ impl Live {
     /// Where there are several, a person is asked.
     pub fn one(&self) -> Result<Contact> {
         let mut all = self.all()?;
-        let choices = all.iter().map(describe).collect::<Vec<_>>().join("; ");
-        match all.len() {
-            0 => bail!("{}", self.absent()?),
-            1 => return Ok(all.remove(0)),
-            _ if !std::io::stdin().is_terminal() => {
-                bail!(Invalid::new(format!("which run is meant? {choices}. Give --pid")))
-            }
-            _ => write!(std::io::stderr(), "{choices}.\nWhich process is meant? ")?,
+        if all.len() < 2 {
+            return all.pop().context(self.absent()?);
         }
-        let mut answer = String::new();
-        std::io::stdin().read_line(&mut answer)?;
+        let choices = all.iter().map(describe).collect::<Vec<_>>().join("; ");
+        let Some(answer) = super::terminal::ask(&format!("{choices}.\nWhich process is meant?"))? else {
+            bail!(Invalid::new(format!("which run is meant? {choices}. Give --pid")))
+        };
         all.into_iter()
-            .find(|contact| contact.pid.to_string() == answer.trim())
+            .find(|contact| contact.pid.to_string() == answer)
             .context("that is none of them; nothing was changed")
     }
 }

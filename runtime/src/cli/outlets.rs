@@ -129,8 +129,3 @@ pub fn side_name(pipeline: &str, folder: &Path) -> Result<String> {
     let place = xxhash_rust::xxh3::xxh3_64(folder.canonicalize()?.as_os_str().as_encoded_bytes());
     Ok(format!("{pipeline}.side-{:08x}", place as u32))
 }
-
-/// Side runs with `--cluster` form a cluster of their own.
-pub fn cluster_name(pipeline: &str, side_run: bool) -> String {
-    if side_run { format!("{pipeline}.side") } else { pipeline.into() }
-}

@@ -49,12 +49,18 @@ impl Pipeline {
     }
 
     pub fn state_folder(&self, name: &str) -> PathBuf {
-        self.state.clone().unwrap_or_else(|| default_state_folder(name))
+        self.state.clone().unwrap_or_else(|| PathBuf::from(".streamhost").join(name))
+    }
+
+    /// A side run that is given no folder stays out of the real pipeline's.
+    pub fn run_folder(&self, name: &str, side_run: bool) -> PathBuf {
+        self.state_folder(&run_name(name, side_run))
     }
 }
 
-pub fn default_state_folder(name: &str) -> PathBuf {
-    PathBuf::from(".streamhost").join(name)
+/// What a run calls its default folder, and its cluster.
+pub fn run_name(pipeline: &str, side_run: bool) -> String {
+    if side_run { format!("{pipeline}.side") } else { pipeline.into() }
 }
 
 pub fn no_brokers() -> Invalid {

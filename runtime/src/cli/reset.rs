@@ -1,13 +1,12 @@
 //! `streamhost reset`
 
-use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::Args;
 
-use super::outlets::{Wiring, cluster_name, side_name};
-use super::pipeline::{Pipeline, no_brokers};
+use super::outlets::{Wiring, side_name};
+use super::pipeline::{Pipeline, no_brokers, run_name};
 use crate::checkpoint::{Checkpoints, Folder};
 use crate::cluster::Remains;
 use crate::kafka::Admin;
@@ -56,8 +55,7 @@ impl Reset {
             side_run,
             claim: Some(&owner),
         };
-        let (admin, name) =
-            (topic.and(brokers.as_ref()).map(Admin::new).transpose()?, cluster_name(&plan.name, side_run));
+        let (admin, name) = (topic.and(brokers.as_ref()).map(Admin::new).transpose()?, run_name(&plan.name, side_run));
         let cluster = admin.as_ref().map(|admin| Remains::find(admin, &name)).transpose()?.flatten();
         let mut outlets = wiring.outlets()?.all;
         outlets.retain(|outlet| outlet.destination != Target::Console.to_string());
@@ -96,14 +94,12 @@ impl Reset {
     fn confirm(&self, deeds: &[String]) -> Result<()> {
         if self.yes {
             return Ok(());
-        } else if !std::io::stdin().is_terminal() {
-            bail!(Invalid::new(format!("this would {}; give --yes to do so", deeds.join("; "))));
         }
         let list: String = deeds.iter().map(|deed| format!("  {}\n", printable(deed))).collect();
-        write!(std::io::stderr(), "This will:\n{list}Go on? [y/N] ")?;
-        let mut answer = String::new();
-        std::io::stdin().read_line(&mut answer)?;
-        if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
+        let Some(answer) = super::terminal::ask(&format!("This will:\n{list}Go on? [y/N]"))? else {
+            bail!(Invalid::new(format!("this would {}; give --yes to do so", deeds.join("; "))))
+        };
+        if !matches!(answer.to_lowercase().as_str(), "y" | "yes") {
             bail!("nothing was changed");
         }
         Ok(())

@@ -1,6 +1,6 @@
-//! What a person sees of a run: a progress line, a summary, and Ctrl-C.
+//! What a person sees of a run: a progress line, a summary, a question, and Ctrl-C.
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -62,6 +62,17 @@ pub fn exit_on_signal() -> Result<()> {
         std::process::exit(0)
     })?;
     Ok(())
+}
+
+/// The line that a person answers with, or `None` if there is nobody to ask.
+pub fn ask(question: &str) -> Result<Option<String>> {
+    if !std::io::stdin().is_terminal() {
+        return Ok(None);
+    }
+    write!(std::io::stderr(), "{question} ")?;
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    Ok(Some(answer.trim().into()))
 }
 
 fn draw(status: &Status, progress: &serde_json::Value, with_bar: &mut Option<bool>) {

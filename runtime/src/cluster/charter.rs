@@ -1,7 +1,6 @@
 //! What all processes of a cluster must agree on. It holds digests, so that no secret of a manifest reaches a topic.
 
 use std::collections::BTreeMap;
-use std::sync::PoisonError;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -13,6 +12,7 @@ use crate::checkpoint::SourceMark;
 use crate::manifest::Document;
 use crate::plan::Plan;
 use crate::step::Op;
+use crate::sync;
 
 /// A digest of each part, by the words for that part.
 pub type Digests = BTreeMap<String, String>;
@@ -69,7 +69,7 @@ pub fn terms(document: &Document, plan: &Plan, destinations: &[Destination]) -> 
         let keys = without(&manifest["steps"][&node.name][node.op.kind()], &["plugin", "settings", "limits", "file"]);
         parts.push((format!("step `{}`", node.name), json!([plan.name_of(node.from), keys])));
         if let Op::Lookup(lookup) = &node.op {
-            let table = lookup.table.read().unwrap_or_else(PoisonError::into_inner).digest();
+            let table = sync::read(&lookup.table).digest();
             parts.push((format!("the lookup table of step `{}`", node.name), table.into()));
         }
     }

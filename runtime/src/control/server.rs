@@ -52,7 +52,7 @@ fn token() -> Result<String> {
         Err(VarError::NotPresent) => {
             let mut secret = [0; 32];
             openssl::rand::rand_bytes(&mut secret)?;
-            Ok(secret.iter().map(|byte| format!("{byte:02x}")).collect())
+            Ok(crate::text::hex(&secret))
         }
         _ => bail!(Invalid::new("STREAMHOST_TOKEN must be 16 or more ASCII characters, with no space")),
     }

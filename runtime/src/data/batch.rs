@@ -68,6 +68,11 @@ impl Batch {
         Self { columns: columns.into_iter().map(Arc::new).collect(), stamps: Arc::new(stamps), status }
     }
 
+    /// Every row of some batches, as its batch and its place in that.
+    pub fn rows<'a>(batches: impl IntoIterator<Item = &'a Self>) -> impl Iterator<Item = (&'a Self, usize)> {
+        batches.into_iter().flat_map(|batch| (0..batch.len()).map(move |row| (batch, row)))
+    }
+
     pub fn len(&self) -> usize {
         self.stamps.len()
     }

@@ -5,6 +5,8 @@ use std::fmt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Column;
+
 /// The type of a column. Any column can hold nulls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -62,6 +64,10 @@ impl Schema {
 
     pub fn names(&self) -> impl Iterator<Item = &str> + Clone {
         self.0.iter().map(|field| field.name.as_str())
+    }
+
+    pub fn empty_columns(&self) -> Vec<Column> {
+        self.0.iter().map(|field| Column::new(field.ty)).collect()
     }
 
     pub fn select(&self, columns: &[usize]) -> Self {

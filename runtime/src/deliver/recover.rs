@@ -53,7 +53,7 @@ impl Committer {
         let tracked: Vec<_> = (0..self.unsent.len()).filter(|&at| self.outlets.all[at].tracked).collect();
         // A process started in the wrong folder should fail without shutting out the one that is running.
         for &at in tracked.iter().filter(|_| meta.is_none() && !resync) {
-            if let Some(found) = self.patiently(at, None, |outlet, _| outlet.sink.progress())? {
+            if let Some(found) = self.patiently(at, None, |outlet, _| outlet.peek())? {
                 return Err(conflict(&self.outlets.all[at], Some(&found), None));
             }
         }
@@ -63,7 +63,7 @@ impl Committer {
         }
         for at in tracked {
             let found = self.patiently(at, meta.as_ref(), |outlet, unsent| {
-                outlet.open(&unsent.shape).and_then(|_| outlet.sink.progress())
+                outlet.open(&unsent.shape).and_then(|_| outlet.peek())
             })?;
             let outlet = &mut self.outlets.all[at];
             let mark = mark_of(outlet, meta.as_ref());

@@ -35,10 +35,7 @@ pub struct Watch {
 fn final_rows(batches: &[Batch], schema: &Schema) -> Vec<String> {
     let mut json = JsonRows::new(schema);
     let finals = batches.iter().filter(|batch| batch.status == Status::Final);
-    finals
-        .flat_map(|batch| (0..batch.len()).map(move |row| (batch, row)))
-        .map(|(batch, row)| json.text(batch, row))
-        .collect()
+    Batch::rows(finals).map(|(batch, row)| json.text(batch, row)).collect()
 }
 
 impl Shadow {

@@ -1,6 +1,8 @@
 //! Gives records their offsets, and finds a record's file and line again from its offset.
 
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, RwLock};
+
+use crate::sync;
 
 /// Knows every offset that the input has given so far.
 #[derive(Clone, Default)]
@@ -17,7 +19,7 @@ impl Places {
     /// The file of the record at an offset, and the line on which it starts. From the first record of a file that
     /// shares a line with the one before, it is the record's number in the file instead.
     pub fn locate(&self, offset: i64) -> (String, i64) {
-        let stretches = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let stretches = sync::read(&self.0);
         let index = stretches.partition_point(|stretch| stretch.first <= offset).saturating_sub(1);
         stretches.get(index).map_or((String::new(), offset), |stretch| (stretch.file.clone(), offset - stretch.shift))
     }
@@ -58,6 +60,6 @@ impl Numbering {
 
     fn start_stretch(&self, shift: i64) {
         let stretch = Stretch { first: self.last_offset + 1, shift, file: self.file.clone() };
-        self.places.0.write().unwrap_or_else(PoisonError::into_inner).push(stretch);
+        sync::write(&self.places.0).push(stretch);
     }
 }

@@ -1,11 +1,13 @@
 //! Keeps librdkafka's complaints, which name the cause that a timed-out request leaves out.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use rdkafka::ClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::ConsumerContext;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+
+use crate::sync::lock;
 
 #[derive(Default)]
 pub struct Complaints(Mutex<Heard>);
@@ -19,7 +21,7 @@ struct Heard {
 
 impl Complaints {
     fn heard(&self) -> MutexGuard<'_, Heard> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     pub(super) fn last(&self) -> Option<String> {

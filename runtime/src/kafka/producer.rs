@@ -1,6 +1,6 @@
 //! Sends numbered records, and says which of them failed.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -9,6 +9,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
 
 use super::{Brokers, Complaints, PATIENCE, Unreachable, misconfigured, native};
+use crate::sync::lock;
 
 #[derive(Default)]
 pub struct Receipts {
@@ -18,7 +19,7 @@ pub struct Receipts {
 
 impl Receipts {
     fn fail(&self, number: usize, error: KafkaError) {
-        self.failed.lock().unwrap_or_else(PoisonError::into_inner).push((number, error));
+        lock(&self.failed).push((number, error));
     }
 }
 
@@ -95,7 +96,7 @@ impl Producer {
     /// The records that have failed since the last call, by their numbers.
     pub fn failures(&self) -> Vec<(usize, KafkaError)> {
         self.client.poll(Duration::ZERO);
-        std::mem::take(&mut self.client.context().failed.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut lock(&self.client.context().failed))
     }
 
     /// A producer that has been fenced is not given up on: its transaction may only have timed out.

@@ -49,19 +49,18 @@ impl Latest {
 
     pub fn to_json(&self) -> Value {
         let mut json = JsonRows::new(&self.schema);
-        let rows =
-            self.batches.iter().flat_map(|batch| (0..batch.len()).map(move |row| (batch, row))).map(|(batch, row)| {
-                let status = match batch.status {
-                    Status::Final => "final",
-                    Status::Provisional => "provisional",
-                    Status::Withdrawn => "withdrawn",
-                };
-                // A window over all time is stamped with the last instant there is, and a row set aside with none.
-                let time = Moment::known(batch.stamps[row].time + 1)
-                    .and(Moment::known(batch.stamps[row].time))
-                    .filter(|time| time.0 != 0);
-                json!({"time": time, "status": status, "row": json.text(batch, row).parse::<Value>().ok()})
-            });
+        let rows = Batch::rows(&self.batches).map(|(batch, row)| {
+            let status = match batch.status {
+                Status::Final => "final",
+                Status::Provisional => "provisional",
+                Status::Withdrawn => "withdrawn",
+            };
+            // A window over all time is stamped with the last instant there is, and a row set aside with none.
+            let time = Moment::known(batch.stamps[row].time + 1)
+                .and(Moment::known(batch.stamps[row].time))
+                .filter(|time| time.0 != 0);
+            json!({"time": time, "status": status, "row": json.text(batch, row).parse::<Value>().ok()})
+        });
         json!({"columns": self.schema.0, "key": self.schema.select(&self.key).names().collect::<Vec<_>>(), "rows": rows.collect::<Vec<_>>()})
     }
 }

@@ -169,7 +169,7 @@ impl Planner<'_> {
             }
         };
         let (join, table) = (if step.join == Join::Inner { "inner" } else { "left" }, file.table);
-        let keys = counted(table.read().map_or(0, |index| index.len() as u64), "key");
+        let keys = counted(crate::sync::read(&table).len() as u64, "key");
         let summary = format!("{join} lookup in {} ({keys})", file.path.display());
         let op = Op::Lookup(LookupSpec { step: name, on, inner: step.join == Join::Inner, table });
         Ok(Planned { op, output, layout: Vec::new(), summary })

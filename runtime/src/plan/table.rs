@@ -1,7 +1,7 @@
 //! Reads a lookup table from its file.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, RwLock};
 
 use anyhow::{Result, bail};
 
@@ -10,6 +10,7 @@ use crate::decode::{Decoder, Spec};
 use crate::input::Input;
 use crate::source::absent_field;
 use crate::step::lookup::{Index, Repeat};
+use crate::sync;
 use crate::text::count;
 use crate::watch::{LOOK_EVERY, Watched};
 
@@ -51,7 +52,7 @@ impl TableFile {
         if keys == 0 {
             bail!("{} has no rows", self.path.display());
         }
-        *self.table.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(index);
+        *sync::write(&self.table) = Arc::new(index);
         Ok(keys)
     }
 }

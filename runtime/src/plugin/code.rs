@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::path::Path;
-use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
+use std::sync::{Arc, LazyLock, Mutex, Weak};
 
 use anyhow::{Context, Result, anyhow, bail};
 use wasmtime::component::Component;
@@ -12,6 +12,7 @@ use super::Limits;
 use super::sandbox::{Sandbox, runtime};
 use super::voice::shorten;
 use super::wire::{PluginPre, guest};
+use crate::sync::lock;
 
 /// The plugins that any manifest can name without a path.
 pub const BUILT_IN: [(&str, &[u8]); 2] = [
@@ -67,7 +68,7 @@ impl Code {
     pub fn compile(bytes: Vec<u8>) -> Result<Arc<Self>> {
         static IN_USE: LazyLock<Mutex<HashMap<String, Weak<Code>>>> = LazyLock::new(Mutex::default);
         let hash = Self::hash_of(&bytes);
-        let in_use = || IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
+        let in_use = || lock(&IN_USE);
         if let Some(code) = in_use().get(&hash).and_then(Weak::upgrade) {
             return Ok(code);
         }
@@ -108,7 +109,7 @@ impl Code {
     }
 
     pub fn hash_of(bytes: &[u8]) -> String {
-        openssl::sha::sha256(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
+        crate::text::hex(&openssl::sha::sha256(bytes))
     }
 
     pub fn short_hash(&self) -> &str {

@@ -1,7 +1,7 @@
 //! The rows in which late and rejected records are kept.
 
 use super::Shape;
-use crate::data::{Batch, Column, Field, Schema, Stamp, Status, Type, Value};
+use crate::data::{Batch, Field, Schema, Stamp, Status, Type, Value};
 use crate::manifest::Mode;
 
 /// The outlets that keep them. The last is for what a topic of rejected records refuses.
@@ -50,7 +50,7 @@ pub fn batch(asides: &[Aside]) -> Batch {
     fn blob(bytes: Option<&[u8]>) -> Value<'_> {
         bytes.map_or(Value::Null, Value::Blob)
     }
-    let mut columns: Vec<_> = shape().schema.0.iter().map(|field| Column::new(field.ty)).collect();
+    let mut columns = shape().schema.empty_columns();
     for aside in asides {
         let integer = |number: Option<i64>| number.map_or(Value::Null, Value::Integer);
         let is_text = aside.value.as_deref().is_some_and(|bytes| str::from_utf8(bytes).is_ok());

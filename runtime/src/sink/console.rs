@@ -1,13 +1,14 @@
 //! Prints rows: a table on a terminal, JSON Lines in a pipe.
 
 use std::io::{self, IsTerminal, Write};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use super::table::{TextTable, cell};
 use super::{Progress, Shape, Sink, SinkError, json_line, listed};
 use crate::data::json::JsonRows;
 use crate::data::{Batch, Status};
 use crate::manifest::Mode;
+use crate::sync::lock;
 
 /// The sink that printed last, so that each says its name when they take turns.
 static SPEAKER: Mutex<String> = Mutex::new(String::new());
@@ -44,7 +45,7 @@ impl Console {
             });
         }
         let rows: Vec<_> = rows.into_iter().map(|(_, cells)| cells).collect();
-        let mut speaker = SPEAKER.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut speaker = lock(&SPEAKER);
         let anew = std::mem::replace(&mut *speaker, self.name.clone()) != self.name || shape.mode == Mode::Complete;
         let title = if anew { format!("\n{}\n", self.name) } else { String::new() };
         let table = self.table.draw(&shape.schema, &rows, anew);

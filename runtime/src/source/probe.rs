@@ -1,7 +1,7 @@
 //! Asks the brokers, over and over, where a topic ends. Only their fresh answers can show that a
 //! partition is empty and not merely out of reach.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -9,6 +9,7 @@ use rdkafka::Offset;
 use rdkafka::consumer::Consumer;
 
 use crate::kafka::{Brokers, Reader, topic_id};
+use crate::sync::lock;
 use crate::time::{Clock, SystemClock};
 
 const EVERY: Duration = Duration::from_millis(250);
@@ -33,7 +34,7 @@ impl Probe {
             loop {
                 let answer = ask(&reader, &topic);
                 let Some(latest) = shared.upgrade() else { return };
-                let mut latest = latest.lock().unwrap_or_else(PoisonError::into_inner);
+                let mut latest = lock(&latest);
                 // A failure waits to be seen, since it breaks the run of answers that idleness needs.
                 if !matches!(*latest, Some(Err(_))) {
                     *latest = Some(answer);
@@ -46,7 +47,7 @@ impl Probe {
     }
 
     pub fn news(&self) -> Option<Result<Answer>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).take()
+        lock(&self.0).take()
     }
 }
 

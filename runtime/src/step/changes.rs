@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::{BATCH_ROWS, Context, Parcel, Step};
-use crate::data::{Batch, Bits, Column, Schema, Stamp, Status, Value, Values, row};
+use crate::data::{Batch, Bits, Schema, Stamp, Status, Value, Values, row};
 use crate::plugin::Pause;
 use crate::state::{Slot, Table};
 
@@ -47,7 +47,7 @@ impl Changes {
 
     fn batches(&self, table: &Table, entries: impl Iterator<Item = usize>, status: Status) -> Vec<Batch> {
         let batch = |entries: &[usize]| {
-            let mut columns: Vec<_> = self.spec.schema.0.iter().map(|field| Column::new(field.ty)).collect();
+            let mut columns = self.spec.schema.empty_columns();
             let stamps = entries.iter().map(|&entry| {
                 let mut value = table.value(entry);
                 let time = row::decode_integer(&mut value).unwrap_or(0);

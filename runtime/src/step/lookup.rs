@@ -1,12 +1,13 @@
 //! Joins rows to a table that is held in memory.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, RwLock};
 
 use super::{Context, Step};
 use crate::data::{Batch, Column, Packed, Schema, Status, Value, json, row};
 use crate::plugin::Pause;
 use crate::state::{KeyHash, Table};
+use crate::sync;
 use crate::text::{count, nearest};
 
 /// Fewer rows than this say little about whether a join works.
@@ -41,7 +42,7 @@ pub enum Repeat {
 
 impl Index {
     pub fn new(key: Schema, values: &Schema, ignore_leading_zeros: bool) -> Self {
-        let mut columns: Vec<_> = values.0.iter().map(|field| Column::new(field.ty)).collect();
+        let mut columns = values.empty_columns();
         columns.iter_mut().for_each(Column::push_null);
         Self { key, ignore_leading_zeros, entries: Table::default(), columns, warned: AtomicBool::new(false) }
     }
@@ -126,7 +127,7 @@ impl Lookup {
 
 impl Step for Lookup {
     fn take(&mut self, batch: Batch, cx: &mut Context<'_>) -> Result<(), Pause> {
-        let index = self.spec.table.read().unwrap_or_else(PoisonError::into_inner).clone();
+        let index = sync::read(&self.spec.table).clone();
         let (mut keys, mut missed_key) = (Packed::with_capacity(batch.len(), batch.len() * 16), &[][..]);
         for row in 0..batch.len() {
             let (columns, start) = (self.spec.on.iter().map(|&column| &*batch.columns[column]), keys.data.len());

@@ -8,8 +8,8 @@ use anyhow::{Result, bail};
 use super::Run;
 use super::start::Setting;
 use crate::checkpoint::Checkpoint;
-use crate::cli::outlets::{Route, Wiring, cluster_name};
-use crate::cli::pipeline::no_brokers;
+use crate::cli::outlets::{Route, Wiring};
+use crate::cli::pipeline::{no_brokers, run_name};
 use crate::cluster::{Allowed, Applicant, Destination, Supervisor};
 use crate::deliver::Committer;
 use crate::kafka::Brokers;
@@ -55,7 +55,7 @@ impl Run {
         let (brokers, Some(topic)) = (self.pipeline.needed_brokers(plan)?, plan.source.feed.topic()) else {
             bail!(no_brokers())
         };
-        let (name, (checkpoints, checkpoint)) = (cluster_name(&plan.name, setting.side_run), setting.checkpoint()?);
+        let (name, (checkpoints, checkpoint)) = (run_name(&plan.name, setting.side_run), setting.checkpoint()?);
         let sinks = Arc::new(Sinks {
             plan: plan.clone(),
             brokers: brokers.clone(),

@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use super::{Recovery, Run};
 use crate::checkpoint::{Checkpoint, Checkpoints, Folder};
 use crate::cli::outlets::{Wiring, side_name};
-use crate::cli::pipeline::{default_state_folder, no_brokers};
+use crate::cli::pipeline::no_brokers;
 use crate::deliver::Committer;
 use crate::engine::{Engine, Options, Parts, Restored, Resume};
 use crate::kafka::{Brokers, Unreachable};
@@ -99,10 +99,7 @@ impl Run {
         if self.replay && !from_file {
             bail!(Invalid::new("--replay is for a file; give --input PATH"));
         }
-        let folder = match &self.pipeline.state {
-            None if side_run => default_state_folder(&format!("{}.side", plan.name)),
-            _ => self.pipeline.state_folder(&plan.name),
-        };
+        let folder = self.pipeline.run_folder(&plan.name, side_run);
         let lock = (self.pipeline.state.is_some() || !side_run).then(|| Folder::lock(&folder)).transpose()?;
         let options = Options {
             workers: self.workers.map_or_else(

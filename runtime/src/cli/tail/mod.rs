@@ -10,7 +10,7 @@ use anyhow::{Result, bail};
 use clap::Args;
 
 use super::outlets::Wiring;
-use super::pipeline::{Pipeline, default_state_folder};
+use super::pipeline::Pipeline;
 use crate::decode::{FieldSpec, Place, Spec};
 use crate::kafka::{Brokers, Unreachable};
 use crate::manifest::Invalid;
@@ -54,10 +54,7 @@ impl Tail {
         };
         let brokers = self.pipeline.brokers(&plan);
         let on_sample = source.is_some() && brokers.is_none();
-        let folder = match &self.pipeline.state {
-            None if on_sample => default_state_folder(&format!("{}.side", plan.name)),
-            _ => self.pipeline.state_folder(&plan.name),
-        };
+        let folder = self.pipeline.run_folder(&plan.name, on_sample);
         let wiring = Wiring {
             plan: &plan,
             brokers: brokers.as_ref(),

@@ -1,7 +1,7 @@
 //! What the SQL sink asks of a database, and the text of statements that all of them understand.
 
 use super::Database;
-use crate::data::{Batch, Column, Schema, Type};
+use crate::data::{Batch, Schema, Type};
 use crate::sink::SinkError;
 
 pub enum Fault {
@@ -91,8 +91,4 @@ pub fn on_conflict(schema: &Schema, key: &[usize]) -> String {
 pub fn matching(schema: &Schema, nulls: &[&str], value: impl Fn(usize) -> String) -> String {
     let equal = schema.names().enumerate().map(|(column, name)| format!("t.{} = {}", quoted(name), value(column)));
     equal.chain(nulls.iter().map(|name| format!("t.{} IS NULL", quoted(name)))).collect::<Vec<_>>().join(" AND ")
-}
-
-pub fn empty_columns(schema: &Schema) -> Vec<Column> {
-    schema.0.iter().map(|field| Column::new(field.ty)).collect()
 }

@@ -136,7 +136,7 @@ impl Connection for Postgres {
 
     fn query(&mut self, sql: &str, parameters: &[&str], schema: &Schema) -> Result<Batch, Fault> {
         let parameters: Vec<_> = parameters.iter().map(|text| (text as _, postgres::types::Type::TEXT)).collect();
-        let (rows, mut columns) = (self.client.query_typed(sql, &parameters).map_err(fault)?, empty_columns(schema));
+        let (rows, mut columns) = (self.client.query_typed(sql, &parameters).map_err(fault)?, schema.empty_columns());
         for (at, (column, field)) in columns.iter_mut().zip(&schema.0).enumerate() {
             for row in &rows {
                 let value = cell(row, at, field.ty).map_err(|error| fatal(error.into()))?;

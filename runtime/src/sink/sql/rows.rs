@@ -19,7 +19,7 @@ pub struct Writer<'a> {
 }
 
 fn gather(rows: &[Row<'_>], columns: &[usize], schema: &Schema) -> Batch {
-    let mut gathered = super::connection::empty_columns(schema);
+    let mut gathered = schema.empty_columns();
     for (gathered, &column) in gathered.iter_mut().zip(columns) {
         rows.iter().for_each(|(_, batch, row)| gathered.push(batch.columns[column].get(*row)));
     }
@@ -27,8 +27,7 @@ fn gather(rows: &[Row<'_>], columns: &[usize], schema: &Schema) -> Batch {
 }
 
 fn numbered(batches: &[Batch]) -> Vec<Row<'_>> {
-    let rows = batches.iter().flat_map(|batch| (0..batch.len()).map(move |row| (batch, row)));
-    rows.enumerate().map(|(number, (batch, row))| (number, batch, row)).collect()
+    Batch::rows(batches).enumerate().map(|(number, (batch, row))| (number, batch, row)).collect()
 }
 
 impl Writer<'_> {

@@ -107,7 +107,7 @@ impl Connection for Sqlite {
         let mut statement =
             self.0.prepare(&if parameters.is_empty() { sql.into() } else { sql.replace('$', "?") }).map_err(fault)?;
         let mut rows = statement.query(params_from_iter(parameters)).map_err(fault)?;
-        let (mut columns, mut stamps) = (empty_columns(schema), Vec::new());
+        let (mut columns, mut stamps) = (schema.empty_columns(), Vec::new());
         while let Some(row) = rows.next().map_err(fault)? {
             for (at, (column, field)) in columns.iter_mut().zip(&schema.0).enumerate() {
                 push(column, row.get_ref(at).map_err(fault)?, field.ty);
