@@ -18,13 +18,11 @@ use super::letter::Mark;
 use crate::kafka::{Brokers, PATIENCE, Producer, Reader, Tail};
 use crate::plan::Node;
 use crate::plugin::StateFormat;
-use crate::state::{Store, replay};
+use crate::state::{Store, is_overgrown, replay};
 use crate::time::Partition;
 
 const HEAD: &str = "head";
 const PIECE_BYTES: usize = 900 << 10;
-const LOG_GROWTH: usize = 4;
-const SHORT_LOG_BYTES: usize = 1 << 20;
 const MOST_SMALL_PIECES: usize = 10_000;
 
 /// All that a commit says besides state. It is stored as JSON.
@@ -68,8 +66,7 @@ pub struct Log {
 
 impl Log {
     pub fn is_overgrown(&self) -> bool {
-        self.bytes > LOG_GROWTH * self.first_bytes.max(SHORT_LOG_BYTES)
-            || self.pieces > MOST_SMALL_PIECES + self.bytes / PIECE_BYTES
+        is_overgrown(self.first_bytes, self.bytes) || self.pieces > MOST_SMALL_PIECES + self.bytes / PIECE_BYTES
     }
 }
 
@@ -203,8 +200,7 @@ impl Saved {
             replay(changes, std::slice::from_mut(saved.stores.entry(step.into()).or_default()))
                 .context("it is damaged")?;
         }
-        // The next commit is to hold only what changes from here.
-        saved.stores.values_mut().for_each(|store| store.save(false, 0, 1, &mut Vec::new()));
+        saved.stores.values_mut().for_each(Store::mark_saved);
         Ok(saved)
     }
 }

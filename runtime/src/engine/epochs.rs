@@ -8,14 +8,12 @@ use crate::checkpoint::{Changes, Meta, SourceMark, StepMark};
 use crate::data::Batch;
 use crate::deliver::{Courier, Job, Outbox};
 use crate::source::Offsets;
+use crate::state::is_overgrown;
 use crate::time::MILLISECOND;
 
 /// With this much output waiting, reading stops until the committer has taken it.
 const MOST_TRACKED_BYTES: usize = 8 << 20;
 const MOST_UNTRACKED_BYTES: usize = 2 << 20;
-/// The log of changes is replaced by the state itself once it is this many times as long.
-const LOG_GROWTH: usize = 4;
-const SHORT_LOG_BYTES: usize = 1 << 20;
 
 pub struct Epochs {
     pub courier: Courier,
@@ -203,7 +201,7 @@ impl Engine {
 
     /// The workers stop only to copy out what changed. The committer does the writing.
     fn changes(&mut self) -> Result<Changes> {
-        let whole = self.epochs.log_bytes.is_none_or(|(first, now)| now > LOG_GROWTH * first.max(SHORT_LOG_BYTES));
+        let whole = self.epochs.log_bytes.is_none_or(|(first, now)| is_overgrown(first, now));
         let saved = self.crew.each(self.state_bytes > 1 << 20, vec![whole; self.crew.len()], |worker, whole| {
             let steps = worker.steps.iter_mut().zip(&worker.plan.nodes).map(|(running, node)| {
                 let mut bytes = Vec::new();

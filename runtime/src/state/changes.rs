@@ -6,6 +6,7 @@
 //! the table of the entries in those.
 
 use super::{KeyHash, Slot, Store};
+use crate::data::Bits;
 use crate::data::row::{read_blob, take, write_blob};
 
 const SLOT: u8 = 0;
@@ -13,12 +14,28 @@ const PUT: u8 = 1;
 const REMOVE: u8 = 2;
 const DROP: u8 = 3;
 
+const LOG_GROWTH: usize = 4;
+const SHORT_LOG_BYTES: usize = 1 << 20;
+
+/// Whether a log of changes should give way to the state itself. It had `first_bytes` when it held only that.
+pub fn is_overgrown(first_bytes: usize, bytes: usize) -> bool {
+    bytes > LOG_GROWTH * first_bytes.max(SHORT_LOG_BYTES)
+}
+
 fn choose(slot: Slot, out: &mut Vec<u8>) {
     out.extend_from_slice(&[SLOT, slot.space]);
     out.extend_from_slice(&slot.at.to_be_bytes());
 }
 
 impl Store {
+    /// For a store that was just read from a log which goes on: the next save has only what changes from here.
+    pub fn mark_saved(&mut self) {
+        self.dropped.clear();
+        for table in self.tables.values_mut() {
+            (table.changed, table.removed, table.saved) = (Bits::default(), Vec::new(), true);
+        }
+    }
+
     /// Appends what changed since the last call, or everything. The store is that of `worker`.
     pub fn save(&mut self, everything: bool, worker: usize, workers: usize, out: &mut Vec<u8>) {
         for slot in std::mem::take(&mut self.dropped).into_iter().filter(|_| !everything) {

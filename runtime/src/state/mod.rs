@@ -9,7 +9,7 @@ mod hash;
 mod store;
 mod table;
 
-pub use changes::replay;
+pub use changes::{is_overgrown, replay};
 pub use hash::KeyHash;
 pub use store::{Slot, Store};
 pub use table::Table;
