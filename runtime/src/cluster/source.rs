@@ -10,27 +10,24 @@ use super::runner::Runner;
 use crate::data::Origin;
 use crate::decode::Chunk;
 use crate::engine::{DRAINED, Load, Motion, stamp};
-use crate::source::{Demand, Offsets, Source, Topic, TopicOptions, TopicSource, Translated};
+use crate::source::{Demand, Offsets, Source, TopicOptions, Topics, Translated};
 use crate::time::{Clock, Marks, SystemClock, Watermarks};
 
 fn open(runner: &Runner<'_>, id: i32, offset: Option<i64>) -> Result<Box<dyn Source>> {
-    let (Process { brokers, layout, charter, options, allowed, .. }, origin) = (runner.process, Origin::of(id));
-    let mut topic =
-        Topic { name: layout.source.names().nth(origin.topic).unwrap_or_default().into(), ..layout.source.clone() };
+    let Process { brokers, layout, charter, options, allowed, .. } = runner.process;
+    let mut topic = layout.source.clone();
     // No other partition waits on this client's fetches.
     topic.properties.entry("fetch.wait.max.ms".into()).or_insert("100".into());
-    let offsets: Offsets = offset.map(|offset| (origin.partition, offset)).into_iter().collect();
-    let identity =
-        charter.start.identity.as_ref().and_then(|ids| ids.split(',').nth(origin.topic)).filter(|id| !id.is_empty());
+    let offsets: Offsets = offset.map(|offset| (id, offset)).into_iter().collect();
     let options = TopicOptions {
         group: None,
-        resume: Some((&offsets, identity)),
+        resume: Some((&offsets, charter.start.identity.as_deref())),
         until_end: options.bounded,
         skip_missing: allowed.skip_missing,
-        only: Some(origin.partition),
+        only: Some(id),
     };
     let plan = &runner.in_force.plan.source;
-    Ok(Translated::around(Box::new(TopicSource::open(brokers, &topic, &plan.spec, &options)?), plan.schemas.as_ref()))
+    Ok(Translated::around(Box::new(Topics::open(brokers, &topic, &plan.spec, &options)?), plan.schemas.as_ref()))
 }
 
 fn take_in(runner: &mut Runner<'_>, watermarks: &mut Watermarks, chunk: Chunk) -> Result<()> {
@@ -86,18 +83,16 @@ pub fn run(process: &Process, lease: &Lease) -> Result<()> {
         let leaves = lease.is_over();
         runner.take_swaps(0)?;
         let demand = Demand {
-            partitions: &[partition],
+            partitions: &[id],
             chunks: 1,
             chunk_records: options.chunk_records,
             wait: WAIT.as_micros() as i64,
         };
         let is_drained = runner.head.mark.ended.is_some();
         let chunks = source.read(if is_drained { Demand { partitions: &[], ..demand } } else { demand })?;
-        chunks
-            .into_iter()
-            .try_for_each(|chunk| take_in(&mut runner, &mut watermarks, Chunk { partition: id, ..chunk }))?;
+        chunks.into_iter().try_for_each(|chunk| take_in(&mut runner, &mut watermarks, chunk))?;
 
-        let mut position = source.positions().get(&partition).copied().unwrap_or_default();
+        let mut position = source.positions().get(&id).copied().unwrap_or_default();
         position.finished |= is_drained;
         if plan.source.time.is_none() {
             watermarks.raise(SystemClock.now());

@@ -1,24 +1,26 @@
-//! What the Kafka source, the Kafka sink and the commands share: settings, and questions to brokers.
+//! What the Kafka source, the Kafka sink and the commands share: the settings of each kind of client.
 
 mod admin;
 mod complaints;
 mod native;
 mod producer;
+mod reader;
 mod tail;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 use indexmap::IndexMap;
+use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
-use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
-use rdkafka::{ClientConfig, Offset, TopicPartitionList};
+use rdkafka::consumer::{BaseConsumer, ConsumerContext};
+use rdkafka::error::KafkaError;
 
 pub use admin::Admin;
 use complaints::Complaints;
-pub use native::{Fetched, PartitionQueue, topic_id};
+pub use native::{Fetched, PartitionQueue};
 pub use producer::Producer;
+pub use reader::Reader;
 pub use tail::{Entry, Tail};
 
 /// How long a broker is given to answer a question.
@@ -128,107 +130,5 @@ fn misconfigured(error: KafkaError) -> anyhow::Error {
         }
         KafkaError::ClientConfig(_, reason, name, _) => anyhow!("the Kafka property `{name}` is wrong: {reason}"),
         other => anyhow!("the Kafka properties are wrong: {other}"),
-    }
-}
-
-pub struct Reader {
-    pub consumer: BaseConsumer<Complaints>,
-    hosts: String,
-}
-
-impl Reader {
-    /// Takes in events that belong to no partition, such as complaints.
-    pub fn serve(&self) {
-        for _ in 0..16 {
-            self.consumer.poll(Duration::ZERO);
-        }
-    }
-
-    fn unanswered(&self, error: &KafkaError) -> anyhow::Error {
-        // Each failed try has left lines of log, which queue ahead of the errors.
-        (0..256).for_each(|_| self.serve());
-        if let Some(refusal) = self.consumer.context().refusal() {
-            return anyhow!("cannot connect to Kafka at {}: {refusal}", self.hosts);
-        }
-        let cause = self.consumer.context().last().unwrap_or_else(|| error.to_string());
-        let help = if cause.contains("Disconnected") { "; if the broker is up, check `security.protocol`" } else { "" };
-        Unreachable(format!("cannot reach Kafka at {}: {cause}{help}", self.hosts)).into()
-    }
-
-    /// How many partitions a topic has, or `None` if there is no such topic.
-    pub fn partition_count(&self, topic: &str) -> Result<Option<i32>> {
-        let metadata = self.consumer.fetch_metadata(Some(topic), PATIENCE).map_err(|error| self.unanswered(&error))?;
-        self.consumer.context().forget_refusal();
-        match metadata
-            .topics()
-            .first()
-            .map(|topic| (topic.error().map(RDKafkaErrorCode::from), topic.partitions().len()))
-        {
-            Some((None, partitions)) => Ok(Some(partitions as i32)),
-            Some((Some(RDKafkaErrorCode::UnknownTopicOrPartition), _)) | None => Ok(None),
-            Some((Some(code @ (RDKafkaErrorCode::TopicAuthorizationFailed | RDKafkaErrorCode::InvalidTopic)), _)) => {
-                bail!("cannot use the topic {topic}: {code}")
-            }
-            Some((Some(code), _)) => bail!(Unreachable(format!("cannot use the topic {topic}: {code}"))),
-        }
-    }
-
-    pub fn topic_id(&self, topic: &str) -> Option<String> {
-        topic_id(self.consumer.client(), topic)
-    }
-
-    pub fn has_members(&self, group: &str) -> Result<bool> {
-        let list = self.consumer.fetch_group_list(Some(group), PATIENCE).map_err(|error| self.unanswered(&error))?;
-        Ok(list.groups().iter().any(|group| !group.members().is_empty()))
-    }
-
-    /// One partition's first offset, and its end.
-    pub fn span(&self, topic: &str, partition: i32) -> Result<std::ops::Range<i64>> {
-        let offset = |at: Offset| Ok::<_, anyhow::Error>(self.offsets(topic, partition + 1, at)?.pop().unwrap_or(0));
-        Ok(offset(Offset::Beginning)?..offset(Offset::End)?)
-    }
-
-    pub fn topics(&self) -> Vec<String> {
-        let metadata = self.consumer.fetch_metadata(None, PATIENCE);
-        let names = metadata.iter().flat_map(|metadata| metadata.topics()).map(|topic| topic.name().to_owned());
-        names.filter(|name| !name.starts_with("__")).collect()
-    }
-
-    /// Each partition's offset at its beginning, its end, or a time in milliseconds (-1 if it has
-    /// nothing so late). The end depends on the reader's `isolation.level`.
-    pub fn offsets(&self, topic: &str, partitions: i32, at: Offset) -> Result<Vec<i64>> {
-        let ask = || -> KafkaResult<Vec<i64>> {
-            let mut asked = TopicPartitionList::new();
-            (0..partitions).try_for_each(|partition| asked.add_partition_offset(topic, partition, at))?;
-            let answered = self.consumer.offsets_for_times(asked, PATIENCE)?;
-            answered
-                .elements()
-                .iter()
-                .map(|answer| answer.error().map(|()| answer.offset().to_raw().unwrap_or(-1)))
-                .collect()
-        };
-        // A topic that was just made has no leaders for a moment.
-        let began = Instant::now();
-        loop {
-            match ask() {
-                Err(_) if began.elapsed() < PATIENCE => std::thread::sleep(RETRY_AFTER.max(began.elapsed() / 4)),
-                answer => return answer.map_err(|error| self.unanswered(&error)),
-            }
-        }
-    }
-
-    /// Starts fetching a partition into a queue of its own. `wake` hears when that gains records.
-    pub fn follow(
-        &self,
-        topic: &str,
-        partition: i32,
-        offset: i64,
-        wake: crossbeam_channel::Sender<()>,
-    ) -> Result<PartitionQueue> {
-        let queue = PartitionQueue::split(self.consumer.client(), topic, partition, wake)?;
-        let mut assignment = TopicPartitionList::new();
-        assignment.add_partition_offset(topic, partition, Offset::Offset(offset))?;
-        self.consumer.incremental_assign(&assignment)?;
-        Ok(queue)
     }
 }

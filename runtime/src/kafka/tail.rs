@@ -13,13 +13,15 @@ const BYTES_AT_A_TIME: usize = 2 << 20;
 pub struct Entry {
     pub offset: i64,
     pub key: String,
+    /// Empty for a tombstone.
     pub value: Vec<u8>,
 }
 
 pub struct Tail {
     /// Dropped before the reader, as it must be.
     queue: PartitionQueue,
-    reader: Reader,
+    /// Its ends lie before any open transaction.
+    pub reader: Reader,
     woken: Receiver<()>,
     served_at: Instant,
     place: String,

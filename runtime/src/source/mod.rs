@@ -3,7 +3,9 @@
 mod absent;
 mod file;
 mod group;
+mod opening;
 mod probe;
+mod reader;
 mod survey;
 mod topic;
 mod topics;
@@ -16,7 +18,7 @@ use anyhow::Result;
 pub use absent::absent_field;
 pub use file::FileSource;
 pub use probe::{Answer, Probe};
-pub use topic::{Start, Topic, TopicOptions, TopicSource};
+pub use topic::{Start, Topic, TopicOptions};
 pub use topics::Topics;
 pub use translated::Translated;
 

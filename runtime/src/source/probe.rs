@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rdkafka::Offset;
-use rdkafka::consumer::Consumer;
 
-use crate::kafka::{Brokers, Reader, topic_id};
+use crate::kafka::{Brokers, Reader};
 use crate::sync::lock;
 use crate::time::{Clock, SystemClock};
 
@@ -56,5 +55,5 @@ fn ask(reader: &Reader, topic: &str) -> Result<Answer> {
     reader.serve();
     let partitions = reader.partition_count(topic)?.with_context(|| format!("the topic {topic} has gone"))?;
     let ends = reader.offsets(topic, partitions, Offset::End)?;
-    Ok(Answer { asked_at, ends, topic_id: topic_id(reader.consumer.client(), topic) })
+    Ok(Answer { asked_at, ends, topic_id: reader.topic_id(topic) })
 }

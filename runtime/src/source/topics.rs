@@ -6,13 +6,15 @@ use std::time::Duration;
 use anyhow::Result;
 use crossbeam_channel::Select;
 
-use super::{Demand, Offsets, Position, Source, Topic, TopicOptions, TopicSource};
+use super::reader::TopicSource;
+use super::{Demand, Offsets, Position, Source, Topic, TopicOptions};
 use crate::data::Origin;
 use crate::decode::{Chunk, Spec};
 use crate::kafka::Brokers;
 
 pub struct Topics {
-    sources: Vec<TopicSource>,
+    /// By their places among the topics.
+    sources: BTreeMap<usize, TopicSource>,
     positions: BTreeMap<i32, Position>,
 }
 
@@ -30,17 +32,19 @@ impl Topics {
         let open = |(at, name): (usize, &str)| {
             let offsets = options.resume.map(|(offsets, _)| own_offsets(at, offsets));
             let id = options.resume.and_then(|(_, ids)| ids?.split(',').nth(at)).filter(|id| !id.is_empty());
-            let options = TopicOptions { resume: offsets.as_ref().map(|offsets| (offsets, id)), ..*options };
-            TopicSource::open(brokers, &Topic { name: name.into(), ..topics.clone() }, spec, &options)
+            let only = options.only.and_then(|only| own(at, only));
+            let options = TopicOptions { resume: offsets.as_ref().map(|offsets| (offsets, id)), only, ..*options };
+            Ok((at, TopicSource::open(brokers, &Topic { name: name.into(), ..topics.clone() }, spec, &options)?))
         };
-        let mut source =
-            Self { sources: topics.names().enumerate().map(open).collect::<Result<_>>()?, positions: BTreeMap::new() };
+        let wanted =
+            topics.names().enumerate().filter(|(at, _)| options.only.is_none_or(|only| own(*at, only).is_some()));
+        let mut source = Self { sources: wanted.map(open).collect::<Result<_>>()?, positions: BTreeMap::new() };
         source.gather_positions();
         Ok(source)
     }
 
     fn gather_positions(&mut self) {
-        for (topic, source) in self.sources.iter().enumerate() {
+        for (&topic, source) in &self.sources {
             self.positions.extend(
                 source
                     .positions()
@@ -55,7 +59,7 @@ impl Source for Topics {
     fn read(&mut self, demand: Demand<'_>) -> Result<Vec<Chunk>> {
         let backlogs = |source: &Self| source.positions.values().filter(|position| position.backlog).count();
         let (before, alone, mut chunks) = (backlogs(self), self.sources.len() == 1, Vec::new());
-        for (topic, source) in self.sources.iter_mut().enumerate() {
+        for (&topic, source) in &mut self.sources {
             let partitions: Vec<_> = demand.partitions.iter().filter_map(|partition| own(topic, *partition)).collect();
             let read =
                 source.read(Demand { partitions: &partitions, wait: if alone { demand.wait } else { 0 }, ..demand })?;
@@ -67,7 +71,7 @@ impl Source for Topics {
         self.gather_positions();
         if !alone && chunks.is_empty() && backlogs(self) == before {
             let mut any = Select::new();
-            self.sources.iter().for_each(|source| _ = any.recv(source.woken()));
+            self.sources.values().for_each(|source| _ = any.recv(source.woken()));
             let _ = any.ready_timeout(Duration::from_micros(demand.wait.unsigned_abs()));
         }
         Ok(chunks)
@@ -78,7 +82,7 @@ impl Source for Topics {
     }
 
     fn identity(&self) -> Option<String> {
-        let ids: Vec<_> = self.sources.iter().map(|source| source.identity().unwrap_or_default()).collect();
+        let ids: Vec<_> = self.sources.values().map(|source| source.identity().unwrap_or_default()).collect();
         Some(ids.join(",")).filter(|ids| !ids.is_empty())
     }
 
@@ -88,13 +92,10 @@ impl Source for Topics {
     }
 
     fn committed(&mut self, offsets: &Offsets, last: bool) {
-        self.sources
-            .iter_mut()
-            .enumerate()
-            .for_each(|(topic, source)| source.committed(&own_offsets(topic, offsets), last));
+        self.sources.iter_mut().for_each(|(&topic, source)| source.committed(&own_offsets(topic, offsets), last));
     }
 
     fn trouble(&self) -> Option<String> {
-        self.sources.iter().find_map(Source::trouble)
+        self.sources.values().find_map(Source::trouble)
     }
 }

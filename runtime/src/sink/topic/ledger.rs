@@ -1,13 +1,10 @@
 //! A Kafka sink's record of progress, in the pipeline's own compacted topic.
 
-use std::time::{Duration, Instant};
-
 use anyhow::{Context, Result, bail};
-use rdkafka::Offset;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::kafka::{Admin, Brokers, Fetched, PATIENCE, Unreachable};
+use crate::kafka::{Admin, Brokers, Tail};
 use crate::sink::{Claim, Progress};
 
 const FORMAT: u32 = 1;
@@ -72,37 +69,17 @@ impl Ledger {
     }
 
     fn last_value(&self, brokers: &Brokers, admin: &Admin, sure: bool) -> Result<Option<Vec<u8>>> {
-        let offset = |at: Offset| Ok::<_, anyhow::Error>(admin.reader.offsets(&self.topic, 1, at)?.pop().unwrap_or(0));
-        let (mut next, end) = (offset(Offset::Beginning)?, offset(Offset::End)?);
-        if next >= end {
+        let span = admin.reader.span(&self.topic, 0)?;
+        if span.is_empty() {
             return Ok(None);
         }
-        let reader = brokers.reader("streamhost", &[("isolation.level", "read_committed")])?;
-        let (wake, woken) = crossbeam_channel::bounded(1);
-        let mut queue = reader.follow(&self.topic, 0, next, wake)?;
-        let (mut last, mut heard_at) = (None, Instant::now());
-        while next < end {
-            let taken = queue.take(1024, |fetched| match fetched {
-                Fetched::Record(record) => {
-                    if record.key() == Some(self.key.as_bytes()) {
-                        last = record.value().map(<[u8]>::to_vec);
-                    }
-                    next = record.offset() + 1;
-                }
-                Fetched::End(offset) => next = if sure { next.max(offset) } else { end },
-                Fetched::Error(..) => {}
-            });
-            if taken > 0 {
-                heard_at = Instant::now();
-            } else if heard_at.elapsed() > PATIENCE {
-                bail!(Unreachable(format!(
-                    "cannot read the topic {} to its end: a transaction may be open",
-                    self.topic
-                )));
-            } else {
-                let _ = woken.recv_timeout(Duration::from_millis(20));
+        let (mut tail, mut last) = (Tail::open(brokers, &self.topic, 0, span.start)?, None);
+        let end = if sure { span.end } else { tail.reader.span(&self.topic, 0)?.end };
+        tail.read_to(end, |entry| {
+            if entry.key == self.key {
+                last = Some(entry.value).filter(|value| !value.is_empty());
             }
-        }
+        })?;
         Ok(last)
     }
 }

@@ -1,0 +1,79 @@
+//! Finds where each partition of a topic is to be read from, and notices offsets that no longer mean what they did.
+
+use anyhow::{Result, anyhow, bail};
+use rdkafka::Offset;
+
+use super::{Start, Topic, TopicOptions};
+use crate::kafka::Reader;
+use crate::text::{count, nearest};
+use crate::time::MILLISECOND;
+
+pub struct Opening {
+    pub id: Option<String>,
+    /// Each one's number, its next offset, and its end.
+    pub partitions: Vec<(i32, i64, i64)>,
+}
+
+impl Opening {
+    pub fn find(reader: &Reader, topic: &Topic, options: &TopicOptions<'_>) -> Result<Self> {
+        let name = &topic.name;
+        let Some(partitions) = reader.partition_count(name)? else {
+            let topics = reader.topics();
+            let near = nearest(name, topics.iter().map(String::as_str)).map(|near| format!("did you mean `{near}`? "));
+            bail!(
+                "there is no topic {name} at {}; {}`streamhost produce` makes and fills it",
+                reader.hosts,
+                near.unwrap_or_default()
+            );
+        };
+        let id = reader.topic_id(name);
+        if options.resume.and_then(|(_, id)| id).zip(id.as_deref()).is_some_and(|(then, now)| then != now) {
+            return Err(made_again(name));
+        }
+        let (firsts, ends) =
+            (reader.offsets(name, partitions, Offset::Beginning)?, reader.offsets(name, partitions, Offset::End)?);
+        let starts = match topic.start {
+            Start::Latest if options.resume.is_none() => ends.clone(),
+            Start::Time(time) if options.resume.is_none() => {
+                let found = reader.offsets(name, partitions, Offset::Offset((time / MILLISECOND).max(0)))?;
+                found.iter().zip(&ends).map(|(found, end)| if *found < 0 { *end } else { *found }).collect()
+            }
+            _ => firsts.clone(),
+        };
+        let mut opening = Self { id, partitions: Vec::new() };
+        for (partition, ((start, first), end)) in (0..).zip(starts.into_iter().zip(firsts).zip(ends)) {
+            if options.only.is_some_and(|only| only != partition) {
+                continue;
+            }
+            let next = options.resume.and_then(|(offsets, _)| offsets.get(&partition).copied()).unwrap_or(start);
+            if next < first && !options.skip_missing {
+                return Err(lost(name, partition, next, first));
+            } else if next < first {
+                tracing::warn!("{}; going on without them", gone(name, partition, first - next));
+            }
+            opening.partitions.push((partition, next.max(first), end));
+        }
+        Ok(opening)
+    }
+}
+
+pub fn made_again(topic: &str) -> anyhow::Error {
+    anyhow!(
+        "the topic {topic} is not the one that the checkpoint was made from, so its offsets mean nothing there \
+         (was it deleted and made again?); `streamhost reset` starts over"
+    )
+}
+
+fn gone(topic: &str, partition: i32, records: i64) -> String {
+    let records = count(records.unsigned_abs());
+    format!("{records} records of partition {partition} of {topic} were deleted before they were read")
+}
+
+pub fn lost(topic: &str, partition: i32, next: i64, first: i64) -> anyhow::Error {
+    if first <= next {
+        return anyhow!(
+            "partition {partition} of {topic} ends before offset {next}, which was already read; `streamhost reset` starts over"
+        );
+    }
+    anyhow!("{}; run with --skip-missing to go on without them", gone(topic, partition, first - next))
+}

@@ -1,0 +1,240 @@
+//! Reads a Kafka topic, each partition from a queue of its own so that one can be left unread.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use crossbeam_channel::{Receiver, Sender};
+use rdkafka::Offset;
+use rdkafka::error::RDKafkaErrorCode;
+
+use super::group::Group;
+use super::opening::{Opening, lost, made_again};
+use super::probe::Probe;
+use super::{Demand, Offsets, Position, Source, Topic, TopicOptions};
+use crate::decode::{Chunk, Envelope, Layout, Place, Record, Spec};
+use crate::kafka::{Brokers, Fetched, PartitionQueue, Reader};
+use crate::time::MILLISECOND;
+
+const CHUNK_BYTES: usize = 1 << 20;
+/// A chunk's size is looked at after this many records.
+const RECORDS_AT_A_TIME: usize = 256;
+
+pub struct TopicSource {
+    /// Each with the offset to stop at. They are dropped before the reader, as they must be.
+    queues: BTreeMap<i32, (PartitionQueue, i64)>,
+    reader: Reader,
+    name: String,
+    id: Option<String>,
+    positions: BTreeMap<i32, Position>,
+    layout: Arc<Layout>,
+    wants_envelopes: bool,
+    until_end: bool,
+    /// Whether it takes on partitions that are added while it runs.
+    grows: bool,
+    group: Option<Group>,
+    probe: Probe,
+    wake: (Sender<()>, Receiver<()>),
+    trouble: Option<String>,
+}
+
+impl TopicSource {
+    pub fn open(brokers: &Brokers, topic: &Topic, spec: &Spec, options: &TopicOptions<'_>) -> Result<Self> {
+        let (brokers, name) = (brokers.with(&topic.properties), &topic.name);
+        let reader = brokers.reader(options.group.unwrap_or("streamhost"), &[])?;
+        let Opening { id, partitions } = Opening::find(&reader, topic, options)?;
+        let probe = Probe::start(&brokers, name, options.only.is_some())?;
+        let enveloped = |place: &Place| {
+            matches!(place, Place::Key | Place::Header(_) | Place::Headers | Place::Timestamp | Place::Topic(_))
+        };
+        let mut source = Self {
+            queues: BTreeMap::new(),
+            reader,
+            name: name.clone(),
+            id,
+            positions: BTreeMap::new(),
+            layout: Layout::of_topic(spec),
+            wants_envelopes: spec.fields.iter().any(|field| enveloped(&field.place)),
+            until_end: options.until_end,
+            grows: !options.until_end && options.only.is_none(),
+            group: options.group.map(|group| Group::start(brokers.reader(group, &[])?, name.clone())).transpose()?,
+            probe,
+            wake: crossbeam_channel::bounded(1),
+            trouble: None,
+        };
+        partitions.into_iter().try_for_each(|(partition, next, end)| source.follow(partition, next, end))?;
+        Ok(source)
+    }
+
+    /// Hears when there may be more to read.
+    pub(super) fn woken(&self) -> &Receiver<()> {
+        &self.wake.1
+    }
+
+    fn follow(&mut self, partition: i32, next: i64, end: i64) -> Result<()> {
+        let stop = if self.until_end { end } else { i64::MAX };
+        self.queues.insert(partition, (self.reader.follow(&self.name, partition, next, self.wake.0.clone())?, stop));
+        self.positions.insert(
+            partition,
+            Position { next, end: Some(end), backlog: next < end, empty_at: None, finished: next >= stop },
+        );
+        Ok(())
+    }
+
+    fn hear_from_brokers(&mut self) -> Result<()> {
+        let Some(news) = self.probe.news() else { return Ok(()) };
+        self.reader.serve();
+        let answer = match news {
+            Ok(answer) => answer,
+            Err(error) => {
+                tracing::warn!("{error:#}; waiting for it");
+                self.trouble = Some(format!("{error:#}"));
+                self.positions.values_mut().for_each(|position| position.empty_at = None);
+                return Ok(());
+            }
+        };
+        if self.trouble.take().is_some() {
+            tracing::info!("the topic {} can be read again", self.name);
+        }
+        if answer.topic_id.as_ref().zip(self.id.as_ref()).is_some_and(|(now, then)| now != then) {
+            return Err(made_again(&self.name));
+        }
+        if answer.ends.len() > self.queues.len() && self.grows {
+            let firsts = self
+                .reader
+                .partition_count(&self.name)
+                .and_then(|_| self.reader.offsets(&self.name, answer.ends.len() as i32, Offset::Beginning));
+            for (first, end) in firsts.unwrap_or_default().into_iter().zip(&answer.ends).skip(self.queues.len()) {
+                tracing::info!("the topic {} has gained partition {}", self.name, self.queues.len());
+                self.follow(self.queues.len() as i32, first, *end)?;
+            }
+        }
+        for (partition, position) in &mut self.positions {
+            let Some(&end) = answer.ends.get(*partition as usize) else { continue };
+            (position.end, position.empty_at) = (Some(end), (position.next >= end).then_some(answer.asked_at));
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, partition: i32, most: usize) -> Result<Option<Chunk>> {
+        let (Some(position), Some((queue, stop))) =
+            (self.positions.get_mut(&partition), self.queues.get_mut(&partition))
+        else {
+            return Ok(None);
+        };
+        let (mut chunk, mut failure) = (Chunk::new(partition, self.layout.clone()), None);
+        while chunk.records.len() < most && chunk.data.len() < CHUNK_BYTES && !position.finished {
+            let taken = queue.take(RECORDS_AT_A_TIME.min(most - chunk.records.len()), |fetched| match fetched {
+                Fetched::Record(record) if record.offset() >= *stop => position.next = position.next.max(*stop),
+                Fetched::Record(record) => {
+                    let value = record.value().map(|value| chunk.append(value));
+                    chunk.records.push(Record { offset: record.offset(), value });
+                    if self.wants_envelopes {
+                        let key = record.key().map(|key| chunk.append(key));
+                        let headers = record
+                            .headers()
+                            .map(|(name, value)| (chunk.append(name), value.map(|value| chunk.append(value))))
+                            .collect();
+                        let timestamp = record.timestamp_millis().map(|millis| millis.saturating_mul(MILLISECOND));
+                        chunk.envelopes.push(Envelope { key, headers, timestamp });
+                    }
+                    (position.next, position.backlog, position.empty_at) = (record.offset() + 1, true, None);
+                }
+                // This is also how the offset gets past transaction markers and aborted records.
+                Fetched::End(next) => (position.next, position.backlog) = (position.next.max(next.min(*stop)), false),
+                Fetched::Error(code, reason) => failure = Some((code, reason)),
+            });
+            position.finished = position.next >= *stop;
+            position.backlog &= !position.finished;
+            if taken == 0 {
+                break;
+            } else if taken == RECORDS_AT_A_TIME {
+                chunk.data.reserve((CHUNK_BYTES + CHUNK_BYTES / 4).saturating_sub(chunk.data.len()));
+            }
+        }
+        let (topic, next) = (&self.name, position.next);
+        match failure {
+            Some((
+                RDKafkaErrorCode::AutoOffsetReset
+                | RDKafkaErrorCode::OffsetOutOfRange
+                | RDKafkaErrorCode::LogTruncation,
+                _,
+            )) => {
+                if self.reader.topic_id(topic).zip(self.id.as_ref()).is_some_and(|(now, then)| now != *then) {
+                    return Err(made_again(topic));
+                }
+                let first = self.reader.span(topic, partition)?.start;
+                return Err(lost(topic, partition, next, first));
+            }
+            Some((
+                RDKafkaErrorCode::TopicAuthorizationFailed
+                | RDKafkaErrorCode::BadCompression
+                | RDKafkaErrorCode::NotImplemented,
+                reason,
+            )) => {
+                bail!("cannot read partition {partition} of {topic} at offset {next}: {reason}")
+            }
+            Some((_, reason)) => tracing::warn!("partition {partition} of {topic}: {reason}"),
+            None => {}
+        }
+        Ok(Some(chunk).filter(|chunk| !chunk.records.is_empty()))
+    }
+
+    fn take_all(&mut self, demand: Demand<'_>) -> Result<Vec<Chunk>> {
+        let (mut chunks, mut room) = (Vec::new(), demand.chunks * demand.chunk_records);
+        let mut giving = demand.partitions.to_vec();
+        let mut bytes = 0;
+        while !giving.is_empty() {
+            for partition in std::mem::take(&mut giving) {
+                if room > 0
+                    && bytes < demand.chunks * CHUNK_BYTES
+                    && let Some(chunk) = self.take(partition, room.min(demand.chunk_records))?
+                {
+                    (room, bytes) = (room - chunk.records.len(), bytes + chunk.data.len());
+                    chunks.push(chunk);
+                    giving.push(partition);
+                }
+            }
+        }
+        Ok(chunks)
+    }
+}
+
+impl Source for TopicSource {
+    fn read(&mut self, demand: Demand<'_>) -> Result<Vec<Chunk>> {
+        let _ = self.wake.1.try_recv();
+        let backlogs = |source: &Self| source.positions.values().filter(|position| position.backlog).count();
+        let before = backlogs(self);
+        let mut chunks = self.take_all(demand)?;
+        // A partition that has just caught up may free others, so that is no time to wait.
+        if chunks.is_empty()
+            && backlogs(self) == before
+            && self.wake.1.recv_timeout(Duration::from_micros(demand.wait.unsigned_abs())).is_ok()
+        {
+            chunks = self.take_all(demand)?;
+        }
+        self.hear_from_brokers()?;
+        Ok(chunks)
+    }
+
+    fn positions(&self) -> &BTreeMap<i32, Position> {
+        &self.positions
+    }
+
+    fn identity(&self) -> Option<String> {
+        self.id.clone()
+    }
+
+    fn locate(&self, offset: i64) -> (String, i64) {
+        (self.name.clone(), offset)
+    }
+
+    fn committed(&mut self, offsets: &Offsets, last: bool) {
+        self.group.iter().for_each(|group| group.tell(offsets, last && self.trouble.is_none()));
+    }
+
+    fn trouble(&self) -> Option<String> {
+        self.trouble.clone()
+    }
+}
