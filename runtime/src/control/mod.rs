@@ -4,6 +4,7 @@ mod access;
 mod client;
 mod contact;
 mod metrics;
+mod refusal;
 mod routes;
 mod server;
 mod views;

@@ -11,6 +11,7 @@ use axum::{Json, Router};
 use serde::Serialize;
 use serde_json::json;
 
+use super::refusal::refusal;
 use crate::checkpoint::Cause;
 use crate::monitor::Monitor;
 use crate::swap::{Remote, Request, Swapper};
@@ -25,10 +26,6 @@ pub struct Pipeline {
 }
 
 type Asked = Result<Json<Request>, JsonRejection>;
-
-pub fn refusal(code: StatusCode, message: impl std::fmt::Display) -> Response {
-    (code, Json(json!({"error": message.to_string()}))).into_response()
-}
 
 pub fn routes(pipeline: Pipeline) -> Router {
     let views = super::views::views(pipeline.monitor.clone());

@@ -13,7 +13,8 @@ use axum::response::{IntoResponse, Response};
 
 use super::access::Access;
 use super::contact::{Contact, Published};
-use super::routes::{Pipeline, refusal, routes};
+use super::refusal::refusal;
+use super::routes::{Pipeline, routes};
 use crate::manifest::Invalid;
 use crate::monitor::Status;
 

@@ -11,7 +11,7 @@ use include_dir::{Dir, include_dir};
 use serde_json::json;
 
 use super::metrics;
-use super::routes::refusal;
+use super::refusal::refusal;
 use crate::monitor::{Latest, Monitor, Status};
 use crate::time::{Clock, SystemClock};
 

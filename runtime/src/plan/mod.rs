@@ -1,6 +1,10 @@
 //! The manifest, checked and typed. Running code sees only this.
 
+mod checks;
+mod code;
 mod describe;
+mod fields;
+mod files;
 mod format;
 mod schemas;
 mod sinks;
@@ -12,12 +16,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use indexmap::IndexMap;
 use jiff::tz::TimeZone;
 
+pub use code::load as load_plugin;
+pub use files::must_exist;
 pub use sinks::{SinkPlan, Target};
-pub use source::{Feed, SourcePlan, must_exist};
-pub use steps::load as load_plugin;
+pub use source::{Feed, SourcePlan};
 
 use crate::data::Schema;
 use crate::manifest::{Cluster, Document, Invalid, Kafka, Length, Manifest};
@@ -25,6 +29,7 @@ use crate::plugin::{Code, Plugin, Settings};
 use crate::step::Op;
 use crate::text::suggest;
 use crate::time::{MILLISECOND, SECOND};
+use checks::{check_cluster, check_name, check_properties, zone_named};
 
 #[derive(Clone)]
 pub struct Plan {
@@ -199,54 +204,4 @@ impl Planner<'_> {
         }
         Ok(columns)
     }
-}
-
-/// Names become parts of paths, topics and metrics.
-fn check_name(document: &Document, path: &[&str], name: &str) -> Result<(), Invalid> {
-    let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-');
-    if (1..=100).contains(&name.len()) && name.chars().all(allowed) {
-        return Ok(());
-    }
-    Err(document.error(path, format!("expected a name of up to 100 letters, digits, `_` and `-`, found `{name}`")))
-}
-
-fn check_properties(document: &Document, path: &[&str], properties: &IndexMap<String, String>) -> Result<(), Invalid> {
-    properties.iter().try_for_each(|(name, value)| {
-        crate::kafka::check_property(name, value)
-            .map_err(|error| document.error(&[path, &[name]].concat(), error.to_string()))
-    })
-}
-
-fn check_cluster(document: &Document, cluster: &Cluster) -> Result<(), Invalid> {
-    let error = |keys: &[&str], message: &str| Err(document.error(&[&["cluster"], keys].concat(), message));
-    if cluster.partitions.is_some_and(|partitions| !(1..=256).contains(&partitions)) {
-        return error(&["partitions"], "expected a number from 1 to 256");
-    }
-    if cluster.session_timeout.is_some_and(|timeout| !(SECOND..=300 * SECOND).contains(&timeout.0)) {
-        return error(&["session_timeout"], "expected a length from 1s to 5m");
-    }
-    let is_ours = |name: &&String| name.starts_with("retention.") || *name == "cleanup.policy";
-    match cluster.topic_settings.keys().find(is_ours) {
-        Some(name) => error(&["topic_settings", name], "streamhost sets this itself, since another value loses rows"),
-        None => Ok(()),
-    }
-}
-
-/// Checks that exactly one of some keys is given.
-fn one_of(document: &Document, path: &[&str], keys: &[(&str, bool)]) -> Result<(), Invalid> {
-    let given: Vec<_> = keys.iter().filter(|(_, given)| *given).map(|(key, _)| *key).collect();
-    let all = crate::text::list(keys.iter().map(|(key, _)| key));
-    match given.as_slice() {
-        [_] => Ok(()),
-        [] => Err(document.error(path, format!("expected one of {all} here"))),
-        [.., last] => Err(document.error(&[path, &[last]].concat(), format!("expected only one of {all} here"))),
-    }
-}
-
-fn zone_named(name: &str) -> Result<TimeZone, String> {
-    TimeZone::get(name).map_err(|_| {
-        let known: Vec<_> = jiff::tz::db().available().map(|zone| zone.to_string()).collect();
-        let near = crate::text::nearest(name, known.iter().map(String::as_str)).unwrap_or("America/Chicago");
-        format!("there is no time zone `{name}`; expected a name such as `{near}`")
-    })
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::source::must_exist;
+use super::files::must_exist;
 use crate::manifest::{Document, Format, Invalid, Manifest, Source};
 use crate::schema::{Registry, Schema, Schemas};
 

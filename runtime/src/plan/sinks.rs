@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use indexmap::IndexMap;
 
-use super::{Node, Planner, check_name, check_properties, one_of};
+use super::checks::{check_name, check_properties, check_topic, one_of};
+use super::{Node, Planner};
 use crate::data::{Field, Type};
 use crate::manifest::{Aside, Delivery, Invalid, Mode, Sink, SinkFormat, Write};
 use crate::schema::{Registry, is_avro_name};
@@ -51,14 +52,6 @@ impl std::fmt::Display for Target {
             Self::Sql { database: None, table, .. } => write!(f, "the table {table} in a local SQLite file"),
         }
     }
-}
-
-pub(super) fn check_topic(name: &str) -> Result<(), String> {
-    let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | '.');
-    if (1..250).contains(&name.len()) && name.chars().all(allowed) {
-        return Ok(());
-    }
-    Err(format!("expected a topic's name, of letters, digits, `.`, `_` and `-`, found `{name}`"))
 }
 
 impl Planner<'_> {

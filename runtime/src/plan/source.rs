@@ -1,15 +1,17 @@
 //! Plans the source: where it reads, what it takes from a record, and how it tells the time.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use indexmap::IndexMap;
 use jiff::tz::TimeZone;
 
-use super::{check_name, check_properties, format, one_of};
-use crate::data::{Field, Origin, Type};
-use crate::decode::{self, FieldSpec, Place, Spec};
-use crate::manifest::{self, Document, FieldOrType, FilePath, Invalid, Manifest, Part};
+use super::checks::{check_name, check_properties, check_topic, one_of};
+use super::fields::fields;
+use super::files::existing;
+use super::format;
+use crate::data::{Origin, Type};
+use crate::decode::{self, Place, Spec};
+use crate::manifest::{Document, Invalid, Manifest};
 use crate::schema::Schemas;
 use crate::source::{Start, Topic};
 use crate::text::suggest;
@@ -130,95 +132,6 @@ fn topic_names(text: &str) -> Result<String, String> {
     if names.len() > MOST_TOPICS {
         return Err(format!("there are more than the limit of {MOST_TOPICS} topics"));
     }
-    names.iter().try_for_each(|name| super::sinks::check_topic(name))?;
+    names.iter().try_for_each(|name| check_topic(name))?;
     Ok(Vec::from_iter(names).join(","))
-}
-
-/// The path of a file that must be there.
-pub(super) fn existing(file: Option<&FilePath>) -> Result<Option<PathBuf>, String> {
-    let Some(FilePath { path, .. }) = file else { return Ok(None) };
-    must_exist(path).map(|()| Some(path.clone()))
-}
-
-/// The error has the nearest name in the same folder.
-pub fn must_exist(path: &Path) -> Result<(), String> {
-    if path.exists() {
-        return Ok(());
-    }
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref());
-    let beside = folder.read_dir().into_iter().flatten().flatten();
-    let beside: Vec<_> = beside.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let near = crate::text::nearest(&name, beside.iter().map(String::as_str));
-    let unbuilt = path.extension().filter(|ending| *ending == "wasm").map(|_| "; `streamhost build` makes it".into());
-    let help = near.map(|near| format!("; did you mean `{near}`?")).or(unbuilt).unwrap_or_default();
-    Err(format!("there is no file {}{help}", path.display()))
-}
-
-pub(super) fn fields(
-    document: &Document,
-    path: &[&str],
-    fields: &IndexMap<String, FieldOrType>,
-) -> Result<Vec<FieldSpec>, Invalid> {
-    let planned = fields.iter().map(|(name, field)| match field {
-        FieldOrType::Type(ty) => Ok(plain_field(name, *ty)),
-        FieldOrType::Field(field) => detailed_field(document, &[path, &[name]].concat(), name, field),
-    });
-    let planned = planned.collect::<Result<Vec<_>, _>>()?;
-    for (name, field) in fields.keys().zip(&planned) {
-        let Place::Path(own) = &field.place else { continue };
-        for alias in &field.aliases {
-            let aliased = [&own[..own.len() - 1], std::slice::from_ref(alias)].concat();
-            if let Some(other) = planned.iter().find(|other| other.place != field.place && other.is_along(&aliased)) {
-                let message = format!("`{alias}` is also a name of the field `{}`", other.field.name);
-                return Err(document.error(&[path, &[name, "aliases"]].concat(), message));
-            }
-        }
-    }
-    Ok(planned)
-}
-
-pub(super) fn plain_field(name: &str, ty: Type) -> FieldSpec {
-    FieldSpec::new(Field::new(name, ty), Place::Path(vec![name.into()]))
-}
-
-fn detailed_field(
-    document: &Document,
-    path: &[&str],
-    name: &str,
-    field: &manifest::Field,
-) -> Result<FieldSpec, Invalid> {
-    let error = |key: &str, message: String| document.error(&[path, &[key]].concat(), message);
-    let places = [
-        ("name", field.name.is_some()),
-        ("path", field.path.is_some()),
-        ("from", field.from.is_some()),
-        ("header", field.header.is_some()),
-    ];
-    if places.iter().any(|(_, given)| *given) {
-        one_of(document, path, &places)?;
-    }
-    let (place, types): (_, &[Type]) = match (field.from, &field.header, &field.path) {
-        (Some(Part::Value), ..) => (Place::Value, &[]),
-        (Some(Part::Key), ..) => (Place::Key, &[]),
-        (Some(Part::Headers), ..) => (Place::Headers, &[Type::Json, Type::Text]),
-        (Some(Part::Topic), ..) => (Place::Topic(Vec::new()), &[Type::Text]),
-        (Some(Part::Partition), ..) => (Place::Partition, &[Type::Integer]),
-        (Some(Part::Offset), ..) => (Place::Offset, &[Type::Integer]),
-        (Some(Part::Timestamp), ..) => (Place::Timestamp, &[Type::Time]),
-        (None, Some(header), _) => (Place::Header(header.clone()), &[]),
-        (None, None, Some(nested)) => (Place::Path(nested.split('.').map(String::from).collect()), &[]),
-        (None, None, None) => (Place::Path(vec![field.name.as_deref().unwrap_or(name).into()]), &[]),
-    };
-    if let Some(expected) = types.first().filter(|_| !types.contains(&field.ty)) {
-        return Err(error("type", format!("expected `{expected}` for this part of a record, found `{}`", field.ty)));
-    }
-    if field.pattern.is_some() && field.ty != Type::Time {
-        return Err(error("pattern", "only a time has a pattern".into()));
-    }
-    if !field.aliases.is_empty() && !matches!(place, Place::Path(_)) {
-        return Err(error("aliases", "only a field inside the value has aliases".into()));
-    }
-    let (required, optional, pattern) = (field.required, field.optional, field.pattern.clone());
-    Ok(FieldSpec { place, aliases: field.aliases.clone(), required, optional, pattern, ..plain_field(name, field.ty) })
 }

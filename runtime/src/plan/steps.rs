@@ -2,16 +2,19 @@
 
 use std::sync::{Arc, RwLock};
 
-use super::source::{existing, fields, plain_field};
+use super::checks::one_of;
+use super::code::{is_built_in, load};
+use super::fields::{fields, plain_field};
+use super::files::existing;
 use super::table::TableFile;
-use super::{Layout, Node, Planner, one_of};
+use super::{Layout, Node, Planner};
 use crate::data::{Field, Schema, Type};
 use crate::decode::{FieldSpec, Format, Spec};
 use crate::manifest::{self, FilePath, Invalid, Join};
-use crate::plugin::{BUILT_IN, Code, Kind, Limits, Misfit, Plugin, Settings};
+use crate::plugin::{Kind, Limits, Misfit, Plugin, Settings};
 use crate::step::window::Shape;
 use crate::step::{DedupeSpec, LookupSpec, Op, RuleSpec, TransformSpec, WindowSpec};
-use crate::text::{counted, suggest};
+use crate::text::counted;
 use crate::time::{Grid, Period, describe_length, strftime};
 
 /// The step being planned.
@@ -246,21 +249,4 @@ impl Planner<'_> {
             op: Op::Rule(RuleSpec { plugin, key, keep, expiry }),
         })
     }
-}
-
-fn is_built_in(file: &FilePath) -> bool {
-    !file.text.contains(['/', '.'])
-}
-
-pub fn load(file: &FilePath) -> Result<Arc<Code>, String> {
-    let code = if is_built_in(file) {
-        let (_, bytes) = BUILT_IN.iter().find(|(name, _)| *name == file.text).ok_or_else(|| {
-            let help = suggest(&file.text, BUILT_IN.iter().map(|(name, _)| *name));
-            format!("`{}` is neither a .wasm file nor a built-in plugin; {help}", file.text)
-        })?;
-        Code::compile(bytes.to_vec())
-    } else {
-        Code::read(&existing(Some(file))?.unwrap_or_default())
-    };
-    code.map_err(|error| format!("{error:#}"))
 }
