@@ -44,11 +44,7 @@ pub struct Supervisor {
 }
 
 fn process_name() -> String {
-    let mut host = [0u8; 256];
-    // SAFETY: it is told of one byte less than there is room for.
-    unsafe { libc::gethostname(host.as_mut_ptr().cast(), host.len() - 1) };
-    let host = std::ffi::CStr::from_bytes_until_nul(&host).unwrap_or_default().to_string_lossy();
-    format!("{host}:{}", std::process::id())
+    format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), std::process::id())
 }
 
 fn newest(bulletin: &Bulletin, document: &Document, own: &Plan) -> Result<Arc<InForce>> {

@@ -2,10 +2,11 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
 
 use anyhow::{Result, anyhow, ensure};
 use flate2::{Decompress, FlushDecompress, Status};
+use rustix::buffer::spare_capacity;
+use rustix::io::retry_on_intr;
 
 use crate::text::count;
 
@@ -53,21 +54,9 @@ struct Counted {
 impl Counted {
     /// The standard library can make a single read only into memory that was written first.
     fn read(&mut self, out: &mut Vec<u8>) -> io::Result<bool> {
-        loop {
-            let spare = out.spare_capacity_mut();
-            // SAFETY: the descriptor is open while `file` lives, and the call writes only within `spare`.
-            let result = unsafe { libc::read(self.file.as_raw_fd(), spare.as_mut_ptr().cast(), spare.len()) };
-            if let Ok(length) = usize::try_from(result) {
-                // SAFETY: the call wrote the first `length` bytes of the spare capacity.
-                unsafe { out.set_len(out.len() + length) };
-                self.bytes_read += length as u64;
-                return Ok(length > 0);
-            }
-            let error = io::Error::last_os_error();
-            if error.kind() != io::ErrorKind::Interrupted {
-                return Err(error);
-            }
-        }
+        let length = retry_on_intr(|| rustix::io::read(&self.file, spare_capacity(out)))?;
+        self.bytes_read += length as u64;
+        Ok(length > 0)
     }
 }
 

@@ -178,11 +178,3 @@ impl de::Error for Flaw {
         Self::custom(format!("the key `{name}` is missing here"))
     }
 }
-
-impl fmt::Display for Flaw {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for Flaw {}

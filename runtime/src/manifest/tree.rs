@@ -33,7 +33,8 @@ impl Place {
 }
 
 /// What is wrong, and where.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
 pub struct Flaw {
     pub message: String,
     pub place: Option<Place>,

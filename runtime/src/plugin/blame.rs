@@ -1,7 +1,5 @@
 //! Finds the rows on which a plugin fails, by halving the batch.
 
-use std::fmt;
-
 use super::Instance;
 use crate::data::Batch;
 
@@ -21,19 +19,12 @@ impl Failure {
 }
 
 /// A failure that setting rows aside would not cure. The pipeline goes back to its checkpoint.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("in step `{step}`, {reason}")]
 pub struct Pause {
     pub step: String,
     pub reason: String,
 }
-
-impl fmt::Display for Pause {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "in step `{}`, {}", self.step, self.reason)
-    }
-}
-
-impl std::error::Error for Pause {}
 
 /// How long a call may take. Giving up early on several rows only means halving them again.
 #[derive(Clone, Copy)]

@@ -38,8 +38,7 @@ pub fn open() -> Option<Cache> {
 /// Folders above the cache may be open to their group, which on many systems is the user alone.
 fn others_can_change(folder: &Path, is_cache: bool) -> bool {
     let Ok(metadata) = folder.metadata() else { return true };
-    // SAFETY: geteuid takes no argument and cannot fail.
-    let trusted = [0, unsafe { libc::geteuid() }];
+    let trusted = [0, rustix::process::geteuid().as_raw()];
     let forbidden = match metadata.mode() & STICKY {
         _ if is_cache => GROUP_WRITES | ANYONE_WRITES,
         0 => ANYONE_WRITES,

@@ -1,6 +1,5 @@
 //! The engine that all plugins share, and what one instance can reach: a log, an empty WASI, and bounded memory.
 
-use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -77,16 +76,9 @@ pub fn allow(store: &mut Store<Sandbox>, micros: i64) {
 }
 
 /// The limit at which the host stopped a call.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("went over {0}")]
 pub struct Overstep(pub String);
-
-impl fmt::Display for Overstep {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "went over {}", self.0)
-    }
-}
-
-impl std::error::Error for Overstep {}
 
 impl ResourceLimiter for Sandbox {
     fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {

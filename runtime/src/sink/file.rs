@@ -26,16 +26,9 @@ struct Ledger {
 }
 
 /// Another process holds the file's lock.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("another pipeline is writing to it")]
 pub struct Taken;
-
-impl std::fmt::Display for Taken {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("another pipeline is writing to it")
-    }
-}
-
-impl std::error::Error for Taken {}
 
 pub struct FileSink {
     path: PathBuf,

@@ -191,17 +191,8 @@ impl Run {
 /// Huge pages speed up a backfill, whose state only grows. On a topic they gain nothing, and each thread holds
 /// megabytes that it hardly uses.
 fn use_small_pages() {
-    // SAFETY: this only sets a flag of our own process.
     #[cfg(target_os = "linux")]
-    unsafe {
-        libc::prctl(
-            libc::PR_SET_THP_DISABLE,
-            1 as libc::c_ulong,
-            0 as libc::c_ulong,
-            0 as libc::c_ulong,
-            0 as libc::c_ulong,
-        )
-    };
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
 }
 
 fn open_for_reports(path: &Path) -> Result<Box<dyn Write + Send>> {
