@@ -7,6 +7,7 @@ mod check;
 mod chicago;
 mod cluster;
 mod dashboard;
+mod editors;
 mod faults;
 mod fields;
 mod files;

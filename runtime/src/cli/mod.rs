@@ -2,6 +2,7 @@
 
 mod build;
 mod check;
+mod completions;
 mod live;
 mod new;
 mod outlets;
@@ -9,6 +10,7 @@ mod pipeline;
 mod produce;
 mod reset;
 mod run;
+mod schema;
 mod status;
 mod swap;
 mod tail;
@@ -18,13 +20,16 @@ mod test;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::manifest::Invalid;
 
 /// A stream processor for Kafka, with your logic in WebAssembly plugins.
 #[derive(Parser)]
-#[command(version, after_help = "Example:\n  streamhost run manifests/sf_crime.yaml")]
+#[command(
+    version,
+    after_help = "Example, in any folder:\n  streamhost new example sf\n  streamhost run sf/manifests/sf_crime.yaml"
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -46,6 +51,8 @@ enum Command {
     New(new::New),
     Build(build::Build),
     Test(test::Test),
+    Schema(schema::Schema),
+    Completions(completions::Completions),
 }
 
 /// Runs the command that the process's arguments name.
@@ -67,6 +74,8 @@ pub fn main() -> ExitCode {
         Command::New(new) => new.run(),
         Command::Build(build) => build.run(),
         Command::Test(test) => test.run(),
+        Command::Schema(schema) => schema.run(),
+        Command::Completions(completions) => completions.run(Cli::command()),
     };
     crate::log::PROGRESS.finish_and_clear();
     let Err(error) = outcome else { return ExitCode::SUCCESS };
@@ -109,4 +118,30 @@ fn positive(text: &str) -> Result<f64, String> {
         .ok()
         .filter(|number: &f64| (0.001..1e12).contains(number))
         .ok_or_else(|| "expected a number above 0".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::error::ErrorKind;
+
+    use super::*;
+
+    fn check_examples(command: &clap::Command, called: &str) {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        let examples: Vec<_> = help.lines().map(str::trim).filter(|line| line.starts_with(called)).collect();
+        assert!(!examples.is_empty(), "`{called} --help` has no example");
+        for example in examples {
+            let error = Cli::try_parse_from(example.split(' ').take_while(|word| *word != ">")).err();
+            // Its files are not in this folder.
+            let error = error
+                .filter(|error| error.kind() != ErrorKind::ValueValidation || !error.to_string().contains("no file"));
+            assert!(error.is_none(), "{example}: {error:?}");
+        }
+        command.get_subcommands().for_each(|inner| check_examples(inner, &format!("{called} {}", inner.get_name())));
+    }
+
+    #[test]
+    fn every_help_has_examples_that_parse() {
+        check_examples(&Cli::command(), "streamhost");
+    }
 }

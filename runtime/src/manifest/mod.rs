@@ -4,11 +4,13 @@
 
 mod de;
 mod document;
+mod json_schema;
 mod model;
 mod params;
 mod scalars;
 mod tree;
 
 pub use document::{Document, Invalid};
+pub use json_schema::json_schema;
 pub use model::*;
 pub use scalars::{ByteSize, FilePath, Length};

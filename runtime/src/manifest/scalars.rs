@@ -89,7 +89,7 @@ impl<'de> Deserialize<'de> for ByteSize {
 }
 
 macro_rules! written_as_text {
-    ($($type:ty),*) => {$(
+    ($($type:ty: $examples:tt),*) => {$(
         impl JsonSchema for $type {
             fn schema_name() -> Cow<'static, str> {
                 stringify!($type).into()
@@ -100,10 +100,10 @@ macro_rules! written_as_text {
             }
 
             fn json_schema(_: &mut SchemaGenerator) -> Schema {
-                json_schema!({ "type": "string" })
+                json_schema!({ "type": "string", "examples": $examples })
             }
         }
     )*};
 }
 
-written_as_text!(FilePath, Length, Period, ByteSize);
+written_as_text!(FilePath: [], Length: ["30s", "10m", "1h"], Period: ["5m", "1h", "1d"], ByteSize: ["256MiB", "2GiB"]);

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=cases.schema.json
 # Run these with `streamhost test pipeline.yaml`. An expected row names only the columns that matter to its case.
 version: 1
 

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=manifest.schema.json
 # Takes each sensor's mean temperature by the minute, and reports those that are over a threshold.
 version: 1
 name: "{{name}}"

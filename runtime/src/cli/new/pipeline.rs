@@ -1,6 +1,7 @@
 //! A whole pipeline to start from.
 
 use super::{Folder, Kind, Language, Start, fill};
+use crate::cli::schema::Subject;
 use crate::time::SECOND;
 
 /// 2025-01-06T09:00:00Z
@@ -18,6 +19,8 @@ pub fn start(name: &str, language: Language) -> Start {
     let files = Folder::default()
         .with("pipeline.yaml", fill(include_str!("../../../templates/pipeline/pipeline.yaml"), name, &wasm))
         .with("pipeline.test.yaml", include_str!("../../../templates/pipeline/pipeline.test.yaml"))
+        .with("manifest.schema.json", Subject::Manifest.schema())
+        .with("cases.schema.json", Subject::Cases.schema())
         .with("readings.csv", sample())
         .with(".gitignore", ".streamhost/\n")
         .with_folder("rule", language.plugin(Kind::Rule, &rule, &wasm));

@@ -1,6 +1,7 @@
 //! A file of cases, as it is written.
 
 use indexmap::IndexMap;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -8,23 +9,30 @@ use crate::manifest::{Document, Invalid};
 
 pub type Row = serde_json::Map<String, Value>;
 
-#[derive(Deserialize)]
+/// Test cases for a streamhost pipeline.
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(title = "streamhost test cases")]
 pub struct Cases {
+    /// The version of the format: 1.
+    #[schemars(range(min = 1, max = 1), example = 1)]
     version: u32,
+    /// By name.
     cases: IndexMap<String, Case>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Case {
+    /// Values in place of the defaults of the manifest's parameters.
     #[serde(default)]
     pub params: IndexMap<String, String>,
+    /// Move the watermark as on a live partition, so that records can be late.
     #[serde(default)]
     pub replay: bool,
     /// Keys and values stand for a JSON object, and a single value for a record's text.
     pub records: Vec<Value>,
-    /// By sink.
+    /// All the rows that each sink gets, in any order.
     pub expect: IndexMap<String, Vec<Row>>,
 }
 

@@ -10,7 +10,8 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use clap::Args;
 
-use self::case::{Case, Cases};
+use self::case::Case;
+pub use self::case::Cases;
 use self::expected::Expected;
 use super::pipeline::assignment;
 use super::print;

@@ -18,8 +18,10 @@ use super::{ByteSize, Length};
 /// A streamhost pipeline.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(title = "streamhost manifest")]
 pub struct Manifest {
     /// The version of the manifest format: 1.
+    #[schemars(range(min = 1, max = 1), example = 1)]
     pub version: u32,
     /// Names the pipeline's state folder, consumer group and progress records.
     pub name: String,
@@ -74,6 +76,7 @@ pub enum Mode {
 #[serde(deny_unknown_fields)]
 pub struct Cluster {
     /// The tasks of each keyed stage, from 1 to 256. As many as the source has partitions by default, and at least 4.
+    #[schemars(range(min = 1, max = 256))]
     pub partitions: Option<u32>,
     /// How long a silent process keeps its tasks. 6s by default.
     pub session_timeout: Option<Length>,

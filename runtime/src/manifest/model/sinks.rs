@@ -17,7 +17,7 @@ pub struct Sink {
     pub console: Option<Console>,
     /// Append JSON Lines to a file.
     pub file: Option<FilePath>,
-    /// Send JSON to a topic.
+    /// Send to a topic.
     pub kafka: Option<KafkaSink>,
     /// Write to a table in PostgreSQL or SQLite.
     pub sql: Option<SqlSink>,
@@ -73,7 +73,9 @@ pub struct SqlSink {
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Write {
+    /// A row takes the place of the one with its key.
     Upsert,
+    /// Every row is added.
     Append,
 }
 

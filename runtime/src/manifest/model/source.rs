@@ -65,6 +65,7 @@ pub struct KafkaSource {
     /// The topic's name, or several with commas between.
     pub topic: String,
     /// Where a pipeline with no checkpoint starts: `earliest` (the default), `latest` or a time.
+    #[schemars(extend("examples" = ["earliest", "latest"]))]
     pub start: Option<String>,
     /// librdkafka properties for the consumer.
     #[serde(default)]
@@ -132,12 +133,19 @@ impl<'de> Deserialize<'de> for FieldOrType {
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Part {
+    /// The value, unparsed.
     Value,
+    /// The key.
     Key,
+    /// All headers, as a JSON object.
     Headers,
+    /// The topic's name.
     Topic,
+    /// The partition's number.
     Partition,
+    /// The offset, or the line in a file.
     Offset,
+    /// Kafka's timestamp.
     Timestamp,
 }
 

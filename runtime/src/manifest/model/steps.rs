@@ -44,7 +44,7 @@ macro_rules! with_plugin {
         #[serde(deny_unknown_fields)]
         pub struct $name {
             $($fields)*
-            /// A .wasm file, or the name of a built-in plugin.
+            /// A .wasm file, or the name of a built-in plugin: `select` or `aggregate`.
             pub plugin: FilePath,
             /// The plugin's settings.
             #[serde(default)]
@@ -76,6 +76,7 @@ with_plugin! {
 with_plugin! {
     pub struct Window {
         /// The length of a window, or `all` for one window over all time.
+        #[schemars(extend("examples" = ["10m", "1h", "1d", "1mo", "all"]))]
         pub size: Option<String>,
         /// How far apart windows begin. The size by default.
         pub slide: Option<Period>,

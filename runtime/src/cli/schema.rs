@@ -1,0 +1,41 @@
+//! `streamhost schema`
+
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+
+use super::test::Cases;
+use crate::manifest::{Manifest, json_schema};
+
+/// Print a JSON Schema, with which an editor completes and checks a manifest
+#[derive(Args)]
+#[command(after_help = "Examples:\n  streamhost schema > manifest.schema.json\n  \
+    streamhost schema cases > cases.schema.json\n\n\
+    A YAML file names its schema in a comment:\n  # yaml-language-server: $schema=manifest.schema.json")]
+pub struct Schema {
+    /// Which kind of file it describes
+    #[arg(default_value = "manifest")]
+    of: Subject,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Subject {
+    /// A pipeline
+    Manifest,
+    /// The cases that `streamhost test` runs
+    Cases,
+}
+
+impl Subject {
+    pub fn schema(self) -> String {
+        match self {
+            Self::Manifest => json_schema::<Manifest>(),
+            Self::Cases => json_schema::<Cases>(),
+        }
+    }
+}
+
+impl Schema {
+    pub fn run(self) -> Result<()> {
+        super::print(self.of.schema())
+    }
+}
