@@ -30,8 +30,8 @@ fn at(minute: i64) -> Value {
 /// Starts a run, and returns it with the start of its URLs.
 fn serving(project: &Project, arguments: &str) -> (Running, String) {
     let run = project.command(&format!("run pipeline.yaml --http 0 {arguments}")).spawn();
-    run.wait_for("listening on ");
-    let url = run.stderr().split("listening on ").nth(1).unwrap().lines().next().unwrap().to_owned();
+    run.wait_for("the dashboard is at ");
+    let url = run.stderr().split("the dashboard is at ").nth(1).unwrap().lines().next().unwrap().to_owned();
     (run, url)
 }
 

@@ -94,3 +94,22 @@ fn a_stalled_sink_is_the_bottleneck() {
     run.exits_with(0);
     assert_eq!(table.rows().len(), 2);
 }
+
+#[test]
+fn an_operator_needs_none_of_the_secrets_of_a_run() {
+    let project = Project::new();
+    project.manifest(
+        "
+        params: {key: '${KEY_OF_THE_RUN}', site: }
+        kafka: {properties: {client.id: '${key}${site}${ALSO_OF_THE_RUN}'}}
+        sources: {calls: {file: examples/sf/calls.jsonl, fields: {disposition: text}}}
+        sinks: {out: {from: calls, console: }}",
+    );
+    let run = project.command("run pipeline.yaml --replay --rate 0.2 --set site=a");
+    let run = run.env("KEY_OF_THE_RUN", "b").env("ALSO_OF_THE_RUN", "c").spawn();
+    project.wait_for_status("it runs", |status| status["running"] == true);
+
+    run.wait_for("the dashboard is at http://127.0.0.1:");
+    let address = run.stderr().split("the dashboard is at ").nth(1).unwrap().lines().next().unwrap().to_owned();
+    project.run("status pipeline.yaml").says(&address);
+}

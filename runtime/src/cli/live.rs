@@ -5,7 +5,7 @@ use clap::Args;
 
 use super::pipeline::Pipeline;
 use crate::control::Contact;
-use crate::manifest::{Document, Invalid, Manifest};
+use crate::manifest::{Document, Invalid};
 use crate::text::printable;
 
 #[derive(Args)]
@@ -23,9 +23,8 @@ fn describe(contact: &Contact) -> String {
 }
 
 impl Live {
-    /// Only the name is needed of the manifest, so its plugins and tables may be in any state.
     pub fn name(&self) -> Result<String> {
-        Ok(Document::read_leniently(&self.pipeline.manifest, &self.pipeline.sets)?.typed::<Manifest>()?.name)
+        Ok(Document::name_in(&self.pipeline.manifest, &self.pipeline.sets)?)
     }
 
     /// The real pipeline comes first.

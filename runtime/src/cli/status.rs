@@ -36,6 +36,7 @@ impl Status {
         if self.json {
             super::print(format_args!("{status:#}\n"))
         } else {
+            tracing::info!("the dashboard is at http://{}", contact.address);
             super::print(draw(&serde_json::from_value(status)?))
         }
     }

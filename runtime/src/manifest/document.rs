@@ -68,12 +68,11 @@ impl Document {
         Ok(Self { path: path.into(), text, sets: sets.to_vec(), root })
     }
 
-    /// Passes over the sets that name no parameter.
-    pub fn read_leniently(path: &Path, sets: &[(String, String)]) -> Result<Self, Invalid> {
+    /// A pipeline's name, for someone who may lack the files and secrets that the rest of its manifest needs.
+    pub fn name_in(path: &Path, sets: &[(String, String)]) -> Result<String, Invalid> {
         let text = read_text(path)?;
-        let root = tree::parse(&text).map_err(|flaw| render(path, &text, flaw))?;
-        let sets: Vec<_> = sets.iter().filter(|(name, _)| params::is_declared(&root, name)).cloned().collect();
-        Self::parse(path, text, &sets)
+        let name = tree::parse(&text).and_then(|root| params::text_of(&root, "name", path, sets));
+        name.map_err(|flaw| render(path, &text, flaw))
     }
 
     /// The same text, with more parameters set.

@@ -10,40 +10,36 @@ use crate::text::suggest;
 
 const LARGEST_FILE_BYTES: u64 = 1 << 20;
 
-pub fn is_declared(root: &Node, name: &str) -> bool {
-    root.members()
-        .iter()
-        .filter(|member| member.key == "params")
-        .flat_map(|params| params.value.members())
-        .any(|param| param.key == name)
+/// The value of one top-level key, which needs only the parameters and variables that it uses itself.
+pub fn text_of(root: &Node, key: &str, manifest: &Path, sets: &[(String, String)]) -> Result<String, Flaw> {
+    let mut filler = Filler::beside(manifest);
+    for param in declared(root) {
+        let _ = filler.declare(param, sets);
+    }
+    match root.members().iter().find(|member| member.key == key).map(|member| &member.value) {
+        Some(Node { content: Content::Scalar(scalar), place }) => {
+            filler.scalar(scalar).map(|filled| filled.text).map_err(|message| Flaw::new(*place, message))
+        }
+        _ => Err(Flaw::new(root.place_of(&[key]), format!("expected the key `{key}`, with a single value"))),
+    }
+}
+
+fn declared(root: &Node) -> &[Member] {
+    root.members().iter().find(|member| member.key == "params").map_or(&[], |params| params.value.members())
 }
 
 /// Applies `sets` to the tree's `params`, and replaces every `${…}` in the tree. `manifest` is the tree's file.
 pub fn fill(root: &mut Node, manifest: &Path, sets: &[(String, String)]) -> Result<(), Flaw> {
-    let Content::Map(members) = &mut root.content else { return Ok(()) };
-    let folder = manifest.parent().unwrap_or(Path::new(""));
-    let mut filler = Filler { folder, params: IndexMap::new(), filled_bytes: 0 };
-    let declared =
-        members.iter().find(|member| member.key == "params").map_or(&[][..], |params| params.value.members());
+    let (mut filler, declared) = (Filler::beside(manifest), declared(root));
     if let Some((name, _)) = sets.iter().find(|(name, _)| declared.iter().all(|param| param.key != *name)) {
         let help = suggest(name, declared.iter().map(|param| param.key.as_str()));
         return Err(Flaw { message: format!("--set names `{name}`, which is not a parameter; {help}"), place: None });
     }
-    for param in declared {
-        let value = match (sets.iter().rfind(|(name, _)| *name == param.key), &param.value.content) {
-            (Some((_, text)), _) => Scalar { text: text.clone(), quoted: false, from_outside: true },
-            (None, Content::Scalar(default)) if default.is_null() => {
-                let message = format!("the parameter `{0}` has no default; give it with --set {0}=VALUE", param.key);
-                return Err(Flaw::new(param.key_place, message));
-            }
-            (None, Content::Scalar(default)) => {
-                filler.scalar(default).map_err(|message| Flaw::new(param.value.place, message))?
-            }
-            (None, _) => return Err(Flaw::new(param.key_place, "expected a single value as the parameter's default")),
-        };
-        filler.params.insert(param.key.clone(), value);
-    }
-    members.iter_mut().filter(|member| member.key != "params").try_for_each(|member| filler.node(&mut member.value))
+    declared.iter().try_for_each(|param| filler.declare(param, sets))?;
+    members_mut(root)
+        .iter_mut()
+        .filter(|member| member.key != "params")
+        .try_for_each(|member| filler.node(&mut member.value))
 }
 
 pub fn set_default(root: &mut Node, name: &str, text: &str) -> Result<(), String> {
@@ -81,7 +77,27 @@ struct Filler<'a> {
     filled_bytes: usize,
 }
 
-impl Filler<'_> {
+impl<'a> Filler<'a> {
+    fn beside(manifest: &'a Path) -> Self {
+        Self { folder: manifest.parent().unwrap_or(Path::new("")), params: IndexMap::new(), filled_bytes: 0 }
+    }
+
+    fn declare(&mut self, param: &Member, sets: &[(String, String)]) -> Result<(), Flaw> {
+        let value = match (sets.iter().rfind(|(name, _)| *name == param.key), &param.value.content) {
+            (Some((_, text)), _) => Scalar { text: text.clone(), quoted: false, from_outside: true },
+            (None, Content::Scalar(default)) if default.is_null() => {
+                let message = format!("the parameter `{0}` has no default; give it with --set {0}=VALUE", param.key);
+                return Err(Flaw::new(param.key_place, message));
+            }
+            (None, Content::Scalar(default)) => {
+                self.scalar(default).map_err(|message| Flaw::new(param.value.place, message))?
+            }
+            (None, _) => return Err(Flaw::new(param.key_place, "expected a single value as the parameter's default")),
+        };
+        self.params.insert(param.key.clone(), value);
+        Ok(())
+    }
+
     fn node(&mut self, node: &mut Node) -> Result<(), Flaw> {
         match &mut node.content {
             Content::Scalar(scalar) => {

@@ -153,8 +153,9 @@ impl Run {
         if self.watch {
             swapper.clone().watch()?;
         }
-        if self.http.is_some() {
-            tracing::info!("listening on http://{}", server.address);
+        // A backfill is often over before anyone could look.
+        if self.http.is_some() || !setting.options.backfill {
+            tracing::info!("the dashboard is at http://{}", server.address);
         }
         let status = setting.monitor.status().clone();
         // A run in a folder that it may not write to still does its work.
