@@ -86,3 +86,12 @@ fn a_value_comes_from_set_then_the_environment_then_the_default() {
     }
     project.command("run pipeline.yaml").exits_with(2).says("no Kafka brokers are named");
 }
+
+#[test]
+fn a_wrong_value_from_the_command_line_is_said_to_be_from_there() {
+    let project = Project::new();
+    for name in ["delay", "size"] {
+        let outcome = project.command(&format!("check manifests/sf_crime.yaml --set {name}=10")).exits_with(2);
+        outcome.says(&format!("found `10` (from --set {name})"));
+    }
+}

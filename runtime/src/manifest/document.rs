@@ -88,12 +88,25 @@ impl Document {
 
     pub fn typed<T: DeserializeOwned>(&self) -> Result<T, Invalid> {
         let base = self.path.parent().unwrap_or(Path::new(""));
-        T::deserialize(Reader { node: &self.root, base }).map_err(|flaw| render(&self.path, &self.text, flaw))
+        T::deserialize(Reader { node: &self.root, base }).map_err(|flaw| self.render(flaw))
     }
 
     /// An error about the value at a path of keys. In a list, an item is named by its text, or as `#0`, `#1` and so on.
     pub fn error(&self, path: &[&str], message: impl Into<String>) -> Invalid {
-        render(&self.path, &self.text, Flaw::new(self.root.place_of(path), message))
+        self.render(Flaw::new(self.root.place_of(path), message))
+    }
+
+    /// The line that is shown does not hold a value that came from outside, so the message says where that is from.
+    fn render(&self, mut flaw: Flaw) -> Invalid {
+        let marked = flaw.place.and_then(|place| {
+            let line = self.text.lines().nth(place.line.checked_sub(1)?)?;
+            Some(line.chars().skip(place.column).take(place.width).collect::<String>())
+        });
+        let is_used = |name: &str| marked.as_ref().is_some_and(|marked| marked.contains(&format!("${{{name}}}")));
+        if let Some((name, _)) = self.sets.iter().find(|(name, _)| is_used(name)) {
+            flaw.message += &format!(" (from --set {name})");
+        }
+        render(&self.path, &self.text, flaw)
     }
 }
 
