@@ -1,6 +1,7 @@
 //! `streamhost run`
 
 mod cluster;
+mod machine;
 mod start;
 
 use std::io::Write;
@@ -88,7 +89,7 @@ struct Recovery {
 impl Run {
     pub fn run(self) -> Result<()> {
         if self.input.is_none() {
-            use_small_pages();
+            machine::use_small_pages();
         }
         let document = self.pipeline.document()?;
         let mut plan = Plan::new(&document, &Overrides::new())?;
@@ -187,13 +188,6 @@ impl Run {
             }
         }
     }
-}
-
-/// Huge pages speed up a backfill, whose state only grows. On a topic they gain nothing, and each thread holds
-/// megabytes that it hardly uses.
-fn use_small_pages() {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::thread::disable_transparent_huge_pages(true);
 }
 
 fn open_for_reports(path: &Path) -> Result<Box<dyn Write + Send>> {

@@ -113,7 +113,7 @@ impl Run {
             drain_at_end: self.drain || from_file,
             drain_on_stop: self.drain,
             records_a_second: self.rate,
-            state_limit_bytes: plan.state_limit_bytes.unwrap_or_else(|| machine_memory_bytes() / 2),
+            state_limit_bytes: plan.state_limit_bytes.unwrap_or_else(|| super::machine::memory_bytes() / 2),
         };
         Ok(Setting { brokers, on_sample, side_run, folder, lock, options, monitor: Arc::default() })
     }
@@ -219,13 +219,4 @@ impl Run {
             }
         }
     }
-}
-
-/// The machine's memory, or the container's if that is less.
-fn machine_memory_bytes() -> u64 {
-    // SAFETY: sysconf only reads a setting.
-    let physical = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES).saturating_mul(libc::sysconf(libc::_SC_PAGESIZE)) };
-    let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"].into_iter();
-    let limits = limits.filter_map(|path| std::fs::read_to_string(path).ok()?.trim().parse().ok());
-    limits.chain(u64::try_from(physical).ok().filter(|bytes| *bytes > 1)).min().unwrap_or(4 << 30)
 }
