@@ -9,7 +9,6 @@ data/sf; without it the calls are generated.
 import argparse
 import gzip
 import json
-import subprocess
 import sys
 import tempfile
 from importlib import metadata
@@ -34,20 +33,14 @@ duckdb.connect(config={"threads": threads}).execute(query)
 def prepare_input(folder: Path) -> tuple[Path, Path]:
     """The calls as compact JSON Lines, and the radio codes."""
     calls = folder / "calls.jsonl"
-    data = harness.real_data()
-    if data is None:
-        print(f"STREAMHOST_REAL_DATA is not set, so these are {GENERATED_CALLS:,} generated calls, not the real ones.")
-        generate = [sys.executable, str(ROOT / "examples/generate.py"), "sf"]
-        subprocess.run([*generate, "--records", str(GENERATED_CALLS), "--out", str(calls)], check=True)
+    real = harness.real_or_generated("sf", "sf/calls.json.gz", GENERATED_CALLS, calls)
+    if real is None:
         return calls, ROOT / "examples/sf/radio_code.json"
-    real = data / "sf/calls.json.gz"
-    if not real.exists():
-        sys.exit(f"{real} was not found; correct STREAMHOST_REAL_DATA, or unset it to use generated calls")
     with gzip.open(real) as array, calls.open("w", encoding="utf-8") as lines:
         records = json.load(array)
         lines.writelines(json.dumps(call, ensure_ascii=False, separators=(",", ":")) + "\n" for call in records)
     print(f"{len(records):,} real calls, {calls.stat().st_size / 1e6:.0f} MB as JSON Lines.")
-    return calls, data / "sf/radio_code.json"
+    return calls, real.with_name("radio_code.json")
 
 
 def streamhost_command(binary: str, calls: Path, codes: Path, workers: int, output: Path) -> Command:

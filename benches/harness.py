@@ -79,6 +79,19 @@ def real_data() -> Path | None:
     return Path(named) / "data" if named else None
 
 
+def real_or_generated(job: str, real_file: str, records: int, generated: Path) -> Path | None:
+    """A real data set's file. Without real data, None, and generated records are written in its place."""
+    data = real_data()
+    if data is None:
+        print(f"STREAMHOST_REAL_DATA is not set, so these are {records:,} generated records, not the real ones.")
+        generate = [sys.executable, str(ROOT / "examples/generate.py"), job]
+        subprocess.run([*generate, "--records", str(records), "--out", str(generated)], check=True)
+        return None
+    if not (data / real_file).exists():
+        sys.exit(f"{data / real_file} was not found; correct STREAMHOST_REAL_DATA, or unset it to generate records")
+    return data / real_file
+
+
 def measure(command: Command) -> Cost:
     """Runs a command once, and ends the benchmark if it fails.
 

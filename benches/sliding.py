@@ -8,8 +8,6 @@ data/chicago; without it the crimes are generated.
 import csv
 import gzip
 import json
-import subprocess
-import sys
 import tempfile
 from collections import Counter, defaultdict
 from datetime import date, datetime, timedelta
@@ -30,18 +28,12 @@ Counts = dict[tuple[int, int], Counter[str]]
 def prepare_input(folder: Path) -> tuple[Path, Path]:
     """The crimes, unzipped so that gzip does not water down the ratio, and the IUCR codes."""
     crimes = folder / "crimes.csv"
-    data = harness.real_data()
-    if data is None:
-        print(f"STREAMHOST_REAL_DATA is not set, so these are {GENERATED_CRIMES:,} generated crimes, not real ones.")
-        generate = [sys.executable, str(ROOT / "examples/generate.py"), "chicago"]
-        subprocess.run([*generate, "--records", str(GENERATED_CRIMES), "--out", str(crimes)], check=True)
+    real = harness.real_or_generated("chicago", "chicago/crimes-2016.csv.gz", GENERATED_CRIMES, crimes)
+    if real is None:
         return crimes, ROOT / "examples/chicago/iucr_codes.csv"
-    real = data / "chicago/crimes-2016.csv.gz"
-    if not real.exists():
-        sys.exit(f"{real} was not found; correct STREAMHOST_REAL_DATA, or unset it to use generated crimes")
     crimes.write_bytes(gzip.decompress(real.read_bytes()))
     print(f"The real crimes of 2016, {crimes.stat().st_size / 1e6:.0f} MB as CSV.")
-    return crimes, data / "chicago/iucr_codes.csv"
+    return crimes, real.with_name("iucr_codes.csv")
 
 
 def count_days(crimes: Path, codes: Path) -> Counts:
