@@ -18,6 +18,8 @@
 //!
 //! A crate holds one plugin: a [`transform`], an [`aggregate`] or a [`rule`]. One whose columns depend on its
 //! settings is written on [`raw`].
+//!
+//! All that this documentation shows keeps working in later releases. Items that it hides may change.
 #![warn(missing_docs)]
 
 mod layout;

@@ -21,7 +21,7 @@ pub fn encode_state<S: Serialize>(state: &S, bytes: &mut Vec<u8>) -> Result<()> 
     Ok(())
 }
 
-/// Reads what [`encode_state`] wrote. Bytes left over are an error, as they mean that the type is another.
+/// Reads what [`Packed::push_state`](crate::raw::Packed::push_state) wrote. Bytes left over are an error, as they mean that the type is another.
 pub fn decode_state<S: DeserializeOwned>(bytes: &[u8]) -> Result<S> {
     let cause = match postcard::take_from_bytes(bytes) {
         Ok((state, rest)) if rest.is_empty() || bytes == [PADDING] => return Ok(state),

@@ -34,6 +34,7 @@ mod text;
 mod time;
 mod watch;
 
+#[doc(hidden)]
 pub use cli::main;
 #[cfg(feature = "bench")]
 #[doc(hidden)]

@@ -69,6 +69,7 @@ pub struct Batch {
     /// How many; a batch with no columns has rows too.
     pub rows: u32,
     /// In the order of the plugin's shape.
+    #[doc(hidden)]
     pub columns: Vec<Column>,
 }
 
@@ -98,8 +99,10 @@ pub enum Values {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Packed {
     /// Where each item ends in `data`. It starts where the one before ends, and the first at 0.
+    #[doc(hidden)]
     pub ends: Vec<u32>,
     /// The bytes of all items.
+    #[doc(hidden)]
     pub data: Vec<u8>,
 }
 
@@ -132,10 +135,10 @@ impl Packed {
         self.end_item();
     }
 
-    /// Appends a state, as [`encode_state`](super::encode_state) writes it.
+    /// Appends a state, for [`decode_state`](super::decode_state) to read.
     pub fn push_state<S: serde::Serialize>(&mut self, state: &S) -> Result<()> {
         let start = self.data.len();
-        super::encode_state(state, &mut self.data).inspect_err(|_| self.data.truncate(start))?;
+        crate::state::encode_state(state, &mut self.data).inspect_err(|_| self.data.truncate(start))?;
         self.end_item();
         Ok(())
     }

@@ -42,7 +42,10 @@ mod batch;
 mod builder;
 mod reader;
 
-pub use batch::{Batch, Column, ColumnType, Field, Packed, Value, Values};
+pub use batch::{Batch, ColumnType, Field, Packed, Value};
+// For tests of the host, which need malformed batches.
+#[doc(hidden)]
+pub use batch::{Column, Values};
 pub use builder::Builder;
 pub use reader::Reader;
 
@@ -51,7 +54,7 @@ pub use reader::Reader;
 pub use crate::__export as export;
 pub use crate::layout::state_layout;
 pub use crate::settings::{parse_settings, setting_names};
-pub use crate::state::{decode_state, encode_state};
+pub use crate::state::decode_state;
 use crate::{Error, Result};
 
 /// A configured plugin. It implements the methods of its kind; the others return an error.

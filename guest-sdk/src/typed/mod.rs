@@ -11,7 +11,8 @@ use std::fmt::Display;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::raw::{Packed, Shape, decode_state, encode_state, state_layout};
+use crate::raw::{Packed, Shape, decode_state, state_layout};
+use crate::state::encode_state;
 use crate::{Error, OldState, Result};
 use row::{Row, fields};
 

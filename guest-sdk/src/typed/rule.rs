@@ -7,7 +7,8 @@ use super::check_groups;
 use super::row::{ReadRow, Returned};
 use super::transform::{self, Emitter};
 use crate::Result;
-use crate::raw::{Batch, Output, Packed, Verdicts, decode_state, encode_state};
+use crate::raw::{Batch, Output, Packed, Verdicts, decode_state};
+use crate::state::encode_state;
 
 /// Runs a rule that has state. `each` returns whether it accepted the row.
 #[inline]
