@@ -21,6 +21,7 @@ mod modes;
 mod monitoring;
 mod plugins;
 mod python;
+mod released;
 mod sandbox;
 mod schemas;
 mod secured;

@@ -1,7 +1,7 @@
 //! A Kafka and a PostgreSQL of a test's own, which it may stop and start.
 
 use std::net::TcpListener;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -21,11 +21,24 @@ pub struct Servers {
 
 impl Servers {
     pub fn start() -> Self {
-        Self::launch(false)
+        Self::launch(false, TempDir::new().unwrap())
     }
 
     pub fn start_secured() -> Self {
-        Self::launch(true)
+        Self::launch(true, TempDir::new().unwrap())
+    }
+
+    /// With the Kafka that [`Self::stop_into`] kept, down to the ids of its topics.
+    pub fn start_on(archive: &Path) -> Self {
+        let folder = TempDir::new().unwrap();
+        tar(&["--extract"], archive, folder.path());
+        Self::launch(false, folder)
+    }
+
+    pub fn stop_into(self, archive: &Path) {
+        self.run("stop");
+        let arguments = ["--create", "--gzip", "--sparse", "--owner=0", "--group=0", "kafka/data", "services.lock"];
+        tar(&arguments, archive, self.folder.path());
     }
 
     /// The listeners for TLS, mutual TLS and SASL.
@@ -37,12 +50,11 @@ impl Servers {
         self.folder.path().join(file)
     }
 
-    fn launch(secured: bool) -> Self {
+    fn launch(secured: bool, folder: TempDir) -> Self {
         // These lie below the ports that the system gives to clients, so none is taken while its server is stopped.
         let is_free = |first: &u16| (0..6).all(|next| TcpListener::bind(("127.0.0.1", first + next)).is_ok());
         let port = std::iter::repeat_with(|| fastrand::u16(20_000..30_000)).find(is_free).unwrap();
-        let mut servers =
-            Self { folder: TempDir::new().unwrap(), port, secured, brokers: String::new(), database: String::new() };
+        let mut servers = Self { folder, port, secured, brokers: String::new(), database: String::new() };
         let exports = servers.run("start");
         let value = |name| exports.lines().find_map(|line| line.strip_prefix(&format!("export {name}="))).unwrap();
         (servers.brokers, servers.database) = (value("KAFKA_BROKERS").into(), value("DATABASE_URL").into());
@@ -63,6 +75,12 @@ impl Servers {
         command.env("STREAMHOST_SECURED", if self.secured { "1" } else { "" });
         command
     }
+}
+
+fn tar(arguments: &[&str], archive: &Path, folder: &Path) {
+    let mut command = Command::new("tar");
+    command.arg("--file").arg(archive).args(arguments).current_dir(folder);
+    Invocation::new(command).exits_with(0);
 }
 
 impl Drop for Servers {

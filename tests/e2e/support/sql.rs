@@ -28,6 +28,12 @@ impl Table {
         Self { name: unique_name(), database }
     }
 
+    /// For a table whose name a manifest has chosen.
+    pub fn named(mut self, name: &str) -> Self {
+        self.name = name.into();
+        self
+    }
+
     pub fn is_in_postgres(&self) -> bool {
         self.database.starts_with("postgres")
     }

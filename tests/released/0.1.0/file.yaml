@@ -1,0 +1,56 @@
+# Every kind of step, with sinks that need no server.
+version: 1
+name: released
+timezone: America/Chicago
+trigger: 100ms
+sources:
+  numbers:
+    file: numbers.csv
+    fields: {at: time, id: integer, k: text, n: integer, x: float, odd: boolean, act: text}
+    time: {field: at, delay: 1m, idle_after: 1h}
+steps:
+  checked:
+    from: numbers
+    transform: {plugin: test-faulty.wasm, keep: [id, k, x, odd]}
+  named:
+    from: checked
+    lookup: {file: names.csv, on: {k: k}, fields: {name: text}}
+  unique:
+    from: named
+    dedupe: {key: [id]}
+  sliding:
+    from: checked
+    window: {size: 10m, slide: 5m, key: [k], plugin: test-sum.wasm}
+  sessions:
+    from: unique
+    window: {gap: 45s, key: [k], plugin: test-sum.wasm}
+  monthly:
+    from: unique
+    window:
+      size: 1mo
+      key: [name, odd]
+      labels: {month: "%Y-%m"}
+      plugin: aggregate
+      settings:
+        columns:
+          records: count
+          integers: {sum: n}
+          floats: {mean: x}
+          least: {min: x}
+          greatest: {max: k}
+          earliest: {first: id}
+          latest: {last: id}
+          few: {approx_distinct: n}
+          median: {approx_percentile: n, percent: 50}
+  all:
+    from: unique
+    window: {size: all, plugin: aggregate, settings: {columns: {ids: {approx_distinct: id}}}}
+  running:
+    from: unique
+    rule: {key: [k], keep: [id, k], expiry: 1d, plugin: test-running.wasm}
+sinks:
+  sliding: {from: sliding, file: out/sliding.jsonl}
+  sessions: {from: sessions, mode: update, sql: {table: sessions}}
+  monthly: {from: monthly, mode: complete, key: [name, odd], sql: {table: monthly}}
+  all: {from: all, file: out/all.jsonl}
+  running: {from: running, file: out/running.jsonl}

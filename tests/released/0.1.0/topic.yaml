@@ -1,0 +1,60 @@
+# The steps of file.yaml, between Kafka and PostgreSQL.
+version: 1
+params: {name: null, interval: 200ms}
+name: ${name}
+timezone: America/Chicago
+checkpoint_interval: ${interval}
+cluster: {partitions: 2}
+kafka: {brokers: "${file:brokers}"}
+sources:
+  numbers:
+    kafka: {topic: "${name}-numbers"}
+    fields: {at: time, id: integer, k: text, n: integer, x: float, odd: boolean, act: text}
+    time: {field: at, delay: 1m, idle_after: 1h}
+steps:
+  checked:
+    from: numbers
+    transform: {plugin: test-faulty.wasm, keep: [id, k, x, odd]}
+  named:
+    from: checked
+    lookup: {file: names.csv, on: {k: k}, fields: {name: text}}
+  unique:
+    from: named
+    dedupe: {key: [id]}
+  sliding:
+    from: checked
+    window: {size: 10m, slide: 5m, key: [k], plugin: test-sum.wasm}
+  sessions:
+    from: unique
+    window: {gap: 45s, key: [k], plugin: test-sum.wasm}
+  monthly:
+    from: unique
+    window:
+      size: 1mo
+      key: [name, odd]
+      labels: {month: "%Y-%m"}
+      plugin: aggregate
+      settings:
+        columns:
+          records: count
+          integers: {sum: n}
+          floats: {mean: x}
+          least: {min: x}
+          greatest: {max: k}
+          earliest: {first: id}
+          latest: {last: id}
+          few: {approx_distinct: n}
+          median: {approx_percentile: n, percent: 50}
+  all:
+    from: unique
+    window: {size: all, plugin: aggregate, settings: {columns: {ids: {approx_distinct: id}}}}
+  running:
+    from: unique
+    rule: {key: [k], keep: [id, k], expiry: 1d, plugin: test-running.wasm}
+sinks:
+  sliding: {from: sliding, kafka: {topic: "${name}-sliding"}}
+  sessions: {from: sessions, mode: update, sql: {database: "${file:database}", table: "${name}_sessions"}}
+  monthly: {from: monthly, mode: complete, key: [name, odd], sql: {database: "${file:database}", table: "${name}_monthly"}}
+  all: {from: all, kafka: {topic: "${name}-all"}}
+  running: {from: running, kafka: {topic: "${name}-running"}}
+rejected: {topic: "${name}-rejected"}
