@@ -1,4 +1,4 @@
-.PHONY: test lint plugins
+.PHONY: test lint plugins dist
 
 test:
 	scripts/test
@@ -9,3 +9,6 @@ lint:
 
 plugins:
 	scripts/build-plugins
+
+dist:
+	scripts/dist

@@ -46,8 +46,8 @@ postgres_programs() {
 
 port_in_use() { (: <>"/dev/tcp/127.0.0.1/$1") 2>/dev/null; }
 
-# Builds the debug binary and prints its path, wherever cargo's settings put it. Arguments go to cargo.
-debug_binary() {
+# Builds the binary and prints its path, wherever cargo's settings put it. Arguments go to cargo.
+built_binary() {
   (cd "$root" && cargo build --workspace --message-format json-render-diagnostics "$@") |
     sed -n 's|.*"executable":"\([^"]*/streamhost\)".*|\1|p'
 }
