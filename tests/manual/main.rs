@@ -17,6 +17,8 @@
 //! | `LANGUAGE stdout`, `LANGUAGE stderr` | the last `sh` block must have printed this. `...` stands for any part of a line, or alone for any lines |
 //! | `LANGUAGE stdout background` | the command in the background must come to print this |
 //! | `LANGUAGE file=PATH` | it is written there. YAML with a top-level `sinks` must pass `streamhost check` |
+//! | `LANGUAGE file=PATH wasm` | the same, but only along with the `sh wasm` blocks |
+//! | `yaml file=PATH unbuilt` | the same, with no check, since its plugin may not be built yet. A later block must run it |
 //! | `LANGUAGE from=PATH` | that file of the checkout must contain it |
 //! | `LANGUAGE skip: REASON` | nothing, for the reason given |
 //!
@@ -28,6 +30,7 @@
 //! replaces that `demo` with a word of its own.
 
 mod block;
+mod layers;
 mod links;
 mod page;
 mod pattern;
