@@ -38,7 +38,7 @@ pub struct Shell {
 pub enum Treatment {
     Run(Shell),
     Expect { stream: Stream, background: bool },
-    Write { path: PathBuf, yaml: bool },
+    Write { path: PathBuf, checked: bool, needs: Needs },
     Excerpt(PathBuf),
     Leave,
 }
@@ -66,7 +66,10 @@ impl Treatment {
                 let stream = if *stream == "stdout" { Stream::Stdout } else { Stream::Stderr };
                 Self::Expect { stream, background: !rest.is_empty() }
             }
-            [word] if let Some(path) = word.strip_prefix("file=") => Self::Write { path: inside(path)?, yaml },
+            [word, rest @ ..] if let (Some(path), [] | ["unbuilt" | "wasm"]) = (word.strip_prefix("file="), rest) => {
+                let needs = Needs { wasm: !rest.is_empty(), ..Needs::default() };
+                Self::Write { path: inside(path)?, checked: yaml && rest != ["unbuilt"], needs }
+            }
             [word] if let Some(path) = word.strip_prefix("from=") => Self::Excerpt(inside(path)?),
             _ if language == "sh" => Self::Run(Shell::of_words(words)?),
             [] if !yaml && !shell => Self::Leave,

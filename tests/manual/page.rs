@@ -76,6 +76,7 @@ impl Page {
         let treatment = Treatment::of_fence(fence.context("expected a fenced block, found an indented one")?)?;
         let needs = match &treatment {
             Treatment::Run(shell) => shell.needs(),
+            Treatment::Write { needs, .. } => *needs,
             Treatment::Expect { background, .. } => {
                 let commands = || self.blocks.iter().rev().filter(|block| matches!(block.treatment, Treatment::Run(_)));
                 let last = commands().next().context("expected a command before this output")?;

@@ -73,9 +73,9 @@ impl<'a> Reader<'a> {
                         pattern::matches(&text, &process.printed(*stream))
                     })?;
             }
-            Treatment::Write { path, yaml } => {
+            Treatment::Write { path, checked, .. } => {
                 fs::write(make_way(self.folder.path().join(path))?, &text)?;
-                if *yaml && text.lines().any(|line| line.starts_with("sinks:")) {
+                if *checked && text.lines().any(|line| line.starts_with("sinks:")) {
                     let mut check = self.command(BINARY)?;
                     check.arg("check").arg(path);
                     Process::start(check, false, 0)?.finish().context("`streamhost check` refused it")?;
