@@ -95,3 +95,25 @@ fn a_wrong_value_from_the_command_line_is_said_to_be_from_there() {
         outcome.says(&format!("found `10` (from --set {name})"));
     }
 }
+
+#[test]
+fn what_is_allowed_but_may_surprise_gets_a_warning() {
+    let plain = "
+        timezone: Asia/Tokyo
+        sources: {visits: {kafka: {topic: visits}, fields: {at: time}, time: {field: at, delay: 1m}}}
+        steps: {hourly: {from: visits, window: {size: 1h, plugin: plugins/compiled/sf-count.wasm}}}
+        sinks: {out: {from: hourly, file: out.jsonl}}";
+    let project = Project::new();
+    project.manifest(plain);
+    assert_eq!(project.run("check pipeline.yaml").stderr, "");
+    for (from, to, warning) in [
+        ("Tokyo", "Singapore", "step `hourly` starts a day's first window 30m after midnight in Asia/Singapore"),
+        (", time: {field: at, delay: 1m}", "", "step `hourly` goes by when a record is read; to go by `at`"),
+        ("out.jsonl", "out.CSV", "sink `out` writes plain JSON Lines"),
+    ] {
+        project.manifest(&plain.replace(from, to));
+        project.run("check pipeline.yaml").says(warning);
+        project.write("in.csv", "at\n2025-01-06\n");
+        project.run("run pipeline.yaml --input in.csv").says(warning);
+    }
+}

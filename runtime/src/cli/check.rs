@@ -4,6 +4,7 @@ use anyhow::Result;
 use clap::Args;
 
 use super::pipeline::Pipeline;
+use crate::time::{Clock, SystemClock};
 
 /// Check a manifest and its plugins, with no server, and print the plan
 #[derive(Args)]
@@ -15,6 +16,9 @@ pub struct Check {
 
 impl Check {
     pub fn run(self) -> Result<()> {
-        super::print(self.pipeline.plan()?)
+        let plan = self.pipeline.plan()?;
+        super::print(&plan)?;
+        plan.warn_of_surprises(SystemClock.now());
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! The manifest, checked and typed. Running code sees only this.
 
+mod cautions;
 mod checks;
 mod code;
 mod describe;

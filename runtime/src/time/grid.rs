@@ -9,7 +9,7 @@ use jiff::civil::{self, Date};
 use jiff::tz::TimeZone;
 use jiff::{Span, Timestamp};
 
-use super::{DAY, Period};
+use super::{DAY, Period, SECOND};
 
 /// Each record appears in `size / slide` windows, and each window merges its panes.
 const MOST_PANES_IN_A_WINDOW: i64 = 10_000;
@@ -106,6 +106,14 @@ impl Grid {
         first..first.saturating_add(self.size)
     }
 
+    /// For windows of a fixed length that would fill a day evenly: how long after the zone's midnight the first one
+    /// starts on the day of `time`, if not at midnight. The zone's clocks are then not as they were in 1970.
+    pub fn off_the_clock(&self, time: i64) -> Option<i64> {
+        let (Unit::Micros { origin }, slide) = (self.unit, self.pane * self.slide) else { return None };
+        let offset = i64::from(self.zone.to_offset(Timestamp::from_microsecond(time).ok()?).seconds()) * SECOND;
+        Some((origin + offset).rem_euclid(slide)).filter(|past| *past != 0 && DAY % slide == 0)
+    }
+
     pub fn bounds(&self, window: i64) -> Range<i64> {
         let panes = self.panes_of(window);
         self.pane_start(panes.start)..self.pane_start(panes.end)
@@ -150,6 +158,23 @@ mod tests {
         assert_eq!(week, ["2016-03-07T00:00:00Z", "2016-03-14T00:00:00Z"]);
         let month = first_window("1mo", "1mo", "America/Chicago", "2016-03-01T03:00:00Z");
         assert_eq!(month, ["2016-02-01T06:00:00Z", "2016-03-01T06:00:00Z"]);
+    }
+
+    #[test]
+    fn windows_that_miss_midnight_are_known() {
+        let minutes_off = |size: &str, zone: &str, day: &str| {
+            let grid = Grid::new(size.parse().unwrap(), size.parse().unwrap(), &TimeZone::get(zone).unwrap()).unwrap();
+            let time = format!("{day}T12:00:00Z").parse::<Timestamp>().unwrap().as_microsecond();
+            grid.off_the_clock(time).map(|past| past / crate::time::MINUTE)
+        };
+        assert_eq!(minutes_off("1h", "Asia/Singapore", "2025-01-15"), Some(30));
+        assert_eq!(minutes_off("6h", "Europe/London", "2025-01-15"), Some(300));
+        assert_eq!(minutes_off("6h", "America/New_York", "2025-07-15"), Some(60));
+        for (size, zone) in
+            [("6h", "Europe/London"), ("1h", "America/New_York"), ("1d", "Asia/Singapore"), ("7m", "UTC")]
+        {
+            assert_eq!(minutes_off(size, zone, "2025-07-15"), None, "{size} in {zone}");
+        }
     }
 
     #[test]

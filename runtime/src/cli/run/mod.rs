@@ -19,6 +19,7 @@ use crate::engine::{Engine, Resume};
 use crate::plan::{Overrides, Plan};
 use crate::plugin::Pause;
 use crate::swap::{Orders, Remote, Swapper};
+use crate::time::{Clock, SystemClock};
 use start::Setting;
 
 /// Run a pipeline
@@ -97,6 +98,7 @@ impl Run {
             self.check_for_cluster(&plan)?;
         }
         let setting = self.settle(&mut plan)?;
+        plan.warn_of_surprises(SystemClock.now());
         terminal::attend(setting.monitor.clone())?;
         // A backfill is judged by one table throughout, and so are all the processes of a cluster.
         plan.tables
