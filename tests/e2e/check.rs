@@ -117,3 +117,23 @@ fn what_is_allowed_but_may_surprise_gets_a_warning() {
         project.run("run pipeline.yaml --input in.csv").says(warning);
     }
 }
+
+#[test]
+fn a_newcomers_mistakes_are_answered_with_what_to_write() {
+    let sound = "
+        timezone: Europe/London
+        sources:
+          scans: {kafka: {topic: scans}, sample: in.csv, fields: {at: {type: time, pattern: '%d/%m/%Y'}}}
+        sinks: {out: {from: scans, console: {}}}";
+    let project = Project::empty();
+    project.write("in.csv", "at\n");
+    for (from, to, advice) in [
+        ("%d/%m/%Y", "dd/MM/yyyy", "write \"%d/%m/%Y %H:%M:%S\""),
+        ("Europe/London", "BST", "such as `America/Chicago`"),
+        ("kafka: {topic: scans}, ", "", "add `kafka: {topic: NAME}`"),
+    ] {
+        project.manifest(&sound.replace(from, to));
+        project.command("check pipeline.yaml").exits_with(2).says(advice);
+    }
+    project.command("swap pipeline.yaml rule.wasm").exits_with(2).says("MANIFEST STEP rule.wasm");
+}

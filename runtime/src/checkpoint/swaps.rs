@@ -89,7 +89,8 @@ impl Swap {
                 Carried::Migrated => "; its state was converted",
                 Carried::Reset => "; its state was dropped",
             };
-            format!("swap {}: step `{name}` now runs {}{state}", self.number, step.to)
+            let back = if self.cause == Cause::Rollback { ", a rollback" } else { "" };
+            format!("swap {}{back}: step `{name}` now runs {}{state}", self.number, step.to)
         })
     }
 }

@@ -40,7 +40,8 @@ impl Live {
         let (name, as_pid) = (self.name()?, self.pid.map(|pid| format!(" as process {pid}")).unwrap_or_default());
         let folder = self.pipeline.state_folder(&name);
         Ok(format!(
-            "{name} is not running{as_pid} with the state folder {}; if it has another, give --state",
+            "{name} is not running{as_pid} with the state folder {}. It may have ended, as at the end of a file; \
+             if not, use the working folder or the --state that it was started with",
             folder.display()
         ))
     }

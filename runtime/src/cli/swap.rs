@@ -78,7 +78,9 @@ fn make(contact: &Contact, route: &str, request: &Request) -> Result<()> {
     }
     match contact.call(Method::POST, route, &json!(request))? {
         Answer { swap: Some(swap) } => swap.lines().for_each(|line| tracing::info!("{line}")),
-        Answer { swap: None } => tracing::info!("nothing was changed, since that is what already runs"),
+        Answer { swap: None } => tracing::info!(
+            "nothing was changed, since that is what already runs; edited code needs `streamhost build` first"
+        ),
     }
     Ok(())
 }
@@ -91,6 +93,11 @@ impl Rollback {
 
 impl Swap {
     pub fn run(self) -> Result<()> {
+        if let Some(file) = self.step.as_ref().filter(|step| step.ends_with(".wasm")) {
+            bail!(Invalid::new(format!(
+                "expected a step before the file, as in `streamhost swap MANIFEST STEP {file}`"
+            )));
+        }
         let bytes = self
             .file
             .as_deref()

@@ -265,7 +265,10 @@ impl Engine {
         let open = |(at, node): (usize, &crate::plan::Node)| {
             node.op.plugin().is_some() && self.monitor.status().steps[at].state_entries > 0
         };
-        let unheard = self.watermarks.slowest().filter(|partition| self.watermarks.of(*partition) == i64::MIN);
+        let unheard = self
+            .watermarks
+            .slowest()
+            .filter(|partition| self.watermarks.of(*partition) == i64::MIN && !self.options.backfill);
         (self.drain == Drain::No && self.plan.nodes.iter().enumerate().any(open)).then_some(unheard)
     }
 }

@@ -63,7 +63,9 @@ pub fn one_of(document: &Document, path: &[&str], keys: &[(&str, bool)]) -> Resu
 pub fn zone_named(name: &str) -> Result<TimeZone, String> {
     TimeZone::get(name).map_err(|_| {
         let known: Vec<_> = jiff::tz::db().available().map(|zone| zone.to_string()).collect();
-        let near = crate::text::nearest(name, known.iter().map(String::as_str)).unwrap_or("America/Chicago");
+        // One abbreviation is much like another, and stands for another place.
+        let places = known.iter().map(String::as_str).filter(|zone| zone.contains('/'));
+        let near = crate::text::nearest(name, places).unwrap_or("America/Chicago");
         format!("there is no time zone `{name}`; expected a name such as `{near}`")
     })
 }

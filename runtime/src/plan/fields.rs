@@ -68,6 +68,10 @@ fn detailed_field(
     if field.pattern.is_some() && field.ty != Type::Time {
         return Err(error("pattern", "only a time has a pattern".into()));
     }
+    if field.pattern.as_ref().is_some_and(|pattern| !pattern.contains('%')) {
+        let example = "expected a `strftime` pattern: for dd/MM/yyyy HH:mm:ss, write \"%d/%m/%Y %H:%M:%S\"";
+        return Err(error("pattern", example.into()));
+    }
     if !field.aliases.is_empty() && !matches!(place, Place::Path(_)) {
         return Err(error("aliases", "only a field inside the value has aliases".into()));
     }

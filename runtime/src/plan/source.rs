@@ -60,6 +60,10 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
     }
     let error = |keys: &[&str], message: String| document.error(&[&["sources", name], keys].concat(), message);
     check_name(document, &["sources", name], name)?;
+    if source.sample.is_some() && source.kafka.is_none() && source.file.is_none() {
+        let help = "a `sample` stands in for a topic; add `kafka: {topic: NAME}`, or write `file` in its place";
+        return Err(error(&["sample"], help.into()));
+    }
     one_of(document, &["sources", name], &[("kafka", source.kafka.is_some()), ("file", source.file.is_some())])?;
     let feed = match (&source.kafka, &source.file) {
         (Some(kafka), _) => {

@@ -14,6 +14,7 @@ pub use resume::{outlives, resume};
 pub use wish::Request;
 
 use crate::checkpoint::{Cause, InForce, Swap, Swaps};
+use crate::data::Schema;
 use crate::engine::{Snapshot, Switch, try_out};
 use crate::manifest::{Document, Invalid};
 use crate::monitor::ShadowStatus;
@@ -49,12 +50,17 @@ fn changed_nodes(old: &Plan, new: &Plan) -> Vec<usize> {
 /// Sinks stay open through a swap, and other steps keep their state.
 fn check_fit(old: &Plan, new: &Plan) -> Result<()> {
     if let Some((old, new)) = old.sinks.iter().zip(&new.sinks).find(|(old, new)| old.shape != new.shape) {
-        bail!(
-            "sink `{}` would get the columns {} in place of {}, which needs a restart",
-            new.name,
-            new.shape.schema,
-            old.shape.schema
-        );
+        let only = |one: &Schema, other: &Schema| {
+            Schema(one.0.iter().filter(|field| !other.0.contains(field)).cloned().collect())
+        };
+        let (was, now) = (&old.shape.schema, &new.shape.schema);
+        let change = match (only(now, was), only(was, now)) {
+            (gained, lost) if gained == lost => "have other keys, or its columns in another order".into(),
+            (gained, lost) if lost.0.is_empty() => format!("gain `{gained}`"),
+            (gained, lost) if gained.0.is_empty() => format!("lose `{lost}`"),
+            (gained, lost) => format!("get `{gained}` in place of `{lost}`"),
+        };
+        bail!("sink `{}` would {change}, which needs a restart", new.name);
     }
     match old.nodes.iter().zip(&new.nodes).find(|(old, new)| old.layout != new.layout) {
         Some((_, node)) => {

@@ -35,7 +35,7 @@ fn code_changes_alone_or_with_a_setting_and_each_rollback_undoes_one_swap() {
     let mut numbers = Numbers::piped("rule: {key: [k], plugin: plugins/compiled/test-running.wasm}", "");
     numbers.roll_back("", 1).says("there is no swap to roll back");
     numbers.swap(&format!("{RULE_V2} --set at_least=3")).says("test-running-v2").says("at_least=3");
-    numbers.roll_back("", 0).says("now runs test-running 0.1.0");
+    numbers.roll_back("", 0).says(", a rollback: step `judged` now runs test-running 0.1.0");
     numbers.send([0, 1, 2]);
     numbers.swap(RULE_V2).says("its state was converted");
     numbers.swap("--set at_least=100");

@@ -167,7 +167,9 @@ fn check(header: &Line, spec: &Spec) -> Result<()> {
         let otherwise = match header.known {
             _ if names.iter().any(|name| name.contains('\u{fffd}')) => "It is not UTF-8, so name its `encoding`",
             0 => "CSV with no header needs a source with `format: csv` and `columns`",
-            _ => "Give the field `aliases` if it has other names, or `optional: true` if some files lack it",
+            _ => {
+                "Give the field a `name` or `aliases` if it is called otherwise, or `optional: true` if some files lack it"
+            }
         };
         bail!("the header of CSV has no column `{name}`; {help} {otherwise}");
     }
