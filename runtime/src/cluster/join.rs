@@ -66,7 +66,13 @@ impl Joining<'_> {
         let (control, settings) = (layout::control_topic(name), &plan.cluster.topic_settings);
         layout::ensure_topic(self.admin, &control, 1, "compact", settings)?;
         let bulletin = Bulletin::open(brokers, control)?;
-        let mut has_said = false;
+        let mut said = "";
+        let mut wait_for = |what: &'static str| {
+            if std::mem::replace(&mut said, what) != what {
+                tracing::info!("waiting for {what}");
+            }
+            std::thread::sleep(5 * WAIT);
+        };
         loop {
             if self.applicant.monitor.is_stopping() {
                 bail!("stopped before joining the cluster");
@@ -95,14 +101,16 @@ impl Joining<'_> {
                     checkpoint.meta.epoch
                 );
             } else if !charter.ready {
-                if !std::mem::replace(&mut has_said, true) {
-                    tracing::info!("waiting for the process with the checkpoint to move its state to Kafka");
-                }
-                std::thread::sleep(5 * WAIT);
+                wait_for("the process with the checkpoint to move its state to Kafka");
             } else if charter.terms != digests.1 {
                 bulletin.propose_charter(&Charter { terms: digests.1.clone(), ..revised })?;
-            } else if self.applicant.allowed.after_drain && is_alone && is_drained(&bulletin, &layout, &charter) {
-                bulletin.propose_charter(&Charter { generation: charter.generation + 1, ..revised })?;
+            } else if self.applicant.allowed.after_drain && is_drained(&bulletin, &layout, &charter) {
+                if is_alone {
+                    bulletin.propose_charter(&Charter { generation: charter.generation + 1, ..revised })?;
+                } else {
+                    // They are finishing the drain, or are gone and stay in the group until their sessions end.
+                    wait_for("the processes of the drained cluster to end");
+                }
             } else if self.agree_on_plugins(&bulletin, is_alone)? {
                 layout.ensure_topics(self.admin, settings)?;
                 return Ok((bulletin, charter, layout));

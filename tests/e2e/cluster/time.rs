@@ -53,3 +53,17 @@ fn a_drained_cluster_goes_on_only_when_told_to() {
     assert_eq!(pick(&cluster.project.rows("late.jsonl"), &["step"]), json!([["summed"]]));
     assert_eq!(pick(&cluster.project.rows("sums.jsonl")[sums..], &["count", "sum"]), json!([[1, 303]]));
 }
+
+#[test]
+#[ignore = "needs Kafka"]
+fn going_on_after_a_drain_waits_for_a_process_that_has_not_left() {
+    let cluster = Cluster::of_numbers(NUMBERS);
+    cluster.send(numbers(0..100));
+    cluster.finish("--drain");
+    cluster.send([number(1, 303, 4000)].into_iter());
+    let lingering = cluster.topic.member_of(&format!("streamhost.{}.sinks", cluster.project.name));
+    let run = cluster.start("a", "--until-end --drain --after-drain");
+    run.wait_for("waiting for the processes of the drained cluster to end");
+    drop(lingering);
+    run.exits_with(0).says("read 1,");
+}

@@ -104,6 +104,21 @@ impl Topic {
         Some(consumer.fetch_watermarks(&self.0, partition, PATIENCE).unwrap().1 - committed)
     }
 
+    /// Stays in a consumer group until it is dropped.
+    pub fn member_of(&self, group: &str) -> BaseConsumer {
+        let consumer: BaseConsumer = config()
+            .set("group.id", group)
+            .set("partition.assignment.strategy", "cooperative-sticky")
+            .create()
+            .unwrap();
+        consumer.subscribe(&[&self.0]).unwrap();
+        wait_until("it has joined the group", || {
+            consumer.poll(Duration::ZERO);
+            consumer.assignment().unwrap().count() > 0
+        });
+        consumer
+    }
+
     /// Sends records in a transaction, and leaves that open.
     pub fn begin(&self, records: impl IntoIterator<Item = Record>) -> Transaction {
         let producer: BaseProducer = config().set("transactional.id", unique_name()).create().unwrap();
