@@ -41,7 +41,7 @@ fn what_does_not_fit_the_plan_is_refused() {
 #[test]
 fn other_output_columns_need_a_restart() {
     let mut numbers = Numbers::piped("transform: {plugin: select, settings: {columns: [n]}}", "");
-    numbers.refused(r#"--set columns=["k","n"]"#).says("sink `out` would lose `").says("needs a restart");
+    numbers.refused(r#"--set columns=["k","n"]"#).says("sink `out` would gain `k: integer`, which needs a restart");
     numbers.send([1]);
     assert_eq!(numbers.rows(1), [json!({"n": 1})]);
 }
