@@ -206,6 +206,21 @@ fn beside_decimal_commas_a_point_is_not_guessed_at() {
 }
 
 #[test]
+fn a_comma_that_may_part_thousands_is_not_just_called_decimal() {
+    for (ty, number, thousands, decimal) in [
+        ("float", "3,8", false, true),
+        ("float", "369,717", true, true),
+        ("integer", "369,717", true, false),
+        ("float", "1,369,717.5", true, false),
+        ("float", "a,bcd", false, false),
+    ] {
+        let run = printed(&format!("fields: {{n: {ty}}}"), &format!("{{\"n\":1}}\n{{\"n\":\"{number}\"}}"));
+        let said = &run.says(&format!("found `{number}`")).stderr;
+        assert_eq!((said.contains("part thousands"), said.contains("decimal_comma")), (thousands, decimal), "{said}");
+    }
+}
+
+#[test]
 fn the_very_name_wins_over_an_alias_or_another_case() {
     let fields = "fields: {n: {type: integer, path: car.speed, aliases: [kmh]}}";
     let records = r#"{"car": {"speed": 1, "kmh": 0, "Speed": 0}}

@@ -127,12 +127,24 @@ impl Converter {
         format!("{}: expected {expected}, found `{}`", self.label, excerpt(found))
     }
 
+    /// Names each meaning that a comma may have, since `decimal_comma` would read a count of `1,250` as 1.25.
     #[cold]
     fn no_number(&self, expected: &str, found: &[u8]) -> String {
-        let has_comma =
-            number::float(String::from_utf8_lossy(found).replace(',', ".").as_bytes()).is_ok() && found.contains(&b',');
-        let help = if has_comma { "; if the comma is decimal, set `decimal_comma: true`" } else { "" };
-        self.wrong(expected, found) + help
+        let mut reason = self.wrong(expected, found);
+        let text = String::from_utf8_lossy(found);
+        let Some((_, groups)) = text.split_once(',') else { return reason };
+        let reads = |text: String| match self.ty {
+            Type::Integer => number::integer(text.as_bytes()).is_ok(),
+            _ => number::float(text.as_bytes()).is_ok(),
+        };
+        let in_threes = groups.split(',').all(|group| group.bytes().take_while(u8::is_ascii_digit).count() == 3);
+        if in_threes && reads(text.replace(',', "")) {
+            reason += "; if commas part thousands, save the data without them, or read the field as `text`";
+        }
+        if reads(text.replace(',', ".")) {
+            reason += "; if the comma is decimal, set `decimal_comma: true`";
+        }
+        reason
     }
 
     fn base64(&mut self, text: &[u8], column: &mut Column) -> Result<(), String> {
