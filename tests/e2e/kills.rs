@@ -160,7 +160,13 @@ impl Ordeal {
     /// it must name a sink: whichever of that server's is the first to have rows.
     fn restart_under_a_run(&mut self, server: &str, complaints: &[&str], reliefs: &[&str]) {
         let run = self.start(self.records / 500);
+        if server == "kafka" {
+            // The run is held wherever it is, perhaps inside a transaction, so that it commits no more.
+            run.signal(libc::SIGSTOP);
+            self.servers.wait_for_markers();
+        }
         self.servers.run(&format!("stop {server}"));
+        run.signal(libc::SIGCONT);
         complaints.iter().chain(&["` is out of reach"]).for_each(|text| run.wait_for(text));
         let stuck_at = self.head().records;
         self.servers.run(&format!("start {server}"));
@@ -171,6 +177,7 @@ impl Ordeal {
 
     /// The last run starts while both servers are down, as it may after a power cut.
     fn drain_from_an_outage(&mut self) {
+        self.servers.wait_for_markers();
         self.servers.run("stop");
         let (interrupted, complaint) = (self.spawn(""), "; waiting for it");
         interrupted.wait_for(complaint);

@@ -6,8 +6,8 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::checkout;
 use super::process::Invocation;
+use super::{checkout, wait_until};
 
 /// Both are stopped and removed when this is dropped.
 pub struct Servers {
@@ -65,6 +65,14 @@ impl Servers {
     #[track_caller]
     pub fn run(&self, arguments: &str) -> String {
         Invocation::new(self.script(arguments)).exits_with(0).stdout
+    }
+
+    /// Waits until Kafka has marked the end of each transaction whose outcome it knows; others may stay open.
+    /// A lone broker that stops before then can drop the marks, as "A transaction that hangs" in docs/delivery.md says.
+    pub fn wait_for_markers(&self) {
+        let list =
+            format!("kafka-tool org.apache.kafka.tools.TransactionsCommand --bootstrap-server {} list", self.brokers);
+        wait_until("no transaction is being ended", || !self.run(&list).contains("Prepare"));
     }
 
     fn script(&self, arguments: &str) -> Command {
