@@ -177,8 +177,7 @@ impl Ordeal {
 
     /// The last run starts while both servers are down, as it may after a power cut.
     fn drain_from_an_outage(&mut self) {
-        self.servers.wait_for_markers();
-        self.servers.run("stop");
+        self.servers.stop();
         let (interrupted, complaint) = (self.spawn(""), "; waiting for it");
         interrupted.wait_for(complaint);
         interrupted.signal(libc::SIGINT);

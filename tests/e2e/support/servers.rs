@@ -35,8 +35,14 @@ impl Servers {
         Self::launch(false, folder)
     }
 
-    pub fn stop_into(self, archive: &Path) {
+    /// Stops both so that they can start again with each commit whole. No run may be committing.
+    pub fn stop(&self) {
+        self.wait_for_markers();
         self.run("stop");
+    }
+
+    pub fn stop_into(self, archive: &Path) {
+        self.stop();
         let arguments = ["--create", "--gzip", "--sparse", "--owner=0", "--group=0", "kafka/data", "services.lock"];
         tar(&arguments, archive, self.folder.path());
     }
