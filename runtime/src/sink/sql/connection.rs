@@ -10,6 +10,16 @@ pub enum Fault {
     Sink(SinkError),
 }
 
+impl Fault {
+    pub fn outage(error: anyhow::Error) -> Self {
+        Self::Sink(SinkError::Outage(error))
+    }
+
+    pub fn fatal(error: anyhow::Error) -> Self {
+        Self::Sink(SinkError::Fatal(error))
+    }
+}
+
 impl From<Fault> for SinkError {
     fn from(fault: Fault) -> Self {
         match fault {
@@ -29,17 +39,31 @@ pub struct Existing {
 }
 
 /// A statement to run for each of some rows.
-pub enum Change<'a> {
+pub enum Statement<'a> {
     /// With a key, a row takes the place of the one that has its key.
     Insert { key: &'a [usize] },
     /// The rows are parts of keys, whose other columns are null.
     Delete { nulls: &'a [&'a str] },
+    /// Selects what `Delete` would delete.
+    Find { nulls: &'a [&'a str] },
 }
 
+/// What a connection is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    /// Needs the primary, even to read progress: a standby may lag, and would seem to have lost rows.
+    Write,
+    /// Only shows rows, for which a standby will do.
+    Read,
+}
+
+/// Every statement runs in a transaction, since a pooler keeps a server connection ours only for that long.
 pub trait Connection: Send {
     fn type_name(&self, ty: Type) -> &'static str;
 
     fn execute(&mut self, sql: &str) -> Result<(), Fault>;
+
+    fn begin(&mut self) -> Result<(), Fault>;
 
     /// Begins a transaction in which no other streamhost creates a table.
     fn begin_alone(&mut self) -> Result<(), Fault>;
@@ -53,12 +77,19 @@ pub trait Connection: Send {
     /// The columns of each index that an upsert can rely on.
     fn unique_keys(&mut self, table: &str) -> Result<Vec<Vec<String>>, Fault>;
 
-    fn apply(&mut self, table: &str, change: &Change<'_>, schema: &Schema, rows: &Batch) -> Result<(), Fault>;
+    /// Returns how many of the table's rows it changed or found.
+    fn apply(&mut self, table: &str, statement: &Statement<'_>, schema: &Schema, rows: &Batch) -> Result<usize, Fault>;
+
+    /// Fails as a commit would for a deferred constraint, but leaves the transaction open.
+    fn check_deferred(&mut self) -> Result<(), Fault>;
+
+    /// Whether the statement that has just failed took the whole transaction with it, savepoints and all.
+    fn has_rolled_back(&self) -> bool;
 }
 
-pub fn connect(database: &Database) -> Result<Box<dyn Connection>, Fault> {
+pub fn connect(database: &Database, access: Access) -> Result<Box<dyn Connection>, Fault> {
     Ok(match database {
-        Database::Postgres { url, .. } => Box::new(super::postgres::Postgres::connect(url)?),
+        Database::Postgres { url, .. } => Box::new(super::postgres::Postgres::connect(url, access)?),
         Database::Sqlite(path) => Box::new(super::sqlite::Sqlite::open(path)?),
     })
 }
@@ -87,7 +118,7 @@ pub fn on_conflict(schema: &Schema, key: &[usize]) -> String {
     }
 }
 
-/// The condition of a delete from the table `t`. `value` spells each column's value.
+/// The condition that picks rows of the table `t` by key. `value` spells each column's value.
 pub fn matching(schema: &Schema, nulls: &[&str], value: impl Fn(usize) -> String) -> String {
     let equal = schema.names().enumerate().map(|(column, name)| format!("t.{} = {}", quoted(name), value(column)));
     equal.chain(nulls.iter().map(|name| format!("t.{} IS NULL", quoted(name)))).collect::<Vec<_>>().join(" AND ")

@@ -7,10 +7,12 @@ mod connection;
 mod database;
 mod ledger;
 mod postgres;
+mod postgres_errors;
 mod rows;
 mod sqlite;
 mod table;
 mod tls;
+mod transaction;
 mod view;
 
 use anyhow::anyhow;
@@ -20,14 +22,16 @@ pub use view::TableView;
 
 use super::{Claim, Progress, Shape, Sink, SinkError};
 use crate::data::Batch;
-use connection::{Connection, Fault, connect, quoted_table};
+use connection::{Access, Connection, Fault, connect, quoted_table};
 use ledger::Ledger;
-use rows::Writer;
+use rows::{Row, RowWriter};
+use transaction::{Refusal, Transaction};
 
 pub struct SqlSink {
     database: Database,
     table: String,
     upsert: bool,
+    access: Access,
     ledger: Option<Ledger>,
     /// Dropped on any failure, which ends its transaction.
     connection: Option<Box<dyn Connection>>,
@@ -40,7 +44,16 @@ pub struct SqlSink {
 impl SqlSink {
     pub fn new(database: Database, table: &str, upsert: bool, claim: Option<&Claim>) -> Self {
         let ledger = claim.map(|claim| Ledger::new(claim, table));
-        Self { database, table: table.into(), upsert, ledger, connection: None, columns: Vec::new(), committed: None }
+        Self {
+            database,
+            table: table.into(),
+            upsert,
+            access: Access::Write,
+            ledger,
+            connection: None,
+            columns: Vec::new(),
+            committed: None,
+        }
     }
 
     fn connected<T>(
@@ -52,11 +65,23 @@ impl SqlSink {
             SinkError::Fatal(error) => SinkError::Fatal(error.context(database.to_string())),
             refused @ SinkError::Refused(_) => refused,
         };
-        let connection = self.connection.take().map_or_else(|| connect(&self.database), Ok);
+        let connection = self.connection.take().map_or_else(|| connect(&self.database, self.access), Ok);
         let mut connection = connection.map_err(|fault| named(fault, &self.database))?;
         let answer = work(self, connection.as_mut()).map_err(|fault| named(fault, &self.database))?;
         self.connection = Some(connection);
         Ok(answer)
+    }
+
+    fn in_transaction<T>(
+        &mut self,
+        work: impl FnOnce(&Self, &mut dyn Connection) -> Result<T, Fault>,
+    ) -> Result<T, SinkError> {
+        self.connected(|sink, connection| {
+            connection.begin()?;
+            let answer = work(sink, connection)?;
+            connection.execute("COMMIT")?;
+            Ok(answer)
+        })
     }
 
     fn prepare(&mut self, connection: &mut dyn Connection, shape: &Shape) -> Result<(), Fault> {
@@ -69,7 +94,11 @@ impl SqlSink {
             // Progress that was made in an earlier table of this name says nothing of this one.
             self.ledger.iter().try_for_each(|ledger| ledger.remove(connection))?;
         }
-        self.columns = table::check(connection, &self.table, shape, self.upsert)?;
+        let is_ours = match &self.ledger {
+            Some(ledger) => ledger.read(connection)?.is_some(),
+            None => false,
+        };
+        self.columns = table::check(connection, &self.table, shape, self.upsert, is_ours)?;
         connection.execute("COMMIT")
     }
 
@@ -80,18 +109,20 @@ impl SqlSink {
         shape: &Shape,
         batches: &[Batch],
         progress: Option<&Progress>,
-    ) -> Result<Vec<(usize, String)>, Fault> {
-        connection.execute("BEGIN")?;
-        if let Some((ledger, progress)) = self.ledger.as_ref().zip(progress)
-            && !ledger.advance(connection, self.committed.as_ref(), progress)?
-        {
-            // Perhaps only the last commit of a process that was killed. Opening again finds out.
-            return Err(Fault::Sink(SinkError::Outage(anyhow!("its row of progress has changed"))));
-        }
-        let mut writer = Writer { connection, table: &self.table, shape, refused: Vec::new() };
-        if self.upsert { writer.upsert(batches, &self.columns) } else { writer.append(batches, &self.columns) }?;
-        let refused = writer.refused;
-        connection.execute(if refused.is_empty() { "COMMIT" } else { "ROLLBACK" })?;
+    ) -> Result<Vec<Refusal>, Fault> {
+        let begin = |connection: &mut dyn Connection| {
+            connection.begin()?;
+            if let Some((ledger, progress)) = self.ledger.as_ref().zip(progress)
+                && !ledger.advance(connection, self.committed.as_ref(), progress)?
+            {
+                // Perhaps only the last commit of a process that was killed. Opening again finds out.
+                return Err(Fault::outage(anyhow!("its row of progress has changed")));
+            }
+            Ok(())
+        };
+        let rows = Row::all(batches);
+        let writer = RowWriter { table: &self.table, shape, columns: &self.columns, upsert: self.upsert };
+        let refused = Transaction::begin(connection, writer, &begin)?.commit(&rows)?;
         if refused.is_empty() {
             self.committed = progress.cloned();
         }
@@ -109,7 +140,11 @@ impl Sink for SqlSink {
     }
 
     fn progress(&mut self) -> Result<Option<Progress>, SinkError> {
-        self.committed = self.connected(|sink, connection| match &sink.ledger {
+        if self.is_absent() {
+            self.committed = None;
+            return Ok(None);
+        }
+        self.committed = self.in_transaction(|sink, connection| match &sink.ledger {
             Some(ledger) if Ledger::exists(connection)? && !connection.columns(&sink.table)?.is_empty() => {
                 ledger.read(connection)
             }
@@ -120,15 +155,20 @@ impl Sink for SqlSink {
 
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
         let refused = self.connected(|sink, connection| sink.commit(connection, shape, batches, progress))?;
-        if refused.is_empty() { Ok(()) } else { Err(SinkError::Refused(refused)) }
+        if refused.is_empty() {
+            return Ok(());
+        }
+        Err(SinkError::Refused(refused.into_iter().map(|refusal| (refusal.row, refusal.reason)).collect()))
     }
 
     fn forget(&mut self, rows_too: bool) -> Result<(), SinkError> {
         if self.is_absent() {
             return Ok(());
         }
-        self.connected(|sink, connection| {
-            if Ledger::exists(connection)? {
+        // SQLite waits for another writer only in a transaction that has not yet read anything.
+        let has_ledger = self.in_transaction(|_, connection| Ledger::exists(connection))?;
+        self.in_transaction(|sink, connection| {
+            if has_ledger {
                 sink.ledger.iter().try_for_each(|ledger| ledger.remove(connection))?;
             }
             if rows_too {

@@ -1,41 +1,43 @@
 //! PostgreSQL. A batch goes in one statement, each column as an array.
+//!
+//! Nothing is kept in the server's session, which a pooler in transaction mode shares with other clients: statements
+//! are unnamed, and settings and locks end with their transaction.
 
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::anyhow;
-use postgres::types::ToSql;
-use postgres::{Client, Config, Row};
+use postgres::config::TargetSessionAttrs;
+use postgres::types::{ToSql, Type as WireType};
+use postgres::{Client, Config, Row, SimpleQueryMessage};
 
 use super::connection::*;
+use super::postgres_errors::fault;
 use super::tls::{Tls, refusal};
 use crate::data::{Batch, Column, Schema, Stamp, Status, Type, Value};
-use crate::sink::SinkError;
 
 /// A writer that froze in a transaction, or a lock that someone holds, must not hold us for ever.
 /// A commit that is not yet on disk would be a row lost.
-const SESSION: &str = "SET TIME ZONE 'UTC'; SET lock_timeout = '10s'; SET idle_in_transaction_session_timeout = '30s';
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+const SETTINGS: &str = "SET LOCAL TIME ZONE 'UTC'; SET LOCAL lock_timeout = '10s';
+    SET LOCAL idle_in_transaction_session_timeout = '30s';
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
 
 pub struct Postgres {
     client: Client,
-    /// The type of each column of the table last asked about, with no length: a cast to one would cut text short.
-    casts: HashMap<String, String>,
+    access: Access,
+    /// For each table that was asked about, the type to which each column's values are cast.
+    casts: HashMap<String, HashMap<String, String>>,
 }
 
-fn fatal(error: anyhow::Error) -> Fault {
-    Fault::Sink(SinkError::Fatal(error))
-}
-
-fn fault(error: postgres::Error) -> Fault {
-    let Some(server) = error.as_db_error() else { return Fault::Sink(SinkError::Outage(error.into())) };
-    let (code, message) = (server.code().code(), server.message().to_owned());
-    match code.get(..2).unwrap_or_default() {
-        // Bad data, a broken constraint, or a key too long for its index.
-        "22" | "23" | "54" => Fault::Rows(message),
-        // The connection, a read-only standby, a deadlock, resources, a lock, a shutdown, the server's disk.
-        "08" | "25" | "40" | "53" | "55" | "57" | "58" => Fault::Sink(SinkError::Outage(anyhow!(message))),
-        _ => fatal(anyhow!(message)),
+/// The type in which a column's values travel.
+fn array_type(ty: Type) -> WireType {
+    match ty {
+        Type::Integer => WireType::INT8_ARRAY,
+        Type::Time => WireType::TIMESTAMPTZ_ARRAY,
+        Type::Float => WireType::FLOAT8_ARRAY,
+        Type::Boolean => WireType::BOOL_ARRAY,
+        Type::Bytes => WireType::BYTEA_ARRAY,
+        Type::Text | Type::Json => WireType::TEXT_ARRAY,
     }
 }
 
@@ -92,24 +94,48 @@ fn takes(name: &str, category: &str) -> Vec<Type> {
 }
 
 impl Postgres {
-    pub fn connect(url: &str) -> Result<Self, Fault> {
-        let (tls, url) = Tls::take_from(url).map_err(|message| fatal(anyhow!(message)))?;
+    pub fn connect(url: &str, access: Access) -> Result<Self, Fault> {
+        let (tls, url) = Tls::take_from(url).map_err(|message| Fault::fatal(anyhow!(message)))?;
         let mut config: Config = url.parse().map_err(fault)?;
         let patience = config.get_connect_timeout().copied().unwrap_or(Duration::from_secs(5));
         config.connect_timeout(patience).tcp_user_timeout(6 * patience).keepalives_idle(2 * patience);
         if config.get_application_name().is_none() {
             config.application_name("streamhost");
         }
-        let connected = config.ssl_mode(tls.mode).connect(tls.connector().map_err(fatal)?);
-        let mut client =
-            connected.map_err(|error| refusal(&error).map_or_else(|| fault(error), |cause| fatal(anyhow!(cause))))?;
-        client.batch_execute(SESSION).map_err(fault)?;
-        Ok(Self { client, casts: HashMap::new() })
+        if access == Access::Write {
+            config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        }
+        let connector = tls.connector().map_err(Fault::fatal)?;
+        match config.ssl_mode(tls.mode).connect(connector) {
+            Ok(client) => Ok(Self { client, access, casts: HashMap::new() }),
+            Err(error) => Err(match refusal(&error) {
+                Some(cause) => Fault::fatal(anyhow!(cause)),
+                // The crate reports only the last host's failure.
+                None if error.as_db_error().is_none() && access == Access::Write && config.get_hosts().len() > 1 => {
+                    Fault::outage(anyhow::Error::from(error).context("none of the URL's hosts takes writes; the last"))
+                }
+                None => fault(error),
+            }),
+        }
     }
 
-    /// The type in which a column's values travel.
-    fn carrier(&self, ty: Type) -> &'static str {
-        self.type_name(if ty == Type::Json { Type::Text } else { ty })
+    /// A pooler can turn to a standby while our connection to it stays up, so each transaction checks where it is.
+    fn begin_with(&mut self, begin: &str) -> Result<(), Fault> {
+        let sql = format!("{begin}; {SETTINGS}; SHOW transaction_read_only");
+        let answers = self.client.simple_query(&sql).map_err(fault)?;
+        let read_only = answers.iter().rev().find_map(|answer| match answer {
+            SimpleQueryMessage::Row(row) => row.try_get(0).ok().flatten(),
+            _ => None,
+        });
+        if self.access == Access::Write && read_only == Some("on") {
+            return Err(Fault::outage(anyhow!("database does not allow writes")));
+        }
+        Ok(())
+    }
+
+    /// Runs a query of the catalog, whose parameter is the table.
+    fn describe(&mut self, sql: &str, table: &str) -> Result<Vec<Row>, Fault> {
+        self.client.query_typed(sql, &[(&quoted_table(table), WireType::TEXT)]).map_err(fault)
     }
 }
 
@@ -130,16 +156,21 @@ impl Connection for Postgres {
         self.client.batch_execute(sql).map_err(fault)
     }
 
+    fn begin(&mut self) -> Result<(), Fault> {
+        self.begin_with("BEGIN")
+    }
+
     fn begin_alone(&mut self) -> Result<(), Fault> {
-        self.execute("BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(hashtext('streamhost'))")
+        self.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED")?;
+        self.execute("SELECT pg_advisory_xact_lock(hashtext('streamhost'))")
     }
 
     fn query(&mut self, sql: &str, parameters: &[&str], schema: &Schema) -> Result<Batch, Fault> {
-        let parameters: Vec<_> = parameters.iter().map(|text| (text as _, postgres::types::Type::TEXT)).collect();
+        let parameters: Vec<_> = parameters.iter().map(|text| (text as _, WireType::TEXT)).collect();
         let (rows, mut columns) = (self.client.query_typed(sql, &parameters).map_err(fault)?, schema.empty_columns());
         for (at, (column, field)) in columns.iter_mut().zip(&schema.0).enumerate() {
             for row in &rows {
-                let value = cell(row, at, field.ty).map_err(|error| fatal(error.into()))?;
+                let value = cell(row, at, field.ty).map_err(|error| Fault::fatal(error.into()))?;
                 column.push(value.unwrap_or(Value::Null));
             }
         }
@@ -147,18 +178,22 @@ impl Connection for Postgres {
     }
 
     fn columns(&mut self, table: &str) -> Result<Vec<Existing>, Fault> {
+        // A number or a time is cast to the column's precision, so that a key finds the row that it was stored as.
+        // Text is cast to a type with no length, since a cast to one would cut it short.
         let sql = "SELECT attname::text, format_type(atttypid, -1), typcategory::text,
-                attnotnull AND NOT atthasdef AND attidentity = ''
+                attnotnull AND NOT atthasdef AND attidentity = '',
+                format_type(atttypid, CASE WHEN typcategory IN ('N', 'D') THEN atttypmod ELSE -1 END)
             FROM pg_attribute JOIN pg_type ON pg_type.oid = atttypid
             WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
         let column = |row: &Row| {
             let takes = takes(row.try_get(1)?, row.try_get(2)?);
             Ok(Existing { name: row.try_get(0)?, declared: row.try_get(1)?, takes, needed: row.try_get(3)? })
         };
-        let rows = self.client.query(sql, &[&quoted_table(table)]).map_err(fault)?;
-        let columns: Vec<_> = rows.iter().map(column).collect::<Result<_, _>>().map_err(fault)?;
-        self.casts = columns.iter().map(|column| (column.name.clone(), column.declared.clone())).collect();
-        Ok(columns)
+        let cast = |row: &Row| Ok((row.try_get(0)?, row.try_get(4)?));
+        let rows = self.describe(sql, table)?;
+        let casts = rows.iter().map(cast).collect::<Result<_, _>>().map_err(fault)?;
+        self.casts.insert(table.into(), casts);
+        rows.iter().map(column).collect::<Result<_, _>>().map_err(fault)
     }
 
     fn unique_keys(&mut self, table: &str) -> Result<Vec<Vec<String>>, Fault> {
@@ -166,29 +201,53 @@ impl Connection for Postgres {
                 WHERE attrelid = indrelid AND attnum = ANY ((indkey::smallint[])[0:indnkeyatts - 1]))
             FROM pg_index
             WHERE indrelid = to_regclass($1) AND indisunique AND indimmediate AND indpred IS NULL AND indexprs IS NULL";
-        let rows = self.client.query(sql, &[&quoted_table(table)]).map_err(fault)?;
+        let rows = self.describe(sql, table)?;
         rows.iter().map(|row| row.try_get(0).map_err(fault)).collect()
     }
 
-    fn apply(&mut self, table: &str, change: &Change<'_>, schema: &Schema, rows: &Batch) -> Result<(), Fault> {
+    fn apply(&mut self, table: &str, statement: &Statement<'_>, schema: &Schema, rows: &Batch) -> Result<usize, Fault> {
+        let casts = self.casts.get(table);
+        let value = |at: usize| {
+            let cast = casts.and_then(|casts| casts.get(&schema.0[at].name));
+            format!("u.c{at}::{}", cast.map_or("text", String::as_str))
+        };
         let each = |spell: &dyn Fn(usize) -> String| (0..schema.0.len()).map(spell).collect::<Vec<_>>().join(", ");
-        let value =
-            |at: usize| format!("u.c{at}::{}", self.casts.get(&schema.0[at].name).map_or("text", String::as_str));
-        let arrays = each(&|at| format!("${}::{}[]", at + 1, self.carrier(schema.0[at].ty)));
-        let (table, given) = (quoted_table(table), format!("unnest({arrays}) AS u({})", each(&|at| format!("c{at}"))));
-        let sql = match change {
-            Change::Insert { key } => {
-                let (names, values, conflict) = (quoted_names(schema), each(&value), on_conflict(schema, key));
-                format!("INSERT INTO {table} ({names}) SELECT {values} FROM {given}{conflict}")
+        let given = if schema.0.is_empty() {
+            "(SELECT) AS u".into()
+        } else {
+            format!("unnest({}) AS u({})", each(&|at| format!("${}", at + 1)), each(&|at| format!("c{at}")))
+        };
+        let table = quoted_table(table);
+        let sql = match statement {
+            Statement::Insert { key } => {
+                let names = quoted_names(schema);
+                format!(
+                    "INSERT INTO {table} ({names}) SELECT {} FROM {given}{}",
+                    each(&value),
+                    on_conflict(schema, key)
+                )
             }
-            Change::Delete { nulls } => {
-                let using = if schema.0.is_empty() { String::new() } else { format!("USING {given}") };
-                format!("DELETE FROM {table} AS t {using} WHERE {}", matching(schema, nulls, value))
+            Statement::Delete { nulls } => {
+                format!("DELETE FROM {table} AS t USING {given} WHERE {}", matching(schema, nulls, value))
+            }
+            Statement::Find { nulls } => {
+                format!("SELECT FROM {table} AS t, {given} WHERE {}", matching(schema, nulls, value))
             }
         };
         let arrays: Vec<_> =
             rows.columns.iter().zip(&schema.0).map(|(column, field)| array(column, field.ty)).collect();
-        let parameters: Vec<_> = arrays.iter().map(|array| &**array).collect();
-        self.client.execute(&sql, &parameters).map(drop).map_err(fault)
+        let parameters: Vec<_> =
+            arrays.iter().zip(&schema.0).map(|(array, field)| (&**array, array_type(field.ty))).collect();
+        let affected = self.client.execute_typed(&sql, &parameters).map_err(fault)?;
+        Ok(affected as usize)
+    }
+
+    /// Making constraints immediate runs the checks that wait. Those of later statements must wait again.
+    fn check_deferred(&mut self) -> Result<(), Fault> {
+        self.execute("SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS ALL DEFERRED")
+    }
+
+    fn has_rolled_back(&self) -> bool {
+        false
     }
 }

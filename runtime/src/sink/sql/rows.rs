@@ -1,87 +1,152 @@
-//! Puts an epoch's rows in a table, within a transaction, and finds those that it will not take.
+//! Turns rows into inserts and deletes, with the result that writing them one by one, in order, would have.
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::connection::{Change, Connection, Fault};
-use crate::data::{Batch, Packed, Schema, Stamp, Status, Value, row};
+use super::connection::{Connection, Fault, Statement};
+use crate::data::{Batch, Packed, Stamp, Status, Value, row};
 use crate::sink::Shape;
 
 const ROWS_A_STATEMENT: usize = 8192;
 
-/// A row's number over all batches, its batch, and its place in that.
-type Row<'a> = (usize, &'a Batch, usize);
+#[derive(Clone, Copy)]
+pub struct Row<'a> {
+    /// Its number over all batches of the write.
+    pub number: usize,
+    batch: &'a Batch,
+    /// Its place in the batch.
+    at: usize,
+}
 
-pub struct Writer<'a> {
-    pub connection: &'a mut dyn Connection,
+impl<'a> Row<'a> {
+    pub fn all(batches: &'a [Batch]) -> Vec<Self> {
+        Batch::rows(batches).enumerate().map(|(number, (batch, at))| Self { number, batch, at }).collect()
+    }
+
+    fn is_withdrawn(&self) -> bool {
+        self.batch.status == Status::Withdrawn
+    }
+
+    /// NaN and infinity are written as null.
+    fn is_null(&self, column: usize) -> bool {
+        match self.batch.columns[column].get(self.at) {
+            Value::Float(number) => !number.is_finite(),
+            value => value == Value::Null,
+        }
+    }
+}
+
+pub struct RowWriter<'a> {
     pub table: &'a str,
     pub shape: &'a Shape,
-    pub refused: Vec<(usize, String)>,
+    /// The columns of the shape that the table has.
+    pub columns: &'a [usize],
+    pub upsert: bool,
 }
 
-fn gather(rows: &[Row<'_>], columns: &[usize], schema: &Schema) -> Batch {
-    let mut gathered = schema.empty_columns();
-    for (gathered, &column) in gathered.iter_mut().zip(columns) {
-        rows.iter().for_each(|(_, batch, row)| gathered.push(batch.columns[column].get(*row)));
-    }
-    Batch::new(gathered, vec![Stamp::derived(0); rows.len()], Status::Final)
-}
-
-fn numbered(batches: &[Batch]) -> Vec<Row<'_>> {
-    Batch::rows(batches).enumerate().map(|(number, (batch, row))| (number, batch, row)).collect()
-}
-
-impl Writer<'_> {
-    pub fn append(&mut self, batches: &[Batch], columns: &[usize]) -> Result<(), Fault> {
-        self.apply(&Change::Insert { key: &[] }, &numbered(batches), columns)
-    }
-
-    /// A key's last row wins. A unique index lets nulls repeat, so a row with one in its key is
-    /// deleted before it is inserted.
-    pub fn upsert(&mut self, batches: &[Batch], columns: &[usize]) -> Result<(), Fault> {
-        let (Shape { schema, key, .. }, mut rows, mut keys) = (self.shape, numbered(batches), Packed::default());
-        for (_, batch, row) in &rows {
-            row::encode_row(batch, key, *row, &mut keys.data);
-            keys.end_item();
+impl RowWriter<'_> {
+    /// Fails with [`Fault::Rows`] if a row is bad, or if two keys differ here and are equal to the database.
+    pub fn write(&self, connection: &mut dyn Connection, rows: &[Row<'_>]) -> Result<(), Fault> {
+        if !self.upsert {
+            return self.run(connection, &Statement::Insert { key: &[] }, rows, self.columns).map(drop);
         }
-        let last: HashMap<_, _> = keys.iter().zip(0..).collect();
-        rows.retain(|(number, ..)| last[keys.get(*number)] == *number);
-        let mut deletes = BTreeMap::<(Vec<usize>, Vec<usize>), Vec<Row<'_>>>::new();
-        for &(number, batch, row) in &rows {
-            let is_null = |column: &usize| match batch.columns[*column].get(row) {
-                Value::Float(number) => !number.is_finite(),
-                value => value == Value::Null,
-            };
-            if batch.status == Status::Withdrawn || key.iter().any(is_null) {
-                deletes.entry(key.iter().copied().partition(is_null)).or_default().push((number, batch, row));
+        // Order matters even among different keys, since the database may hold two of them equal.
+        let rows = self.last_of_each_key(rows);
+        for alike in rows.chunk_by(|one, next| one.is_withdrawn() == next.is_withdrawn()) {
+            let mut by_null_columns = BTreeMap::<Vec<usize>, Vec<Row<'_>>>::new();
+            for row in alike {
+                let null_columns = self.shape.key.iter().copied().filter(|&column| row.is_null(column));
+                by_null_columns.entry(null_columns.collect()).or_default().push(*row);
             }
-        }
-        for ((nulls, given), rows) in deletes {
-            let nulls: Vec<_> = nulls.iter().map(|&column| schema.0[column].name.as_str()).collect();
-            self.apply(&Change::Delete { nulls: &nulls }, &rows, &given)?;
-        }
-        rows.retain(|(_, batch, _)| batch.status != Status::Withdrawn);
-        let key: Vec<_> = key.iter().filter_map(|column| columns.iter().position(|other| other == column)).collect();
-        self.apply(&Change::Insert { key: &key }, &rows, columns)
-    }
-
-    /// A statement that fails for its rows is tried again on each half of them.
-    fn apply(&mut self, change: &Change<'_>, rows: &[Row<'_>], columns: &[usize]) -> Result<(), Fault> {
-        let (schema, mut parts) =
-            (self.shape.schema.select(columns), rows.chunks(ROWS_A_STATEMENT).rev().collect::<Vec<_>>());
-        while let Some(part) = parts.pop() {
-            self.connection.execute("SAVEPOINT part")?;
-            match self.connection.apply(self.table, change, &schema, &gather(part, columns, &schema)) {
-                Err(Fault::Rows(reason)) => {
-                    self.connection.execute("ROLLBACK TO part")?;
-                    match part.split_at(part.len() / 2) {
-                        ([], [(number, ..)]) => self.refused.push((*number, reason)),
-                        (first, second) => parts.extend([second, first]),
-                    }
-                }
-                outcome => outcome?,
+            for (null_columns, rows) in by_null_columns {
+                self.upsert_or_delete(connection, &rows, &null_columns)?;
             }
-            self.connection.execute("RELEASE part")?;
         }
         Ok(())
+    }
+
+    fn last_of_each_key<'r>(&self, rows: &[Row<'r>]) -> Vec<Row<'r>> {
+        let mut keys = Packed::default();
+        for row in rows {
+            row::encode_row(row.batch, &self.shape.key, row.at, &mut keys.data);
+            keys.end_item();
+        }
+        let last: HashMap<&[u8], usize> = keys.iter().zip(rows).map(|(key, row)| (key, row.number)).collect();
+        keys.iter().zip(rows).filter(|(key, row)| last[key] == row.number).map(|(_, row)| *row).collect()
+    }
+
+    /// The rows are all withdrawn or all not, and have null in just these columns of the key.
+    fn upsert_or_delete(
+        &self,
+        connection: &mut dyn Connection,
+        rows: &[Row<'_>],
+        null_columns: &[usize],
+    ) -> Result<(), Fault> {
+        let Shape { schema, key, .. } = self.shape;
+        let nulls: Vec<_> = null_columns.iter().map(|&column| schema.0[column].name.as_str()).collect();
+        let given: Vec<_> = key.iter().copied().filter(|column| !null_columns.contains(column)).collect();
+        let delete = Statement::Delete { nulls: &nulls };
+        if rows.iter().all(Row::is_withdrawn) {
+            return self.run(connection, &delete, rows, &given).map(drop);
+        }
+        let key: Vec<_> = key.iter().filter_map(|column| self.columns.iter().position(|c| c == column)).collect();
+        let insert = Statement::Insert { key: &key };
+        if nulls.is_empty() {
+            return self.run(connection, &insert, rows, self.columns).map(drop);
+        }
+        // A unique index lets nulls repeat. So it neither replaces the old row, nor notices two new ones with one key.
+        self.run(connection, &delete, rows, &given)?;
+        self.run(connection, &insert, rows, self.columns)?;
+        if rows.len() > 1 && self.run(connection, &Statement::Find { nulls: &nulls }, rows, &given)? > rows.len() {
+            return Err(Fault::Rows("two rows have keys that the database holds equal".into()));
+        }
+        Ok(())
+    }
+
+    /// Runs a statement on these columns of the rows, and returns how many of the table's rows it changed or found.
+    fn run(
+        &self,
+        connection: &mut dyn Connection,
+        statement: &Statement<'_>,
+        rows: &[Row<'_>],
+        columns: &[usize],
+    ) -> Result<usize, Fault> {
+        let schema = self.shape.schema.select(columns);
+        let mut affected = 0;
+        for chunk in rows.chunks(ROWS_A_STATEMENT) {
+            let mut values = schema.empty_columns();
+            for (values, &column) in values.iter_mut().zip(columns) {
+                chunk.iter().for_each(|row| values.push(row.batch.columns[column].get(row.at)));
+            }
+            let batch = Batch::new(values, vec![Stamp::derived(0); chunk.len()], Status::Final);
+            affected += connection.apply(self.table, statement, &schema, &batch)?;
+        }
+        Ok(affected)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::data::{Field, Schema, Type};
+    use crate::manifest::Mode;
+    use crate::sink::sql::sqlite::Sqlite;
+
+    #[test]
+    fn a_withdrawal_removes_an_earlier_row_whose_key_only_the_database_holds_equal() {
+        let schema = Schema(vec![Field::new("k", Type::Text)]);
+        let batch = |key: &str, status| {
+            let mut columns = schema.empty_columns();
+            columns[0].push(Value::Blob(key.as_bytes()));
+            Batch::new(columns, vec![Stamp::derived(0)], status)
+        };
+        let batches = [batch("ann", Status::Final), batch("ANN", Status::Withdrawn), batch("bob", Status::Final)];
+        let shape = Shape { schema: schema.clone(), key: vec![0], mode: Mode::Update };
+        let kept = Sqlite::open(":memory:".as_ref()).and_then(|mut sqlite| {
+            sqlite.execute("CREATE TABLE names (k text COLLATE NOCASE UNIQUE)")?;
+            let writer = RowWriter { table: "names", shape: &shape, columns: &[0], upsert: true };
+            writer.write(&mut sqlite, &Row::all(&batches))?;
+            sqlite.query("SELECT group_concat(k) FROM names", &[], &schema)
+        });
+        assert_eq!(kept.ok().unwrap().columns[0].get(0), Value::Blob(b"bob"));
     }
 }

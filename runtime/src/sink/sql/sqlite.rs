@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, anyhow};
 use rusqlite::types::{Value as Stored, ValueRef};
-use rusqlite::{ErrorCode, params_from_iter};
+use rusqlite::{ErrorCode, ffi, params_from_iter};
 
 use super::connection::*;
 use crate::data::{Batch, Column, Schema, Stamp, Status, Type, Value};
@@ -68,8 +68,7 @@ impl Sqlite {
         made.with_context(|| format!("cannot make the folder of {}", path.display()))
             .map_err(|error| Fault::Sink(SinkError::Fatal(error)))?;
         let mut sqlite = Self(rusqlite::Connection::open(path).map_err(fault)?);
-        // With a write-ahead log, a reader never holds up a commit.
-        sqlite.execute("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")?;
+        sqlite.execute("PRAGMA synchronous = FULL")?;
         Ok(sqlite)
     }
 
@@ -98,8 +97,14 @@ impl Connection for Sqlite {
         self.0.execute_batch(sql).map_err(fault)
     }
 
+    fn begin(&mut self) -> Result<(), Fault> {
+        self.execute("BEGIN")
+    }
+
     fn begin_alone(&mut self) -> Result<(), Fault> {
-        self.execute("BEGIN IMMEDIATE")
+        // With a write-ahead log, a reader never holds up a commit. The mode stays with the file, so only a sink
+        // that is about to write sets it.
+        self.execute("PRAGMA journal_mode = WAL; BEGIN IMMEDIATE")
     }
 
     fn query(&mut self, sql: &str, parameters: &[&str], schema: &Schema) -> Result<Batch, Fault> {
@@ -137,20 +142,51 @@ impl Connection for Sqlite {
         Ok(keys)
     }
 
-    fn apply(&mut self, table: &str, change: &Change<'_>, schema: &Schema, rows: &Batch) -> Result<(), Fault> {
-        let (table, value) = (quoted_table(table), |at: usize| format!("?{}", at + 1));
-        let sql = match change {
-            Change::Insert { key } => {
+    fn apply(&mut self, table: &str, statement: &Statement<'_>, schema: &Schema, rows: &Batch) -> Result<usize, Fault> {
+        let table = quoted_table(table);
+        let value = |at: usize| format!("?{}", at + 1);
+        let sql = match statement {
+            Statement::Insert { key } => {
                 let values = (0..schema.0.len()).map(value).collect::<Vec<_>>().join(", ");
                 format!("INSERT INTO {table} ({}) VALUES ({values}){}", quoted_names(schema), on_conflict(schema, key))
             }
-            Change::Delete { nulls } => format!("DELETE FROM {table} AS t WHERE {}", matching(schema, nulls, value)),
+            Statement::Delete { nulls } => format!("DELETE FROM {table} AS t WHERE {}", matching(schema, nulls, value)),
+            Statement::Find { nulls } => {
+                format!("SELECT count(*) FROM {table} AS t WHERE {}", matching(schema, nulls, value))
+            }
         };
-        let mut statement = self.0.prepare_cached(&sql).map_err(fault)?;
+        let mut prepared = self.0.prepare_cached(&sql).map_err(fault)?;
+        let mut affected = 0;
         for row in 0..rows.len() {
             let values = rows.columns.iter().zip(&schema.0).map(|(column, field)| parameter(column.get(row), field.ty));
-            statement.execute(params_from_iter(values)).map_err(fault)?;
+            let values = params_from_iter(values);
+            let count = match statement {
+                Statement::Find { .. } => prepared.query_row(values, |found| Ok(found.get::<_, u32>(0)? as usize)),
+                _ => prepared.execute(values),
+            };
+            affected += count.map_err(fault)?;
         }
-        Ok(())
+        Ok(affected)
+    }
+
+    /// No statement asks this: `PRAGMA foreign_key_check` reads whole tables, and also reports what was wrong before.
+    fn check_deferred(&mut self) -> Result<(), Fault> {
+        let mut unresolved = 0;
+        let mut unused = 0;
+        // SAFETY: the handle is that of the open connection, which `&mut self` keeps from other threads, and both
+        // pointers are valid for the call.
+        let status = unsafe {
+            let handle = self.0.handle();
+            ffi::sqlite3_db_status(handle, ffi::SQLITE_DBSTATUS_DEFERRED_FKS, &raw mut unresolved, &raw mut unused, 0)
+        };
+        if status != ffi::SQLITE_OK {
+            return Err(Fault::fatal(anyhow!("cannot check deferred foreign keys: {}", ffi::Error::new(status))));
+        }
+        if unresolved == 0 { Ok(()) } else { Err(Fault::Rows("FOREIGN KEY constraint failed".into())) }
+    }
+
+    /// As after a trigger's `RAISE(ROLLBACK, ...)`, or a constraint with `ON CONFLICT ROLLBACK`.
+    fn has_rolled_back(&self) -> bool {
+        self.0.is_autocommit()
     }
 }

@@ -24,10 +24,21 @@ pub fn create(connection: &mut dyn Connection, table: &str, shape: &Shape, upser
     connection.execute(&format!("CREATE TABLE {} ({})", quoted_table(table), parts.join(", ")))
 }
 
-/// Returns the columns of the shape that the table has.
-pub fn check(connection: &mut dyn Connection, table: &str, shape: &Shape, upsert: bool) -> Result<Vec<usize>, Fault> {
+/// Returns the columns of the shape that the table has. `is_ours` says whether the sink has written to the table
+/// before; only then may an error suggest dropping it.
+pub fn check(
+    connection: &mut dyn Connection,
+    table: &str,
+    shape: &Shape,
+    upsert: bool,
+    is_ours: bool,
+) -> Result<Vec<usize>, Fault> {
     let misfit = |what: String| {
-        let cure = "Alter the table, name another, or drop it with `streamhost reset --outputs`";
+        let cure = if is_ours {
+            "Alter the table, name another, or drop it with `streamhost reset --outputs`"
+        } else {
+            "Alter the table, or name another"
+        };
         Err(Fault::Sink(SinkError::Fatal(anyhow!("the table {table} {what}. {cure}"))))
     };
     let (existing, mut written) = (connection.columns(table)?, Vec::new());

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::SqlSink;
-use super::connection::{Connection, Fault, quoted, quoted_table};
+use super::connection::{Access, Connection, Fault, quoted, quoted_table};
 use crate::data::{Batch, Schema, Status, Type, row};
 use crate::sink::{Progress, Shape, Sink, SinkError};
 
@@ -39,7 +39,8 @@ fn read(connection: &mut dyn Connection, table: &str, planned: &Shape) -> Result
 }
 
 impl TableView {
-    pub fn new(sink: SqlSink, shape: &Shape) -> Self {
+    pub fn new(mut sink: SqlSink, shape: &Shape) -> Self {
+        sink.access = Access::Read;
         Self { sink, shape: shape.clone(), planned: shape.clone(), rows: None, read_at: None }
     }
 
@@ -52,7 +53,7 @@ impl TableView {
         if progress.is_some() && progress == self.read_at {
             return Ok(Some(Vec::new()));
         }
-        let found = self.sink.connected(|sink, connection| read(connection, &sink.table, &self.planned))?;
+        let found = self.sink.in_transaction(|sink, connection| read(connection, &sink.table, &self.planned))?;
         let Some((shape, now)) = found else { return Ok(None) };
         let before = self.rows.replace(now.clone()).filter(|_| shape == self.shape);
         (self.shape, self.read_at) = (shape, progress);
