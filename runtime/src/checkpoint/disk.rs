@@ -12,6 +12,10 @@ use anyhow::{Context, bail};
 pub trait Disk: Send {
     /// For messages.
     fn place(&self) -> String;
+    /// Where the folder is, if it is a real one.
+    fn path(&self) -> Option<&Path> {
+        None
+    }
     fn list(&self) -> io::Result<Vec<String>>;
     fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>>;
     fn write(&mut self, name: &str, pieces: &[&[u8]], append: bool) -> io::Result<()>;
@@ -53,6 +57,10 @@ impl Folder {
 impl Disk for Folder {
     fn place(&self) -> String {
         self.path.display().to_string()
+    }
+
+    fn path(&self) -> Option<&Path> {
+        Some(&self.path)
     }
 
     fn list(&self) -> io::Result<Vec<String>> {

@@ -8,6 +8,7 @@ mod disk;
 mod head;
 mod meta;
 mod plugins;
+mod receipts;
 mod swaps;
 
 use anyhow::{Context, Result, anyhow};
@@ -17,6 +18,7 @@ pub use disk::{Disk, Folder};
 pub use head::Unsent;
 pub use meta::*;
 pub use plugins::Codes;
+pub use receipts::Receipts;
 pub use swaps::{Carried, Cause, InForce, StepSwap, Swap, Swaps};
 
 use crate::data::row::{read_blob, take, write_blob};
@@ -68,6 +70,10 @@ pub struct Checkpoints {
 impl Checkpoints {
     pub fn new(disk: Box<dyn Disk>) -> Self {
         Self { disk, log: None, digest: Xxh3::new(), plugins: Default::default() }
+    }
+
+    pub fn receipts(&self) -> Option<Receipts> {
+        self.disk.path().map(Receipts::in_folder)
     }
 
     /// What the head in a folder says, read without taking the folder's lock.

@@ -11,6 +11,7 @@ use super::layout::{Stage, Task};
 use super::letter::{self, Body, Letter};
 use super::process::{Lease, Process, WAIT};
 use super::{format, journal};
+use crate::checkpoint::Receipts;
 use crate::data::Batch;
 use crate::deliver::Outlet;
 use crate::kafka::{Tail, Unreachable};
@@ -37,11 +38,23 @@ struct Delivery<'a> {
     written: i64,
 }
 
+fn make_outlet(process: &Process, at: usize, lane: i32) -> Result<Outlet> {
+    let mut outlet = (process.make_outlet)(at, lane)?;
+    let plan = &process.in_force().plan;
+    if at < plan.sinks.len() {
+        outlet.limit_refusals(plan.source.max_rejected);
+    }
+    // The cache is two levels down in the state folder.
+    let state_folder = process.cache.as_deref().and_then(|cache| cache.ancestors().nth(2));
+    outlet.leave_receipt_in(state_folder.map(Receipts::in_folder));
+    Ok(outlet)
+}
+
 pub fn run(process: &Process, lease: &Lease, at: usize) -> Result<()> {
     let (destination, (topic, partition)) = (&process.layout.destinations[at], process.layout.input(lease.task));
     process.bulletin.catch_up()?;
     let note = process.note(lease.task).unwrap_or_default();
-    let mut outlet = (process.make_outlet)(at, partition)?;
+    let mut outlet = make_outlet(process, at, partition)?;
     let found = outlet.take_over().map_err(failed)?.filter(|progress| progress.run == process.charter.id);
     let mut written = found.map_or(0, |progress| progress.epoch as i64);
     if !outlet.tracked || !destination.is_server() {

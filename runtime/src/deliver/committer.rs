@@ -35,10 +35,13 @@ pub struct Committer {
 impl Committer {
     pub fn new(
         checkpoints: Option<Checkpoints>,
-        outlets: Outlets,
+        mut outlets: Outlets,
         clock: Arc<dyn Clock>,
         monitor: Arc<Monitor>,
     ) -> Self {
+        for outlet in &mut outlets.all {
+            outlet.leave_receipt_in(checkpoints.as_ref().and_then(Checkpoints::receipts));
+        }
         let unsent = outlets.all.iter().map(|outlet| Unsent {
             sink: outlet.name.clone(),
             shape: outlet.shape.clone(),
@@ -49,6 +52,13 @@ impl Committer {
             .monitor
             .list_sinks(committer.outlets.all.iter().map(|outlet| (&outlet.name, &outlet.destination, &outlet.shape)));
         committer
+    }
+
+    /// Stops the run if one of the manifest's sinks refuses most rows. `max_rejected` is the source's.
+    pub fn limit_refusals(&mut self, max_rejected: f64) {
+        for outlet in &mut self.outlets.all[..self.outlets.late] {
+            outlet.limit_refusals(max_rejected);
+        }
     }
 
     pub fn keeps_checkpoints(&self) -> bool {
@@ -159,6 +169,11 @@ impl Committer {
                 }
                 Err(SinkError::Refused(refused)) => {
                     let rejected = outlet.take_refused(shape, batches, refused);
+                    if batches.is_empty() {
+                        // The sink has answered for every row, so this write is over.
+                        self.monitor.sink_wrote(at, shape, batches);
+                        shape.clone_from(&outlet.shape);
+                    }
                     let keeper = self.outlets.rejected().max(at + 1);
                     if rejected.is_empty() || keeper == self.unsent.len() {
                         bail!("sink `{}` refused rows that cannot be kept anywhere else", self.unsent[at].sink);

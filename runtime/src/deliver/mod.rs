@@ -8,6 +8,7 @@ mod committer;
 mod courier;
 mod outlet;
 mod recover;
+mod refusals;
 
 pub use committer::{Committer, Job};
 pub use courier::Courier;

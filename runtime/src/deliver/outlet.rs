@@ -1,7 +1,10 @@
 //! A sink, with all that is known of how far it has got.
 
+use super::refusals::RefusalGuard;
+use crate::checkpoint::Receipts;
 use crate::data::json::JsonRows;
 use crate::data::{Batch, Origin, Stamp};
+use crate::plan::Target;
 use crate::sink::aside::{self, Aside};
 use crate::sink::{Progress, Shape, Sink, SinkError};
 
@@ -16,6 +19,9 @@ pub struct Outlet {
     pub(super) committed: Option<Progress>,
     /// The shape that it is open for.
     open_for: Option<Shape>,
+    guard: Option<RefusalGuard>,
+    /// Where the receipt for its first write goes, until that is made.
+    receipts: Option<Receipts>,
 }
 
 /// The pipeline's sinks, then late rows, then rejected ones. If those go to a topic, a last one
@@ -33,7 +39,29 @@ impl Outlets {
 
 impl Outlet {
     pub fn new(name: &str, destination: String, shape: Shape, tracked: bool, sink: Box<dyn Sink>) -> Self {
-        Self { name: name.into(), destination, shape, tracked, sink, committed: None, open_for: None }
+        Self {
+            name: name.into(),
+            destination,
+            shape,
+            tracked,
+            sink,
+            committed: None,
+            open_for: None,
+            guard: None,
+            receipts: None,
+        }
+    }
+
+    /// Makes a write fail for good once the sink refuses most rows. `max_rejected` is the source's.
+    pub fn limit_refusals(&mut self, max_rejected: f64) {
+        self.guard = Some(RefusalGuard::new(max_rejected));
+    }
+
+    /// A sink that records no progress leaves a receipt instead, by which `reset` knows that it was written to.
+    pub fn leave_receipt_in(&mut self, receipts: Option<Receipts>) {
+        if !self.tracked && self.destination != Target::Console.to_string() {
+            self.receipts = receipts;
+        }
     }
 
     pub fn forget(&mut self, rows_too: bool) -> anyhow::Result<()> {
@@ -70,36 +98,59 @@ impl Outlet {
         self.open_for = None;
     }
 
-    /// One try. After an outage nobody knows whether the last try got through, so the sink is asked.
+    /// One try.
     pub fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
-        let mut attempt = || {
-            if self.open(shape)? && progress.is_some() {
-                let found = self.sink.progress()?;
-                if found.as_ref() == progress {
-                    return Ok(());
-                } else if found != self.committed {
-                    return Err(SinkError::Fatal(anyhow::anyhow!(
-                        "its record of progress has changed under this run: another process has written to it, \
-                         or it has lost what it had committed"
-                    )));
+        let rows: usize = batches.iter().map(Batch::len).sum();
+        let outcome = self.attempt(shape, batches, progress);
+        match &outcome {
+            Ok(()) => self.note_written(rows, progress),
+            Err(SinkError::Outage(_)) => self.close(),
+            Err(SinkError::Refused(refused)) => {
+                if let (Some(guard), Some((_, reason))) = (&mut self.guard, refused.first()) {
+                    guard.saw_refused(refused.len(), rows, reason).map_err(SinkError::Fatal)?;
                 }
             }
-            self.sink.write(shape, batches, progress)
-        };
-        let outcome = attempt();
-        match outcome {
-            Ok(()) if progress.is_some() => self.committed = progress.cloned(),
-            Err(SinkError::Outage(_)) => self.close(),
-            _ => {}
+            Err(SinkError::Fatal(_)) => {}
         }
         outcome
     }
 
-    /// Takes refused rows out of the batches, and returns them as rejected ones.
-    pub fn take_refused(&self, shape: &Shape, batches: &mut [Batch], refused: Vec<(usize, String)>) -> Batch {
+    /// After an outage nobody knows whether the last try got through, so the sink is asked.
+    fn attempt(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
+        if self.open(shape)? && progress.is_some() {
+            let found = self.sink.progress()?;
+            if found.as_ref() == progress {
+                return Ok(());
+            } else if found != self.committed {
+                return Err(SinkError::Fatal(anyhow::anyhow!(
+                    "its record of progress has changed under this run: another process has written to it, \
+                     or it has lost what it had committed"
+                )));
+            }
+        }
+        self.sink.write(shape, batches, progress)
+    }
+
+    fn note_written(&mut self, rows: usize, progress: Option<&Progress>) {
+        if progress.is_some() {
+            self.committed = progress.cloned();
+        }
+        if let Some(guard) = &mut self.guard {
+            guard.saw_written(rows);
+        }
+        if let Some(receipts) = self.receipts.take()
+            && let Err(error) = receipts.add(&self.destination)
+        {
+            tracing::warn!("{error:#}; `streamhost reset --outputs` will leave {} alone", self.destination);
+        }
+    }
+
+    /// Takes refused rows out of the batches, and returns them as rejected ones. No empty batch is left: a sink
+    /// that takes no row must record no progress, from which `reset` would conclude that it holds some.
+    pub fn take_refused(&self, shape: &Shape, batches: &mut Vec<Batch>, refused: Vec<(usize, String)>) -> Batch {
         let mut reasons: std::collections::HashMap<_, _> = refused.into_iter().collect();
         let (mut json, mut asides, mut number) = (JsonRows::new(&shape.schema), Vec::new(), 0);
-        for batch in batches {
+        for batch in batches.iter_mut() {
             *batch = batch.filter(|row| {
                 let reason = reasons.remove(&number);
                 number += 1;
@@ -109,6 +160,7 @@ impl Outlet {
                 false
             });
         }
+        batches.retain(|batch| !batch.is_empty());
         if let Some(first) = asides.first() {
             tracing::warn!(
                 "sink `{}` refused a row, which is kept with the rejected ones: {}",

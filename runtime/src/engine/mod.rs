@@ -120,6 +120,7 @@ impl Engine {
         let Restored { states, source: mark, saved, resume, codes } = restored;
         let swaps = saved.as_ref().map(|(meta, _)| meta.swaps.clone()).unwrap_or_default();
         let (last_epoch, drain) = saved.as_ref().map_or((None, Drain::No), |(meta, _)| (Some(meta.epoch), meta.drain));
+        committer.limit_refusals(plan.source.max_rejected);
         committer.start(saved, resume.resync_sinks)?;
         let tracked = committer.outlets().all.iter().map(|outlet| outlet.tracked).collect();
         let (late, durable, now) = (committer.outlets().late, committer.keeps_checkpoints(), clock.now());
