@@ -1,5 +1,7 @@
 //! `streamhost reset`
 
+mod outputs;
+
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
@@ -11,9 +13,8 @@ use crate::checkpoint::{Checkpoints, Folder};
 use crate::cluster::Remains;
 use crate::kafka::Admin;
 use crate::manifest::Invalid;
-use crate::plan::Target;
-use crate::sink::aside;
 use crate::text::printable;
+use outputs::{Cluster, Outputs};
 
 /// Forget a pipeline's progress, so that its next run starts over
 #[derive(Args)]
@@ -57,21 +58,23 @@ impl Reset {
         };
         let (admin, name) = (topic.and(brokers.as_ref()).map(Admin::new).transpose()?, run_name(&plan.name, side_run));
         let cluster = admin.as_ref().map(|admin| Remains::find(admin, &name)).transpose()?.flatten();
-        let mut outlets = wiring.outlets()?.all;
-        outlets.retain(|outlet| outlet.destination != Target::Console.to_string());
+        let tasks =
+            cluster.as_ref().map(|remains| Cluster { remains, wiring: Wiring { claim: Some(&name), ..wiring } });
+        let mut outputs = Outputs::find(&wiring, tasks)?;
+        if self.outputs {
+            for destination in outputs.foreign() {
+                tracing::info!("{destination} is left alone: there is no record that {} wrote to it", plan.name);
+            }
+        }
         let mut deeds = vec![format!("forget the progress of {}, and its open windows", plan.name)];
         deeds.extend(cluster.as_ref().map(|_| "delete its cluster's topics".into()));
-        deeds.extend(outlets.iter().filter(|_| self.outputs).map(|outlet| format!("delete {}", outlet.destination)));
+        deeds.extend(outputs.written().filter(|_| self.outputs).map(|destination| format!("delete {destination}")));
         deeds.extend(topic.filter(|_| self.source_topic).map(|_| format!("delete {}", plan.source.feed)));
         self.confirm(&deeds)?;
         // The checkpoint goes last, so a reset that fails half way is noticed by the next run.
-        if let Some(cluster) = &cluster {
-            let wiring = Wiring { claim: Some(&name), ..wiring };
-            for (at, route) in wiring.routes().iter().enumerate() {
-                (0..cluster.lanes(route.name)?).try_for_each(|lane| wiring.outlet(at, Some(lane))?.forget(false))?;
-            }
-        }
-        outlets.iter_mut().try_for_each(|outlet| outlet.forget(self.outputs))?;
+        outputs.reset(self.outputs)?;
+        let keeps_rows = !self.outputs && outputs.has_written_sink();
+        drop(outputs);
         cluster.map(|cluster| cluster.remove(&folder)).transpose()?;
         if let Some((topic, brokers)) = topic.zip(brokers.as_ref()) {
             let admin = Admin::new(&brokers.with(&topic.properties))?;
@@ -85,7 +88,7 @@ impl Reset {
         }
         Checkpoints::new(Box::new(lock)).clear()?;
         tracing::info!("the next run of {} starts over", plan.name);
-        if !self.outputs && outlets.iter().any(|outlet| !aside::NAMES.contains(&outlet.name.as_str())) {
+        if keeps_rows {
             tracing::info!("its sinks keep their rows, and will be sent them again; --outputs deletes them");
         }
         Ok(())

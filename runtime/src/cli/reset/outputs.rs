@@ -1,0 +1,160 @@
+//! Finds out which of a manifest's tables, topics and files the pipeline has written to, and resets them.
+//!
+//! A manifest can name anybody's table, so a destination is deleted only on evidence that it holds our rows.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result};
+
+use crate::checkpoint::{Checkpoints, Meta, Receipts};
+use crate::cli::outlets::{Route, Wiring};
+use crate::cluster::Remains;
+use crate::deliver::Outlet;
+use crate::plan::Target;
+use crate::sink::{FileSink, Progress, SinkError, aside};
+
+/// A pipeline's cluster, and the wiring under which its tasks keep their progress.
+pub struct Cluster<'a> {
+    pub remains: &'a Remains<'a>,
+    pub wiring: Wiring<'a>,
+}
+
+/// One sink, or the late or rejected rows.
+struct Output<'a> {
+    /// Its place among the wiring's routes.
+    at: usize,
+    route: Route<'a>,
+    outlet: Outlet,
+}
+
+impl Output<'_> {
+    /// Forgetting a file's progress opens the file for writing, which is not done to one that has none.
+    fn may_have_progress(&self) -> bool {
+        match &self.route.target {
+            Target::File(path) => FileSink::has_progress(path),
+            _ => true,
+        }
+    }
+
+    fn is_missing_file(&self) -> bool {
+        matches!(&self.route.target, Target::File(path) if !path.exists())
+    }
+}
+
+pub struct Outputs<'a> {
+    all: Vec<Output<'a>>,
+    cluster: Option<Cluster<'a>>,
+    receipts: Receipts,
+    /// The destinations that the pipeline has written to.
+    written: BTreeSet<String>,
+}
+
+impl<'a> Outputs<'a> {
+    /// Changes nothing.
+    pub fn find(wiring: &Wiring<'a>, cluster: Option<Cluster<'a>>) -> Result<Self> {
+        let receipts = Receipts::in_folder(wiring.folder);
+        let mut outputs = Self { all: Vec::new(), cluster, receipts, written: BTreeSet::new() };
+        for (at, route) in wiring.routes().into_iter().enumerate() {
+            if route.target == Target::Console {
+                continue;
+            }
+            let mut output = Output { at, route, outlet: wiring.outlet(at, None)? };
+            if outputs.was_written(wiring, &mut output)? {
+                outputs.written.insert(output.outlet.destination.clone());
+            }
+            outputs.all.push(output);
+        }
+        Ok(outputs)
+    }
+
+    fn was_written(&self, wiring: &Wiring<'_>, output: &mut Output<'_>) -> Result<bool> {
+        if is_kept_in_state_folder(wiring, &output.route) || self.receipts.contains(&output.outlet.destination) {
+            return Ok(true);
+        }
+        let progress = progress_of(&mut output.outlet)?;
+        if let Target::File(_) = output.route.target {
+            // A file's record of progress names no pipeline, so it counts only if this one can have made it.
+            return Ok(progress.is_some_and(|progress| match Checkpoints::peek(wiring.folder) {
+                _ if self.cluster.is_some() => true,
+                Some(meta) => knows(&meta, &progress),
+                // A damaged checkpoint still shows that the pipeline has run here.
+                None => Checkpoints::are_real(wiring.folder),
+            }));
+        }
+        if progress.is_some() {
+            return Ok(true);
+        }
+        let Some(cluster) = &self.cluster else { return Ok(false) };
+        for lane in 0..cluster.remains.lanes(output.route.name)? {
+            if progress_of(&mut cluster.wiring.outlet(output.at, Some(lane))?)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub fn written(&self) -> impl Iterator<Item = &str> {
+        self.written.iter().map(String::as_str)
+    }
+
+    /// The destinations that show no sign of this pipeline.
+    pub fn foreign(&self) -> BTreeSet<&str> {
+        let present = self.all.iter().filter(|output| !output.is_missing_file());
+        let destinations = present.map(|output| output.outlet.destination.as_str());
+        destinations.filter(|destination| !self.written.contains(*destination)).collect()
+    }
+
+    /// Whether a sink of the manifest has been written to, as opposed to the late or rejected rows.
+    pub fn has_written_sink(&self) -> bool {
+        let mut sinks = self.all.iter().filter(|output| !aside::NAMES.contains(&output.route.name));
+        sinks.any(|output| self.written.contains(&output.outlet.destination))
+    }
+
+    /// Removes every record of progress, and with `delete` the destinations that were written to.
+    pub fn reset(&mut self, delete: bool) -> Result<()> {
+        // The records of progress are about to go, and a later reset must reach the same answer without them.
+        for destination in &self.written {
+            self.receipts.add(destination)?;
+        }
+        for output in &mut self.all {
+            if let Some(cluster) = self.cluster.as_ref().filter(|_| output.may_have_progress()) {
+                for lane in 0..cluster.remains.lanes(output.route.name)? {
+                    cluster.wiring.outlet(output.at, Some(lane))?.forget(false)?;
+                }
+            }
+            if delete && self.written.contains(&output.outlet.destination) {
+                output.outlet.forget(true)?;
+                self.receipts.remove(&output.outlet.destination)?;
+            } else if output.may_have_progress() {
+                output.outlet.forget(false)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether this is the place that streamhost itself chooses when the manifest names none.
+fn is_kept_in_state_folder(wiring: &Wiring<'_>, route: &Route<'_>) -> bool {
+    match &route.target {
+        Target::File(path) => *path == wiring.folder.join(format!("{}.jsonl", route.name)),
+        Target::Sql { database, .. } => wiring.database(database.as_ref()) == wiring.database(None),
+        _ => false,
+    }
+}
+
+/// A record that cannot be read is no evidence, and must not prevent the reset that removes it.
+fn progress_of(outlet: &mut Outlet) -> Result<Option<Progress>> {
+    match outlet.peek() {
+        Ok(progress) => Ok(progress),
+        Err(SinkError::Outage(error)) => Err(error).with_context(|| format!("sink `{}`", outlet.name)),
+        Err(error) => {
+            tracing::warn!("cannot read the progress of sink `{}`: {:#}", outlet.name, error.cause());
+            Ok(None)
+        }
+    }
+}
+
+/// Whether the checkpoint's history includes this commit.
+fn knows(meta: &Meta, progress: &Progress) -> bool {
+    progress.run == meta.run || meta.sinks.values().any(|mark| mark.committed.as_ref() == Some(progress))
+}
