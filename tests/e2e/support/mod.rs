@@ -2,6 +2,8 @@
 
 mod cable;
 mod kafka;
+mod pgbouncer;
+mod postgres;
 mod process;
 mod project;
 mod python;
@@ -14,6 +16,8 @@ use std::time::{Duration, Instant};
 
 pub use cable::Cable;
 pub use kafka::{Record, Topic, read_topic, topics_starting_with};
+pub use pgbouncer::PgBouncer;
+pub use postgres::Postgres;
 pub use process::{Outcome, Running};
 pub use project::Project;
 pub use python::python_fbi_rule;

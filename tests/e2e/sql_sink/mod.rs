@@ -1,8 +1,8 @@
-//! SQL sinks. Each case runs on SQLite and on PostgreSQL.
+//! SQL sinks. A case that is listed in `on_both!` runs on SQLite and on PostgreSQL.
 
 use serde_json::{Value, json};
 
-use crate::support::{Project, Table, assert_same_rows, column, pick};
+use crate::support::{Project, Table, Topic, assert_same_rows, column, pick};
 
 macro_rules! on_both {
     ($($case:ident),* $(,)?) => {
@@ -23,6 +23,12 @@ macro_rules! on_both {
     };
 }
 
+mod failover;
+mod keys;
+mod pooler;
+mod refusals;
+mod reset;
+
 on_both!(
     every_type_arrives_and_text_stays_text,
     the_last_row_of_a_key_wins_and_null_is_a_key,
@@ -42,6 +48,19 @@ fn copying(project: &Project, table: &Table, fields: &str, more: &str) {
             from: records
             sql: {{database: '{}', table: {table}}}
             {more}
+        ",
+        table.database
+    ));
+}
+
+fn copying_topic(project: &Project, topic: &Topic, table: &Table, fields: &str) {
+    project.manifest(&format!(
+        "
+        cluster: {{partitions: 1}}
+        sources:
+          records: {{kafka: {{topic: {topic}}}, fields: {fields}}}
+        sinks:
+          kept: {{from: records, sql: {{database: '{}', table: {table}}}}}
         ",
         table.database
     ));
