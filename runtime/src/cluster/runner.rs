@@ -203,6 +203,7 @@ impl<'a> Runner<'a> {
         late.iter_mut()
             .chain(&mut rejected)
             .for_each(|aside| name_place(aside, &plan.source.feed, |offset| (String::new(), offset)));
+        self.guard.saw_late(&late, &plan.source.rules);
         self.guard.saw_rejected(&rejected);
         self.tally.late += late.len() as u64;
         self.tally.rejected += rejected.len() as u64;

@@ -69,7 +69,7 @@ pub fn run(process: &Process, lease: &Lease) -> Result<()> {
     }
     let (mut source, plan) = (open(&runner, id, offset)?, runner.in_force.plan.clone());
     let marks = Marks { watermark: runner.head.mark.watermark, partitions: [(id, runner.head.times.clone())].into() };
-    let mut watermarks = Watermarks { rules: plan.source.rules, marks };
+    let mut watermarks = Watermarks::new(plan.source.rules, marks);
     watermarks.marks.forget_silence();
     match runner.head.mark.ended {
         Some(_) if !options.bounded => bail!(DRAINED),

@@ -64,7 +64,7 @@ pub fn run(process: &Process, lease: &Lease, number: usize) -> Result<()> {
         if task.runner.is_due() || done {
             let (previewed, lacks_preview) = task.preview(done)?;
             task.runner.commit()?;
-            task.runner.publish(previewed && !is_behind && !task.upstream.will_pass(task.advanced_to), lacks_preview);
+            task.runner.publish(previewed && !is_behind && !task.is_settling(), lacks_preview);
         }
         if leaves {
             return Ok(());
@@ -73,6 +73,10 @@ pub fn run(process: &Process, lease: &Lease, number: usize) -> Result<()> {
 }
 
 impl Keyed<'_> {
+    fn is_settling(&self) -> bool {
+        self.advanced_to < i64::MAX && self.runner.head.mark.ended.is_none() && self.upstream.is_settling()
+    }
+
     fn node(&self, step: &str) -> Result<usize> {
         let mut nodes = self.runner.in_force.plan.nodes.iter();
         let found = nodes.position(|node| node.name == step && node.stage == self.number && node.op.is_keyed());

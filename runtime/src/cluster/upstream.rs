@@ -15,14 +15,11 @@ pub struct Ends {
 }
 
 pub struct Upstream {
-    rules: Rules,
+    /// Fed from the marks of the stage before, as one process feeds its own from records.
+    watermarks: Watermarks,
     generation: u64,
     /// The partitions that must all be heard from.
     pub expected: BTreeSet<i32>,
-    /// A watermark that passes an idle partition, and when the marks allowed it.
-    pending: Option<(i64, i64)>,
-    /// What the marks allow, if the brokers bear them out.
-    hoped: i64,
     /// Each partition's provisional rows with their nodes: those on their way, and those that are whole and current.
     arriving: BTreeMap<i32, Vec<(usize, Batch)>>,
     previews: BTreeMap<i32, Vec<(usize, Batch)>>,
@@ -30,15 +27,13 @@ pub struct Upstream {
 
 impl Upstream {
     pub fn new(rules: Rules, generation: u64, expected: BTreeSet<i32>) -> Self {
-        let (arriving, previews) = Default::default();
         Self {
-            rules: Rules { delay: 0, ..rules },
+            // The marks have had the delay taken off already.
+            watermarks: Watermarks::new(Rules { delay: 0, ..rules }, Marks::default()),
             generation,
             expected,
-            pending: None,
-            hoped: i64::MIN,
-            arriving,
-            previews,
+            arriving: BTreeMap::new(),
+            previews: BTreeMap::new(),
         }
     }
 
@@ -50,44 +45,29 @@ impl Upstream {
         mark.ended >= Some(self.generation)
     }
 
-    /// An idle partition may have gained records while its task was down. So it is passed only once the brokers, asked
-    /// after the other marks came, have shown that it has none.
+    /// An idle partition may have gained records while its task was down, so only the brokers can confirm its mark.
     pub fn watermark(&mut self, marks: &BTreeMap<i32, Mark>, ends: Option<&Ends>, now: i64) -> i64 {
-        let (sure, hoped) = (self.reach(marks, None), self.reach(marks, ends));
-        self.hoped = hoped;
-        match self.pending {
-            Some((then, at)) if ends.is_some_and(|ends| ends.asked_at > at) => {
-                self.pending = Some((hoped, now));
-                sure.max(then.min(hoped))
-            }
-            _ => {
-                self.pending.get_or_insert((hoped, now));
-                sure
+        self.expected.iter().for_each(|id| _ = self.watermarks.partition(*id));
+        for (&id, mark) in marks {
+            let end = ends.and_then(|ends| ends.offsets.get(&id));
+            let is_empty = mark.idle.zip(end).is_some_and(|(idle, end)| *end <= idle.offset);
+            let partition = self.watermarks.partition(id);
+            partition.times.newest = mark.watermark;
+            partition.idle = mark.idle.is_some();
+            partition.quiet_since = mark.idle.and_then(|idle| idle.quiet_since);
+            partition.unread = !is_empty;
+            self.watermarks.confirm_empty(id, ends.filter(|_| is_empty).map(|ends| ends.asked_at));
+            if self.has_ended(mark) {
+                self.watermarks.end(id);
             }
         }
+        self.watermarks.advance(now);
+        self.watermarks.current()
     }
 
     /// Whether the watermark is about to move on with no new mark. The clock would move it for ever, and does not count.
-    pub fn will_pass(&self, watermark: i64) -> bool {
-        self.hoped > watermark && !self.rules.follow_clock
-    }
-
-    fn reach(&self, marks: &BTreeMap<i32, Mark>, ends: Option<&Ends>) -> i64 {
-        let mut watermarks = Watermarks { rules: self.rules, marks: Marks::default() };
-        self.expected.iter().for_each(|id| _ = watermarks.partition(*id));
-        for (&id, mark) in marks {
-            let (partition, end) = (watermarks.partition(id), ends.and_then(|ends| ends.offsets.get(&id)));
-            partition.newest = mark.watermark;
-            if let Some(idle) = mark.idle {
-                (partition.idle, partition.quiet_since) = (true, idle.quiet_since);
-                partition.unread = end.is_none_or(|end| *end > idle.offset);
-            }
-            if self.has_ended(mark) {
-                watermarks.end(id);
-            }
-        }
-        watermarks.advance(ends.map(|ends| ends.asked_at));
-        watermarks.current()
+    pub fn is_settling(&self) -> bool {
+        self.watermarks.is_settling()
     }
 
     /// A final row may be one that the last preview had as provisional.
@@ -121,9 +101,9 @@ impl Upstream {
 mod tests {
     use super::*;
     use crate::cluster::letter::Idle;
-    use crate::time::{HOUR, SECOND};
+    use crate::time::HOUR;
 
-    const RULES: Rules = Rules { delay: 5, max_jump: HOUR, idle_after: SECOND, follow_clock: false };
+    const RULES: Rules = Rules { delay: 5, max_jump: HOUR, idle_after: Some(3), follow_clock: false };
 
     /// Records have the time at which they are appended. Tasks read them and tell of it at random, as do the brokers.
     #[test]

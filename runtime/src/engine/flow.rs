@@ -111,6 +111,7 @@ impl Engine {
         for aside in late.iter_mut().chain(&mut rejected) {
             name_place(aside, &self.plan.source.feed, |offset| self.source.locate(offset));
         }
+        self.guard.saw_late(&late, &self.plan.source.rules);
         self.guard.saw_rejected(&rejected);
         let mut status = self.monitor.status();
         (status.late, status.rejected) = (status.late + late.len() as u64, status.rejected + rejected.len() as u64);

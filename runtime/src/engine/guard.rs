@@ -1,16 +1,18 @@
 //! Watches a pipeline's first records, so that a wrong schema or a topic that runs backwards
 //! cannot pass for a quiet run.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
+use std::mem::{Discriminant, discriminant};
 
 use anyhow::{Result, bail};
 
 use crate::data::Batch;
 use crate::decode::Chunk;
 use crate::plan::{Feed, SourcePlan};
-use crate::sink::aside::Aside;
+use crate::sink::aside::{Aside, Lateness};
 use crate::source::absent_field;
 use crate::text::count;
+use crate::time::{Rules, describe_length, format};
 
 const FIRST_RECORDS: u64 = 1_000;
 /// Until the input ends, fewer than this are too few to judge by.
@@ -26,6 +28,8 @@ pub struct Guard {
     first: Vec<Chunk>,
     /// For each source or step: how many it rejected, and the first.
     rejections: BTreeMap<String, (u64, Aside)>,
+    /// The causes of lateness that have had their warning.
+    late_causes: HashSet<Discriminant<Lateness>>,
     /// Each partition's last time.
     last_times: BTreeMap<i32, i64>,
     forwards: u64,
@@ -60,6 +64,21 @@ impl Guard {
                 (0, aside.clone())
             });
             *count += 1;
+        }
+    }
+
+    /// Each cause is named once, when it first makes a row late.
+    pub fn saw_late(&mut self, late: &[Aside], rules: &Rules) {
+        for aside in late {
+            let (Some(lateness), Some(time)) = (aside.lateness, aside.time) else { continue };
+            if self.late_causes.insert(discriminant(&lateness)) {
+                let cause = explain_lateness(lateness, time, rules);
+                tracing::warn!(
+                    "`{}` found {} late: {cause}. Late rows are counted and kept",
+                    aside.step,
+                    origin(aside)
+                );
+            }
         }
     }
 
@@ -115,5 +134,32 @@ fn origin(aside: &Aside) -> String {
         (Some(source), Some((0, offset))) => format!("the record at {source}:{offset}"),
         (Some(source), Some((partition, offset))) => format!("the record at {source}:{offset} (partition {partition})"),
         _ => "a row".into(),
+    }
+}
+
+fn explain_lateness(lateness: Lateness, time: i64, rules: &Rules) -> String {
+    let time_text = format(time);
+    match lateness {
+        Lateness::OutOfOrder { watermark } => {
+            let cure = if watermark - time > rules.max_jump {
+                "if a wrong clock moved the watermark, run with --rewind-watermark; otherwise raise `delay`"
+            } else {
+                "raise `delay` to wait longer"
+            };
+            format!(
+                "it is out of order by more than the `delay` of {}: its time is {time_text}, and its partition's \
+                 watermark was already {}; {cure}",
+                describe_length(rules.delay),
+                format(watermark)
+            )
+        }
+        Lateness::Overtaken if rules.follow_clock => {
+            format!("the watermark had passed its time, {time_text}, by `follow_clock` or while its partition was idle")
+        }
+        Lateness::Overtaken => format!(
+            "the watermark had passed its time, {time_text}, while its partition was idle or not yet in the topic, or \
+             in a drain; `idle_after: never` makes the watermark wait for every partition"
+        ),
+        Lateness::Drained => "a drain had closed its window".into(),
     }
 }

@@ -41,7 +41,7 @@ pub fn stamp(
                 stamp(
                     record,
                     time,
-                    if backfill || time > now + DAY { i64::MIN } else { partition.observe(time, &rules) },
+                    if backfill || time > now + DAY { i64::MIN } else { partition.observe(time, &rules, now) },
                 )
             });
             stamps.collect()
@@ -125,10 +125,7 @@ impl Engine {
                     && self.earliest.0 < self.earliest.1;
                 self.watermarks.raise(self.source.floor(column, needed)?.unwrap_or(i64::MIN));
             }
-            (Some(_), false) => {
-                let heard_at = self.source.positions().values().map(|position| position.empty_at).min().flatten();
-                self.watermarks.advance(heard_at);
-            }
+            (Some(_), false) => self.watermarks.advance(self.clock.now()),
             (None, _) => self.watermarks.raise(self.clock.now()),
         }
         Ok(self.watermarks.current())

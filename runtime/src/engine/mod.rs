@@ -134,7 +134,7 @@ impl Engine {
         let courier = Courier::new(committer, options.threaded)?;
         let mut engine = Self {
             crew: Crew::new(&plan, states, options.threaded)?,
-            watermarks: Watermarks { rules: plan.source.rules, marks: mark.marks },
+            watermarks: Watermarks::new(plan.source.rules, mark.marks),
             advanced_to: i64::MIN,
             earliest: (i64::MAX, i64::MAX),
             drain: if resume.after_drain && drain == Drain::Done { Drain::No } else { drain },
@@ -183,7 +183,7 @@ impl Engine {
             let longest = &mut self.monitor.status().longest_pause_seconds;
             *longest = longest.max((self.clock.now() - flowed_at) as f64 / SECOND as f64);
         }
-        if self.drain == Drain::Begun || self.monitor.is_stopping() || self.is_at_end() {
+        if self.drain == Drain::Begun || self.monitor.is_stopping() || (self.is_at_end() && !self.is_settling()) {
             self.finish()?;
             return Ok(false);
         }
@@ -215,6 +215,13 @@ impl Engine {
 
     fn is_at_end(&self) -> bool {
         self.source.positions().values().all(|position| position.finished)
+    }
+
+    /// Whether a run at its end is about to pass an idle partition. It waits for that, or a pipeline that is run from
+    /// time to time with `--until-end` would never close the windows which that partition holds open.
+    fn is_settling(&self) -> bool {
+        let will_be_confirmed = self.plan.source.time.is_some() && self.source.trouble().is_none();
+        will_be_confirmed && !self.options.drain_at_end && self.watermarks.is_settling()
     }
 
     fn read(&mut self) -> Result<Vec<crate::decode::Chunk>> {

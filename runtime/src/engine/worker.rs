@@ -11,7 +11,7 @@ use crate::data::{Batch, Status};
 use crate::decode::Decoder;
 use crate::plan::Plan;
 use crate::plugin::Pause;
-use crate::sink::aside::Aside;
+use crate::sink::aside::{Aside, Lateness};
 use crate::state::KeyHash;
 use crate::step::{Context, Op, Parcel, Reason, State, Step};
 
@@ -217,6 +217,10 @@ impl Worker {
         if !set_aside.is_empty() {
             let (name, mut json) = (&self.plan.nodes[node].name, JsonRows::new(&self.plan.nodes[node].input));
             for (batch, row, reason) in set_aside {
+                let lateness = match reason {
+                    Reason::Late { watermark } => Some(Lateness::of(&batch.stamps[row], watermark)),
+                    Reason::Rejected(_) | Reason::Blamed(_) => None,
+                };
                 let (list, count, reason) = match reason {
                     Reason::Late { watermark } => (&mut made.late, &mut counts.late, late_reason(watermark)),
                     Reason::Rejected(reason) | Reason::Blamed(reason) => {
@@ -224,7 +228,10 @@ impl Worker {
                     }
                 };
                 *count += 1;
-                list.push(Aside::of_row(name, reason, &batch.stamps[row], json.text(&batch, row)));
+                list.push(Aside {
+                    lateness,
+                    ..Aside::of_row(name, reason, &batch.stamps[row], json.text(&batch, row))
+                });
             }
         }
         counts.rows_out +=

@@ -5,6 +5,7 @@ use std::fmt;
 use std::path::{Component, Path, PathBuf};
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::de::value::StringDeserializer;
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
@@ -59,6 +60,21 @@ impl<'de> Deserialize<'de> for Length {
     }
 }
 
+/// A length of time, or `never`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LengthOrNever(pub Option<i64>);
+
+impl<'de> Deserialize<'de> for LengthOrNever {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        if text == "never" {
+            return Ok(Self(None));
+        }
+        let length = Length::deserialize(StringDeserializer::<serde::de::value::Error>::new(text));
+        length.map(|length| Self(Some(length.0))).map_err(|error| D::Error::custom(format!("{error}; or give `never`")))
+    }
+}
+
 impl<'de> Deserialize<'de> for Period {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
@@ -106,4 +122,10 @@ macro_rules! written_as_text {
     )*};
 }
 
-written_as_text!(FilePath: [], Length: ["30s", "10m", "1h"], Period: ["5m", "1h", "1d"], ByteSize: ["256MiB", "2GiB"]);
+written_as_text!(
+    FilePath: [],
+    Length: ["30s", "10m", "1h"],
+    LengthOrNever: ["30s", "10m", "never"],
+    Period: ["5m", "1h", "1d"],
+    ByteSize: ["256MiB", "2GiB"]
+);

@@ -91,9 +91,14 @@ fn awaited(status: &Status, end: Moment) -> String {
             false => format!("{record}. Every partition is idle; `follow_clock: true` would let the clock close it"),
         };
     };
-    let (number, idle_after) = (status.source.name_of(partition), describe_length(rules.idle_after));
-    let idleness = format!("; it stops holding the others back once it has been empty for {idle_after} (`idle_after`)");
-    let idleness = if partitions.len() > 1 { idleness.as_str() } else { "" };
+    let number = status.source.name_of(partition);
+    let idleness = match rules.idle_after.map(describe_length) {
+        _ if partitions.len() == 1 => String::new(),
+        Some(length) => {
+            format!("; it stops holding the others back once it has been empty for {length} (`idle_after`)")
+        }
+        None => "; it holds the others back however long it is empty (`idle_after: never`)".into(),
+    };
     match (partition.lag, partition.watermark) {
         (Some(lag @ 1..), _) => {
             format!("partition {number}, which has {} still to read", counted(lag.unsigned_abs(), "record"))

@@ -92,7 +92,7 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
         }
     }
     fields.iter_mut().for_each(|field| field.decimal_comma = source.decimal_comma);
-    let mut rules = Rules { delay: 0, max_jump: HOUR, idle_after: 30 * SECOND, follow_clock: false };
+    let mut rules = Rules { delay: 0, max_jump: HOUR, idle_after: Some(30 * SECOND), follow_clock: false };
     let mut time_column = None;
     if let Some(time) = &source.time {
         let wanted = &time.field;
@@ -110,6 +110,11 @@ pub(super) fn plan(document: &Document, manifest: &Manifest, zone: &TimeZone) ->
             idle_after: time.idle_after.map_or(rules.idle_after, |length| length.0),
             follow_clock: time.follow_clock,
         };
+        if rules.follow_clock && rules.idle_after.is_none() {
+            let message =
+                "the clock is followed only while every partition is idle, which `idle_after: never` rules out";
+            return Err(error(&["time", "follow_clock"], message.into()));
+        }
     }
     let max_rejected = source.max_rejected.unwrap_or(0.5);
     if !(0.0..=1.0).contains(&max_rejected) {

@@ -18,10 +18,34 @@ pub struct Aside {
     /// The partition, and the offset or line.
     pub place: Option<(i32, i64)>,
     pub time: Option<i64>,
+    /// For a late row, what made it late. It goes to the log, and is not kept with the row.
+    pub lateness: Option<Lateness>,
     /// The row as it came to the step, as JSON.
     pub row: Option<String>,
     /// The bytes of a record that never became a row.
     pub value: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lateness {
+    /// It is behind the watermark of its own partition, which is this.
+    OutOfOrder {
+        watermark: i64,
+    },
+    /// It is in order in its partition, but the step's watermark had gone on without that partition.
+    Overtaken,
+    Drained,
+}
+
+impl Lateness {
+    /// `watermark` is the one that judged the row.
+    pub fn of(stamp: &Stamp, watermark: i64) -> Self {
+        match watermark {
+            i64::MAX => Self::Drained,
+            _ if stamp.watermark >= watermark => Self::OutOfOrder { watermark },
+            _ => Self::Overtaken,
+        }
+    }
 }
 
 impl Aside {

@@ -3,6 +3,7 @@
 mod clock;
 mod format;
 mod grid;
+mod jump;
 mod moment;
 mod period;
 mod watermark;

@@ -1,10 +1,15 @@
 //! Each partition's watermark, and the one on which steps advance.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::MINUTE;
+use super::jump::JumpFilter;
+use super::{MINUTE, SECOND};
+
+const LONGEST_SETTLING_TIME: i64 = 5 * SECOND;
+const SNAPSHOTS_IN_A_SETTLING_TIME: i64 = 10;
+const MOST_SNAPSHOTS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Rules {
@@ -12,10 +17,17 @@ pub struct Rules {
     pub delay: i64,
     /// How far one record can move the newest time by itself.
     pub max_jump: i64,
-    /// How long a partition must be seen empty before it stops holding the others back.
-    pub idle_after: i64,
+    /// How long a partition must be seen empty before it stops holding the others back. `None` is never.
+    pub idle_after: Option<i64>,
     /// Whether event time goes on with the clock while every partition is idle.
     pub follow_clock: bool,
+}
+
+impl Rules {
+    /// How long after the first partition of a burst the others may take to get their records.
+    fn settling_time(&self) -> i64 {
+        self.idle_after.map_or(LONGEST_SETTLING_TIME, |idle_after| idle_after.min(LONGEST_SETTLING_TIME))
+    }
 }
 
 /// The part of [`Watermarks`] that a checkpoint keeps.
@@ -28,9 +40,8 @@ pub struct Marks {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Partition {
-    pub newest: Option<i64>,
-    /// The time of the last record, if it was too far ahead to be believed alone.
-    outlier: Option<i64>,
+    #[serde(flatten)]
+    pub times: JumpFilter,
     /// When the broker first showed the partition read to its end, with nothing usable since.
     pub quiet_since: Option<i64>,
     pub idle: bool,
@@ -45,16 +56,11 @@ pub struct Partition {
 impl Partition {
     /// Takes in a record's time, and returns the watermark that the record arrived at.
     #[inline]
-    pub fn observe(&mut self, time: i64, rules: &Rules) -> i64 {
+    pub fn observe(&mut self, time: i64, rules: &Rules, now: i64) -> i64 {
         let before = self.watermark(rules);
-        let believable = |newest: i64| time <= newest + rules.max_jump;
-        self.newest = match (self.newest, self.outlier) {
-            (Some(newest), _) if believable(newest) => Some(newest.max(time)),
-            (_, Some(outlier)) => Some(outlier.min(time)),
-            (newest, None) => newest,
-        };
-        self.outlier = if self.newest.is_some_and(believable) { None } else { Some(time) };
-        (self.quiet_since, self.idle) = (None, false);
+        self.times.observe(time, rules, now);
+        self.quiet_since = None;
+        self.idle = false;
         before
     }
 
@@ -63,16 +69,33 @@ impl Partition {
     }
 
     pub fn watermark(&self, rules: &Rules) -> i64 {
-        self.newest.map_or(i64::MIN, |newest| newest - rules.delay)
+        self.times.newest.map_or(i64::MIN, |newest| newest - rules.delay)
     }
+}
+
+/// Each partition's watermark, from the records that had been read by a time on the clock.
+struct Snapshot {
+    taken_at: i64,
+    watermarks: BTreeMap<i32, i64>,
 }
 
 pub struct Watermarks {
     pub rules: Rules,
     pub marks: Marks,
+    /// For each partition, when the broker was last asked and showed nothing left to read.
+    empty_at: BTreeMap<i32, i64>,
+    /// Oldest first. An idle partition is passed only as far as a snapshot of a settling time ago allows.
+    snapshots: VecDeque<Snapshot>,
 }
 
 impl Watermarks {
+    pub fn new(rules: Rules, mut marks: Marks) -> Self {
+        if rules.idle_after.is_none() {
+            marks.partitions.values_mut().for_each(|partition| partition.idle = false);
+        }
+        Self { rules, marks, empty_at: BTreeMap::new(), snapshots: VecDeque::new() }
+    }
+
     pub fn current(&self) -> i64 {
         self.marks.watermark.unwrap_or(i64::MIN)
     }
@@ -87,13 +110,25 @@ impl Watermarks {
 
     /// Takes in what the broker last said of a partition: when it was asked and showed nothing
     /// left to read, or `None` if the broker cannot be reached.
-    pub fn seen_empty(&mut self, partition: i32, at: Option<i64>) {
+    pub fn seen_empty(&mut self, id: i32, asked_at: Option<i64>) {
+        self.confirm_empty(id, asked_at);
         let idle_after = self.rules.idle_after;
-        let partition = self.partition(partition);
-        match at {
-            Some(at) => partition.idle |= at - *partition.quiet_since.get_or_insert(at) >= idle_after,
+        let partition = self.partition(id);
+        match asked_at {
+            Some(asked_at) => {
+                let silence = asked_at - *partition.quiet_since.get_or_insert(asked_at);
+                partition.idle |= idle_after.is_some_and(|idle_after| silence >= idle_after);
+            }
             None => partition.quiet_since = None,
         }
+    }
+
+    /// Like [`Self::seen_empty`], for a partition whose idleness is decided elsewhere.
+    pub fn confirm_empty(&mut self, id: i32, asked_at: Option<i64>) {
+        match asked_at {
+            Some(asked_at) => self.empty_at.insert(id, asked_at),
+            None => self.empty_at.remove(&id),
+        };
     }
 
     pub fn end(&mut self, partition: i32) {
@@ -106,24 +141,74 @@ impl Watermarks {
         live.min_by_key(|(_, partition)| partition.watermark(&self.rules)).map(|(id, _)| *id)
     }
 
-    /// Moves the watermark as far as the partitions allow. `heard_at` is when the broker last
-    /// answered: an outage must not pass for silence.
-    pub fn advance(&mut self, heard_at: Option<i64>) {
-        let reached = match self.slowest() {
-            Some(slowest) => self.of(slowest),
-            // The newest, so that the order in which partitions fell idle does not matter.
-            None => {
-                let partitions = self.marks.partitions.values();
-                let newest = partitions.clone().map(|partition| partition.watermark(&self.rules)).max();
-                let quiet_since = partitions.map(|partition| partition.quiet_since).collect::<Option<Vec<_>>>();
-                let silence = heard_at.zip(quiet_since.and_then(|all| all.into_iter().max()));
-                match (newest.filter(|newest| *newest > i64::MIN), silence) {
-                    (Some(newest), Some((now, since))) if self.rules.follow_clock => newest + (now - since).max(0),
-                    (newest, _) => newest.unwrap_or(i64::MIN),
-                }
-            }
-        };
-        self.raise(reached);
+    /// Moves the watermark as far as the partitions allow.
+    ///
+    /// The partitions of a burst do not wake at the same instant. So an idle one is passed only once the broker, asked
+    /// a settling time after the others' records were read, shows that it is still empty.
+    pub fn advance(&mut self, now: i64) {
+        self.raise(self.lowest_of_all());
+        let confirmed_at = self.idleness_confirmed_at();
+        self.update_snapshots(now, confirmed_at.unwrap_or(now));
+        let (Some(confirmed_at), Some(snapshot)) = (confirmed_at, self.snapshots.front()) else { return };
+        if snapshot.taken_at + self.rules.settling_time() > confirmed_at {
+            return;
+        }
+        let settled = self.passing_idle(|id| snapshot.watermarks.get(&id).copied().unwrap_or(i64::MIN));
+        if settled > i64::MIN {
+            self.raise(settled + self.clock_lead(confirmed_at));
+        }
+    }
+
+    /// Whether the watermark will move with no new record, once the broker shows that idle partitions are still empty.
+    pub fn is_settling(&self) -> bool {
+        self.passing_idle(|id| self.of(id)) > self.current()
+    }
+
+    /// The watermark that passes no partition, idle or not.
+    fn lowest_of_all(&self) -> i64 {
+        let open = self.marks.partitions.iter().filter(|(_, partition)| !partition.ended);
+        open.map(|(id, _)| self.of(*id)).min().unwrap_or_else(|| self.passing_idle(|id| self.of(id)))
+    }
+
+    /// The lowest watermark of the partitions that are not idle. If all are idle it is the highest, so that the order in
+    /// which they fell idle does not matter.
+    fn passing_idle(&self, watermark_of: impl Fn(i32) -> i64) -> i64 {
+        let partitions = &self.marks.partitions;
+        let live = partitions.iter().filter(|(_, partition)| partition.holds_back());
+        let lowest_live = live.map(|(id, _)| watermark_of(*id)).min();
+        lowest_live.or_else(|| partitions.keys().map(|id| watermark_of(*id)).max()).unwrap_or(i64::MIN)
+    }
+
+    /// The latest time at which every idle partition is known to have been empty.
+    fn idleness_confirmed_at(&self) -> Option<i64> {
+        let idle = self.marks.partitions.iter().filter(|(_, partition)| !partition.ended && !partition.holds_back());
+        idle.map(|(id, _)| self.empty_at.get(id).copied()).min().flatten()
+    }
+
+    /// How far `follow_clock` puts the watermark ahead: the length of the silence, once every partition is idle.
+    fn clock_lead(&self, confirmed_at: i64) -> i64 {
+        if !self.rules.follow_clock || self.slowest().is_some() {
+            return 0;
+        }
+        let quiet_since: Option<Vec<_>> =
+            self.marks.partitions.values().map(|partition| partition.quiet_since).collect();
+        quiet_since.and_then(|all| all.into_iter().max()).map_or(0, |since| (confirmed_at - since).max(0))
+    }
+
+    /// Takes a snapshot if one is due, and leaves at the front the newest that was settled at `confirmed_at`.
+    fn update_snapshots(&mut self, now: i64, confirmed_at: i64) {
+        let settling_time = self.rules.settling_time();
+        let interval = settling_time / SNAPSHOTS_IN_A_SETTLING_TIME;
+        // A clock that was set back leaves snapshots that would not settle until it had caught up.
+        self.snapshots.retain(|snapshot| snapshot.taken_at <= now);
+        let is_due = self.snapshots.back().is_none_or(|last| now - last.taken_at > interval);
+        if is_due && self.snapshots.len() < MOST_SNAPSHOTS {
+            let watermarks = self.marks.partitions.keys().map(|&id| (id, self.of(id))).collect();
+            self.snapshots.push_back(Snapshot { taken_at: now, watermarks });
+        }
+        while self.snapshots.get(1).is_some_and(|next| next.taken_at + settling_time <= confirmed_at) {
+            self.snapshots.pop_front();
+        }
     }
 
     pub fn raise(&mut self, watermark: i64) {
@@ -148,10 +233,7 @@ impl Marks {
     /// Forgets all times after `watermark`, for a pipeline that believed times from the future.
     pub fn rewind(&mut self, watermark: i64, delay: i64) {
         self.watermark = self.watermark.map(|current| current.min(watermark));
-        for partition in self.partitions.values_mut() {
-            partition.newest = partition.newest.map(|newest| newest.min(watermark + delay));
-            partition.outlier = None;
-        }
+        self.partitions.values_mut().for_each(|partition| partition.times.rewind(watermark + delay));
     }
 
     /// Forgets how long partitions have been quiet, since nobody watched them between two runs.
@@ -163,47 +245,71 @@ impl Marks {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::{DAY, HOUR, SECOND};
+    use crate::time::{DAY, HOUR};
 
-    const RULES: Rules = Rules { delay: 10, max_jump: HOUR, idle_after: SECOND, follow_clock: false };
+    const RULES: Rules = Rules { delay: 10, max_jump: HOUR, idle_after: Some(SECOND), follow_clock: false };
 
     fn after(rules: Rules, partitions: &[&[i64]]) -> Watermarks {
-        let mut watermarks = Watermarks { rules, marks: Marks::default() };
+        let mut watermarks = Watermarks::new(rules, Marks::default());
         for (id, times) in (0..).zip(partitions) {
-            let partition = watermarks.partition(id);
-            times.iter().for_each(|time| _ = partition.observe(*time, &rules));
+            read(&mut watermarks, id, times, 0);
         }
-        watermarks.advance(None);
+        watermarks.advance(0);
         watermarks
     }
 
-    #[test]
-    fn one_record_cannot_set_or_throw_the_watermark() {
-        assert_eq!(after(RULES, &[&[100]]).current(), i64::MIN);
-        assert_eq!(after(RULES, &[&[DAY, 100, 110]]).current(), 100);
-        assert_eq!(after(RULES, &[&[100, 100, DAY, 120, 2 * DAY, 130]]).current(), 120);
-        assert_eq!(after(RULES, &[&[100, 100, 2 * DAY, DAY]]).current(), DAY - 10);
+    fn read(watermarks: &mut Watermarks, id: i32, times: &[i64], now: i64) {
+        let rules = watermarks.rules;
+        let partition = watermarks.partition(id);
+        times.iter().for_each(|time| _ = partition.observe(*time, &rules, now));
+    }
+
+    /// Returns the watermark after the broker has shown these partitions empty.
+    fn answer(watermarks: &mut Watermarks, empty: &[i32], now: i64) -> i64 {
+        empty.iter().for_each(|id| watermarks.seen_empty(*id, Some(now)));
+        watermarks.advance(now);
+        watermarks.current()
     }
 
     #[test]
     fn an_empty_partition_holds_the_watermark_until_it_is_idle() {
         let mut watermarks = after(RULES, &[&[100, 100], &[]]);
-        for (at, expected) in [(Some(0), i64::MIN), (None, i64::MIN), (Some(SECOND), i64::MIN), (Some(2 * SECOND), 90)]
-        {
-            watermarks.seen_empty(1, at);
-            watermarks.advance(at);
-            assert_eq!(watermarks.current(), expected);
-        }
+        assert_eq!(answer(&mut watermarks, &[1], 0), i64::MIN);
+        watermarks.seen_empty(1, None);
+        assert_eq!(answer(&mut watermarks, &[1], SECOND), i64::MIN);
+        assert_eq!(answer(&mut watermarks, &[1], 2 * SECOND), 90);
+    }
+
+    #[test]
+    fn the_first_partition_to_wake_waits_a_settling_time_for_the_others() {
+        let mut watermarks = after(Rules { idle_after: Some(30 * SECOND), ..RULES }, &[&[100, 100], &[100, 100]]);
+        answer(&mut watermarks, &[0, 1], 0);
+        answer(&mut watermarks, &[0, 1], 36 * SECOND);
+        read(&mut watermarks, 0, &[500], 37 * SECOND);
+        assert_eq!(answer(&mut watermarks, &[], 37 * SECOND), 90);
+        assert_eq!(answer(&mut watermarks, &[1], 41 * SECOND), 90);
+        // Time that passes with no answer from the broker proves nothing.
+        assert_eq!(answer(&mut watermarks, &[], 50 * SECOND), 90);
+        assert!(watermarks.is_settling());
+        assert_eq!(answer(&mut watermarks, &[1], 50 * SECOND), 490);
+        assert!(!watermarks.is_settling());
+    }
+
+    #[test]
+    fn no_partition_is_idle_on_request_even_if_the_checkpoint_says_so() {
+        let mut marks = after(RULES, &[&[100, 100], &[]]).marks;
+        marks.partitions.get_mut(&1).unwrap().idle = true;
+        let mut watermarks = Watermarks::new(Rules { idle_after: None, ..RULES }, marks);
+        answer(&mut watermarks, &[1], 0);
+        assert_eq!(answer(&mut watermarks, &[1], DAY), i64::MIN);
     }
 
     #[test]
     fn the_clock_moves_a_silent_topic_only_on_request() {
         for (follow_clock, expected) in [(false, 90), (true, 90 + 5 * SECOND)] {
             let mut watermarks = after(Rules { follow_clock, ..RULES }, &[&[100, 100]]);
-            watermarks.seen_empty(0, Some(0));
-            watermarks.seen_empty(0, Some(5 * SECOND));
-            watermarks.advance(Some(5 * SECOND));
-            assert_eq!(watermarks.current(), expected);
+            answer(&mut watermarks, &[0], 0);
+            assert_eq!(answer(&mut watermarks, &[0], 5 * SECOND), expected);
         }
     }
 

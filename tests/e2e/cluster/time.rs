@@ -17,7 +17,7 @@ fn an_empty_partition_holds_no_window_open_and_reopens_none_when_it_wakes() {
     let to = |partition: i32, rows: &[(i64, i64)]| {
         cluster.topic.send(rows.iter().map(|&(n, second)| Record::to(partition, number(1, n, second))))
     };
-    to(0, &[(1, 0), (2, 10), (0, 3700), (0, 3700)]);
+    to(0, &[(1, 0), (2, 10), (0, 3700), (0, 3700), (0, 3700)]);
     to(1, &[(4, 20), (0, 3700), (0, 3700)]);
     let [a, b] = ["a", "b"].map(|process| cluster.start(process, ""));
     wait_for_lines(&cluster, &a, "sums.jsonl", 1);
@@ -34,6 +34,24 @@ fn an_empty_partition_holds_no_window_open_and_reopens_none_when_it_wakes() {
     assert_eq!(pick(&cluster.project.rows("sums.jsonl"), &["count", "sum"]), json!([[3, 7], [6, 24]]));
     let late = pick(&cluster.project.rows("late.jsonl"), &["step", "partition", "offset"]);
     assert_same_rows(late, json!([["summed", 2, 0], ["unique", 2, 0], ["summed", 3, 0], ["unique", 3, 0]]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn no_row_of_an_ordered_burst_is_late_after_a_silence() {
+    let cluster = Cluster::of_numbers(&NUMBERS.replace("IDLE", "5s"));
+    cluster.send(numbers(0..300));
+    let run = cluster.start("a", "");
+    cluster.wait_for("a", "every partition is idle", |status| {
+        (0..3).all(|partition| status["source"]["partitions"][partition]["idle"] == true)
+    });
+    for partition in 0..3 {
+        cluster.send(numbers(300..600).filter(|record| record["n"].as_i64().unwrap() % 3 == partition));
+        cluster.wait_for_offsets("a", 400 + 100 * partition);
+    }
+    stop(run);
+    cluster.finish("--drain");
+    cluster.assert_numbers(numbers(0..600));
 }
 
 #[test]

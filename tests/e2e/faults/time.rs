@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::json;
 
-use super::{DRAIN, LIVE, TO_END, add_pipe_sink, keyed, number, summing, sums};
+use super::{DRAIN, LIVE, TO_END, add_pipe_sink, edit, keyed, number, summing, sums};
 use crate::support::{Project, Topic, assert_same_rows, column};
 
 const HOUR: i64 = 3_600;
@@ -112,8 +112,8 @@ fn one_record_from_the_future_costs_no_other() {
 fn a_poisoned_watermark_can_be_wound_back() {
     let topic = Topic::new(1);
     let project = summing(&topic);
-    topic.send([(0, 1), (1, 2), (DAY, 100), (DAY, 200), (61, 4)].map(|(at, n)| number(0, at, n)));
-    project.run(TO_END).says("read 5, late 1");
+    topic.send([(0, 1), (1, 2), (DAY, 100), (DAY, 100), (DAY, 100), (61, 4)].map(|(at, n)| number(0, at, n)));
+    project.run(TO_END).says("read 6, late 1").says("run with --rewind-watermark");
     project.command(&format!("{TO_END} --rewind-watermark soon")).exits_with(2).says("--rewind-watermark");
     project.run(&format!("{TO_END} --rewind-watermark 1970-01-01T00:01:00Z"));
 
@@ -146,4 +146,104 @@ fn a_partition_that_has_only_tombstones_goes_idle() {
         topic.send([crate::support::Record { partition: 1, ..Default::default() }]);
         sums(&project) == json!([2])
     });
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn no_row_of_an_ordered_burst_is_late_after_a_silence() {
+    let topic = Topic::new(3);
+    let project = summing(&topic);
+    topic.send((0..1_800).map(|second| number(second as i32 % 3, second, 1)));
+    let run = project.command(&format!("{LIVE} --drain --set idle_after=5s")).spawn();
+    project.wait_for_status_of("pipeline.yaml --state state", "every partition is idle", |status| {
+        (0..3).all(|partition| status["source"]["partitions"][partition]["idle"] == true)
+    });
+    // A producer sends each partition's share in a request of its own.
+    for partition in 0..3 {
+        topic.send((1_800..3_600).filter(|second| second % 3 == partition).map(|at| number(partition as i32, at, 1)));
+    }
+    run.wait_until("the last whole window closes", || {
+        total(&project) >= 3_540 || project.read("state/late.jsonl") != ""
+    });
+    run.signal(libc::SIGTERM);
+    run.exits_with(0).says("read 3,600, late 0");
+    assert_eq!(total(&project), 3_600);
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn the_first_late_row_of_each_cause_gets_a_warning() {
+    let topic = Topic::new(2);
+    let project = summing(&topic);
+    topic.send([0, 1, 200, 5, 6].map(|second| number(0, second, 1)));
+    let run = project.command(&format!("{LIVE} --set idle_after=200ms")).spawn();
+    run.wait_until("partition 1 is passed", || sums(&project) == json!([2]));
+    topic.send([number(1, 7, 1)]);
+    run.wait_until("it is read", || topic.lag(&project.name, 1) == Some(0));
+    run.signal(libc::SIGTERM);
+    let outcome = run.exits_with(0);
+    outcome.says("late 3").says(&format!("{topic}:3 late: it is out of order by more than the `delay` of 10s"));
+    outcome.says("(partition 1) late: the watermark had passed its time").says("while its partition was idle");
+    assert_eq!(outcome.stderr.matches("` found the record").count(), 2);
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_partition_that_may_never_be_idle_holds_windows_however_long_it_is_empty() {
+    let topic = Topic::new(2);
+    let project = summing(&topic);
+    topic.send([0, 1, 70].map(|second| number(0, second, 1)));
+    let run = project.command(&format!("{LIVE} --set idle_after=200ms")).spawn();
+    run.wait_until("partition 1 is passed", || sums(&project) == json!([2]));
+    run.signal(libc::SIGTERM);
+    run.exits_with(0);
+
+    topic.send([number(0, 200, 1)]);
+    let run = project.command(&format!("{LIVE} --set idle_after=never")).spawn();
+    run.wait_until("it is read", || topic.lag(&project.name, 0) == Some(0));
+    // Longer than any settling time.
+    sleep(Duration::from_secs(6));
+    topic.send([80, 81, 200].map(|second| number(1, second, 10)));
+    run.wait_until("the window closes", || sums(&project) != json!([2]));
+    assert_eq!(sums(&project), json!([2, 21]));
+
+    edit(&project, "delay: 10s", "delay: 10s\n      follow_clock: true");
+    project.command("check pipeline.yaml --set idle_after=never").exits_with(2).says("rules out");
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_run_to_the_end_waits_to_pass_a_partition_that_an_earlier_run_found_idle() {
+    let topic = Topic::new(2);
+    let project = summing(&topic);
+    topic.send([0, 1, 70].map(|second| number(0, second, 1)));
+    let run = project.command(&format!("{LIVE} --set idle_after=1s")).spawn();
+    run.wait_until("partition 1 is passed", || sums(&project) == json!([2]));
+    run.signal(libc::SIGTERM);
+    run.exits_with(0);
+    topic.send([number(0, 200, 1)]);
+    project.run(&format!("{TO_END} --set idle_after=1s"));
+    assert_eq!(sums(&project), json!([2, 1]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_hundred_records_from_a_fast_clock_cost_a_busy_partition_no_other() {
+    let topic = Topic::new(1);
+    let project = summing(&topic);
+    let fast_clock = |from: i64, ahead: i64| (from..from + 100).map(move |second| second + ahead);
+    let seconds = (0..600).chain(fast_clock(600, 3 * HOUR)).chain(600..1_200).chain(fast_clock(1_200, 2 * DAY));
+    topic.send(seconds.chain(1_200..1_800).map(|second| number(0, second, 1)));
+    project.run(DRAIN).says("read 2,000, late 0");
+    assert_eq!(total(&project), 2_000);
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn sparse_records_close_their_windows_promptly() {
+    let topic = Topic::new(1);
+    let project = summing(&topic);
+    topic.send((0..5).map(|day| number(0, day * DAY, day + 1)));
+    project.run(TO_END);
+    assert_eq!(sums(&project), json!([1, 2, 3]));
 }

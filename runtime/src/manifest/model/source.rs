@@ -7,7 +7,7 @@ use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use crate::data::Type;
-use crate::manifest::{FilePath, Length};
+use crate::manifest::{FilePath, Length, LengthOrNever};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -158,8 +158,8 @@ pub struct Time {
     pub delay: Length,
     /// How far one record can move a partition's time by itself. 1h, or `delay` if longer, by default.
     pub max_jump: Option<Length>,
-    /// How long a partition is empty before it stops holding the others back. 30s by default.
-    pub idle_after: Option<Length>,
+    /// How long a partition is empty before it stops holding the others back, or `never`. 30s by default.
+    pub idle_after: Option<LengthOrNever>,
     /// Let the clock close windows while every partition is idle.
     #[serde(default)]
     pub follow_clock: bool,

@@ -1,0 +1,154 @@
+//! A partition's newest event time, which a run of records from a fast clock cannot throw ahead.
+//!
+//! A record more than `max_jump` ahead of the newest time is an outlier. Either its clock is wrong, or the partition
+//! really had a gap. The busier the partition was, the less likely a gap is, and the more outliers in a row it takes.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use super::{MINUTE, Rules};
+
+const FEWEST_OUTLIERS: u32 = 2;
+const MOST_OUTLIERS: u32 = 1_000;
+/// Recent records are counted in slices of event time, this many to a `max_jump`, so that a checkpoint stays small.
+const SLICES: i64 = 16;
+
+/// It is part of checkpoints and changelogs, as JSON.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct JumpFilter {
+    pub newest: Option<i64>,
+    /// The earliest time among the outliers that have come in a row.
+    #[serde(rename = "outlier")]
+    earliest_outlier: Option<i64>,
+    /// How many outliers have followed the first of that run.
+    #[serde(default)]
+    further_outliers: u32,
+    /// The records of the last `max_jump`, oldest first.
+    #[serde(default)]
+    recent: VecDeque<Slice>,
+}
+
+/// The records that came while the newest time was in one slice of event time.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Slice {
+    end: i64,
+    records: u32,
+}
+
+impl JumpFilter {
+    /// Takes in a record's time. `now` is the machine's clock.
+    #[inline]
+    pub fn observe(&mut self, time: i64, rules: &Rules, now: i64) {
+        match self.newest {
+            Some(newest) if time <= newest + rules.max_jump => self.accept(newest.max(time), 1, rules),
+            _ => self.observe_outlier(time, rules, now),
+        }
+    }
+
+    /// Forgets all times after `limit`.
+    pub fn rewind(&mut self, limit: i64) {
+        *self = Self { newest: self.newest.map(|newest| newest.min(limit)), ..Self::default() };
+    }
+
+    #[cold]
+    fn observe_outlier(&mut self, time: i64, rules: &Rules, now: i64) {
+        let Some(earliest) = self.earliest_outlier else {
+            self.earliest_outlier = Some(time);
+            return;
+        };
+        let earliest = earliest.min(time);
+        self.earliest_outlier = Some(earliest);
+        self.further_outliers += 1;
+        let in_a_row = 1 + self.further_outliers;
+        let needed = if agrees_with_clock(time, rules, now) { FEWEST_OUTLIERS } else { self.outliers_needed() };
+        if in_a_row < needed {
+            return;
+        }
+        self.recent.clear();
+        if time <= earliest + rules.max_jump {
+            self.accept(earliest, in_a_row, rules);
+        } else {
+            // The run spans more than one jump, so its last record starts the next run.
+            self.accept(earliest, 1, rules);
+            self.earliest_outlier = Some(time);
+        }
+    }
+
+    fn outliers_needed(&self) -> u32 {
+        let recent = self.recent.iter().fold(0_u32, |sum, slice| sum.saturating_add(slice.records));
+        recent.saturating_add(1).clamp(FEWEST_OUTLIERS, MOST_OUTLIERS)
+    }
+
+    #[inline]
+    fn accept(&mut self, newest: i64, records: u32, rules: &Rules) {
+        self.newest = Some(newest);
+        self.earliest_outlier = None;
+        self.further_outliers = 0;
+        match self.recent.back_mut() {
+            Some(slice) if newest < slice.end => slice.records = slice.records.saturating_add(records),
+            _ => self.start_slice(newest, records, rules),
+        }
+    }
+
+    fn start_slice(&mut self, newest: i64, records: u32, rules: &Rules) {
+        let length = (rules.max_jump / SLICES).max(1);
+        let start = newest - newest.rem_euclid(length);
+        self.recent.retain(|slice| slice.end > start - rules.max_jump);
+        self.recent.push_back(Slice { end: start + length, records });
+    }
+}
+
+/// Whether a record was made just now, give or take its usual delay and a small error of the clock.
+fn agrees_with_clock(time: i64, rules: &Rules, now: i64) -> bool {
+    let clock_error = MINUTE.min(rules.max_jump);
+    (now - rules.delay - clock_error..=now + clock_error).contains(&time)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::{DAY, HOUR, SECOND};
+
+    const RULES: Rules = Rules { delay: 10, max_jump: HOUR, idle_after: Some(SECOND), follow_clock: false };
+    const NOW: i64 = 1_000 * DAY;
+
+    fn newest_after(runs: &[&[i64]]) -> Option<i64> {
+        let mut filter = JumpFilter::default();
+        runs.concat().into_iter().for_each(|time| filter.observe(time, &RULES, NOW));
+        filter.newest
+    }
+
+    #[test]
+    fn one_record_cannot_set_or_throw_the_newest_time() {
+        assert_eq!(newest_after(&[&[100]]), None);
+        assert_eq!(newest_after(&[&[DAY, 100, 110]]), Some(110));
+        assert_eq!(newest_after(&[&[100, 100, DAY, 120, 2 * DAY, 130]]), Some(130));
+    }
+
+    #[test]
+    fn a_jump_takes_more_records_than_came_before_it_up_to_a_thousand() {
+        for (before, needed) in [(2, 3), (100, 101), (999, 1_000), (50_000, 1_000)] {
+            assert_eq!(newest_after(&[&vec![100; before], &vec![DAY; needed - 1]]), Some(100));
+            assert_eq!(newest_after(&[&vec![100; before], &vec![DAY; needed]]), Some(DAY));
+        }
+    }
+
+    #[test]
+    fn a_good_record_ends_the_run() {
+        assert_eq!(newest_after(&[&[100; 5], &[DAY; 5], &[110], &[DAY; 5]]), Some(110));
+    }
+
+    #[test]
+    fn sparse_records_are_believed_in_twos() {
+        assert_eq!(newest_after(&[&[0, DAY, 2 * DAY, 3 * DAY]]), Some(2 * DAY));
+        // The partition was busy, but not within `max_jump` of the gap.
+        assert_eq!(newest_after(&[&[0; 500], &[HOUR, 2 * HOUR], &[DAY; 3]]), Some(DAY));
+    }
+
+    #[test]
+    fn records_that_agree_with_the_clock_are_believed_in_twos() {
+        assert_eq!(newest_after(&[&[NOW - DAY; 500], &[NOW, NOW]]), Some(NOW));
+        assert_eq!(newest_after(&[&[NOW; 500], &[NOW + 2 * HOUR; 100]]), Some(NOW));
+    }
+}
