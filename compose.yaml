@@ -1,5 +1,5 @@
 # Kafka and PostgreSQL for those who have Docker. This file has not been run: the tests use scripts/services,
-# which starts the same servers without Docker.
+# which starts such servers without Docker.
 #
 #   docker compose up --wait
 #   export KAFKA_BROKERS=127.0.0.1:19492
@@ -8,7 +8,8 @@ name: streamhost
 
 services:
   kafka:
-    image: apache/kafka:4.4.0
+    # A lone broker of Kafka 4.3 or 4.4 can lose a transaction's markers as it restarts; see docs/delivery.md.
+    image: apache/kafka:4.2.0
     ports:
       - 127.0.0.1:19492:19492
     environment:

@@ -1,11 +1,12 @@
 # shellcheck shell=bash
-# One Apache Kafka node, both broker and KRaft controller, run straight from the jars on Maven Central.
+# Apache Kafka nodes, each both broker and KRaft controller, run straight from the jars on Maven Central. A lone one has
+# its home in a folder named kafka, and one of three in kafka-1, kafka-2 or kafka-3.
 
 kafka_pom=${root:?}/scripts/lib/kafka-pom.xml
 # Named after the list of jars, so that a changed list never meets old ones.
 kafka_jars=${cache:?}/kafka-$(sha256 <"$kafka_pom" | cut -c 1-12)
 kafka_java=(
-  java -cp "$kafka_jars/*" -XX:+UseSerialGC -Djava.net.preferIPv4Stack=true
+  java -cp "$kafka_jars/*${CLASSPATH:+:$CLASSPATH}" -XX:+UseSerialGC -Djava.net.preferIPv4Stack=true
   "-Dlog4j2.configurationFile=$root/scripts/lib/kafka-log4j2.properties"
 )
 
@@ -29,7 +30,21 @@ kafka_fetch() {
 # Tools end before the optimising compiler would pay for itself.
 kafka_tool() { "${kafka_java[@]}" -Xmx256m -XX:TieredStopAtLevel=1 -Dstreamhost.log.level=WARN "$@"; }
 
-kafka_ports() { if secured; then seq "$1" $(($1 + 4)); else seq "$1" $(($1 + 1)); fi; }
+kafka_has_acls() { [[ -n ${STREAMHOST_ACLS:-} ]]; }
+
+kafka_is_secured() { secured || kafka_has_acls; }
+
+kafka_is_lone() { [[ ${1##*/} == kafka ]]; }
+
+kafka_node_id() { if kafka_is_lone "$1"; then echo 1; else echo "${1##*-}"; fi; }
+
+# kafka_node_ports HOME PORT: prints the port of each broker in the cluster.
+kafka_node_ports() {
+  local first=$(($2 - 2 * ($(kafka_node_id "$1") - 1)))
+  if kafka_is_lone "$1"; then echo "$2"; else seq "$first" 2 $((first + 4)); fi
+}
+
+kafka_ports() { if kafka_is_secured; then seq "$1" $(($1 + 4)); else seq "$1" $(($1 + 1)); fi; }
 
 kafka_secured_settings() {
   local home=$1 modules=org.apache.kafka.common.security
@@ -48,14 +63,23 @@ SETTINGS
 
 kafka_settings() {
   local home=$1 port=$2 controller=127.0.0.1:$(($2 + 1)) listeners=PLAINTEXT://127.0.0.1:$2
-  if secured; then
+  local nodes=0 voters='' each
+  for each in $(kafka_node_ports "$home" "$port"); do
+    nodes=$((nodes + 1))
+    voters+=,$nodes@127.0.0.1:$((each + 1))
+  done
+  if kafka_has_acls; then
+    echo authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+    echo super.users=User:ANONYMOUS
+  fi
+  if kafka_is_secured; then
     listeners+=,TLS://127.0.0.1:$((port + 2)),MUTUAL://127.0.0.1:$((port + 3)),SASL://127.0.0.1:$((port + 4))
     kafka_secured_settings "$home"
   fi
   cat <<SETTINGS
 process.roles=broker,controller
-node.id=1
-controller.quorum.voters=1@$controller
+node.id=$(kafka_node_id "$home")
+controller.quorum.voters=${voters#,}
 controller.listener.names=CONTROLLER
 listeners=$listeners,CONTROLLER://$controller
 advertised.listeners=$listeners
@@ -71,21 +95,41 @@ log.retention.ms=-1
 log.cleaner.dedupe.buffer.size=16777216
 
 # The defaults need three brokers, and make 50 partitions of each topic on first use.
-offsets.topic.replication.factor=1
+offsets.topic.replication.factor=$nodes
 offsets.topic.num.partitions=2
-transaction.state.log.replication.factor=1
-transaction.state.log.min.isr=1
+transaction.state.log.replication.factor=$nodes
+transaction.state.log.min.isr=$((nodes / 2 + 1))
 transaction.state.log.num.partitions=2
-share.coordinator.state.topic.replication.factor=1
-share.coordinator.state.topic.min.isr=1
+share.coordinator.state.topic.replication.factor=$nodes
+share.coordinator.state.topic.min.isr=$((nodes / 2 + 1))
 share.coordinator.state.topic.num.partitions=2
+min.insync.replicas=$((nodes / 2 + 1))
+
+${STREAMHOST_KAFKA_SETTINGS:-}
 SETTINGS
 }
 
+# New data gets a new id, so that a client can tell that this is another cluster. One of three takes the others' id.
+kafka_cluster_id() {
+  local known
+  known=$(cat "${1%/*}"/kafka-?/data/meta.properties 2>/dev/null | sed -n 's/^cluster.id=//p' | sort -u) || true
+  if [[ -n $known ]]; then
+    echo "$known"
+  else
+    # It must not start with a dash.
+    { printf s && head -c 15 /dev/urandom; } | base64 | tr '+/' '-_' | tr -d =
+  fi
+}
+
 kafka_launch() {
-  local home=$1 port=$2 cluster_id bits users=()
+  local home=$1 port=$2 cluster_id bits users=() memory=(-Xms128m -Xmx512m)
   kafka_fetch
-  if secured; then
+  if ! kafka_is_lone "$home"; then
+    ! kafka_is_secured || die "three brokers cannot be secured; unset STREAMHOST_SECURED and STREAMHOST_ACLS"
+    # So that three fit on a small machine.
+    memory=(-Xms64m -Xmx384m -XX:TieredStopAtLevel=1)
+  fi
+  if kafka_is_secured; then
     make_certificates "$home"
     (umask 077 && cat "$home/tls/server.key" "$home/tls/server.pem" >"$home/tls/keystore")
     [[ -s $home/password ]] || new_password "$home/password"
@@ -93,12 +137,11 @@ kafka_launch() {
   fi
   (umask 077 && kafka_settings "$home" "$port" >"$home/server.properties")
   if [[ ! -e $home/data/meta.properties ]]; then
-    # A new id for new data, so that a client can tell that this is another cluster. It must not start with a dash.
-    cluster_id=$({ printf s && head -c 15 /dev/urandom; } | base64 | tr '+/' '-_' | tr -d =)
+    cluster_id=$(kafka_cluster_id "$home")
     kafka_tool kafka.tools.StorageTool format --cluster-id "$cluster_id" --config "$home/server.properties" \
       "${users[@]}" >>"$home/log" 2>&1 || daemon_fail "$home" "could not format its storage"
   fi
-  daemon_launch "$home" "${kafka_java[@]}" -Xms128m -Xmx512m -Dstreamhost.log.level=INFO \
+  daemon_launch "$home" "${kafka_java[@]}" "${memory[@]}" -Dstreamhost.log.level=INFO \
     kafka.Kafka "$home/server.properties"
 }
 
@@ -112,4 +155,4 @@ kafka_answers() (
 
 kafka_stop() { daemon_stop "$1" TERM; }
 
-kafka_export() { echo "export KAFKA_BROKERS=127.0.0.1:$2"; }
+kafka_export() { echo "export KAFKA_BROKERS=$(kafka_node_ports "$1" "$2" | sed 's/^/127.0.0.1:/' | paste -s -d ,)"; }
