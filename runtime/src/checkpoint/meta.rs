@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::plugin::StateFormat;
 use crate::sink::Progress;
-use crate::source::Offsets;
+use crate::source::{Fingerprint, Offsets};
 use crate::time::Marks;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -32,6 +32,8 @@ pub struct SourceMark {
     /// The topic's id, or a digest of the files' names and sizes.
     pub identity: Option<String>,
     pub offsets: Offsets,
+    #[serde(default)]
+    pub last_records: BTreeMap<i32, Fingerprint>,
     pub marks: Marks,
     /// Over all runs.
     pub records: u64,

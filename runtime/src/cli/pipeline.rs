@@ -41,7 +41,7 @@ impl Pipeline {
         let named =
             [self.brokers.as_ref(), plan.kafka.brokers.as_ref(), plan.kafka.properties.get("bootstrap.servers")];
         let hosts = named.into_iter().flatten().find(|hosts| !hosts.trim().is_empty())?;
-        Some(Brokers { hosts: hosts.clone(), properties: plan.kafka.properties.clone() })
+        Some(Brokers { hosts: hosts.clone(), properties: plan.kafka.properties.clone(), replicas: plan.kafka.replicas })
     }
 
     pub fn needed_brokers(&self, plan: &Plan) -> Result<Brokers, Invalid> {

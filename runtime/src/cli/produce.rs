@@ -6,13 +6,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
-use rdkafka::producer::BaseRecord;
 
 use super::pipeline::Pipeline;
 use crate::data::Value;
 use crate::decode::{Decoder, Format, Rewriter, Spec};
 use crate::input::Input;
-use crate::kafka::{Admin, Producer};
+use crate::kafka::{Admin, Outgoing, Producer, TopicSpec};
 use crate::manifest::Invalid;
 use crate::plan::{Feed, SourcePlan};
 use crate::text::{count, counted, list};
@@ -59,7 +58,10 @@ impl Dealer<'_> {
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
         }
         let partition = (self.sent % self.partitions as usize) as i32;
-        self.producer.send(BaseRecord::with_opaque_to(self.topic, self.sent).partition(partition).payload(value));
+        self.producer.send(
+            self.sent,
+            Outgoing { topic: self.topic, partition: Some(partition), value: Some(value), ..Outgoing::default() },
+        );
         self.sent += 1;
         if self.sent.is_multiple_of(1024) || self.rate.is_some() { self.check() } else { Ok(()) }
     }
@@ -67,11 +69,11 @@ impl Dealer<'_> {
     fn check(&self) -> Result<()> {
         crate::log::PROGRESS.set_message(format!("{} records sent", count(self.sent as u64)));
         match self.producer.failures().first() {
-            Some((number, error)) => bail!(
+            Some(failure) => bail!(
                 "cannot send record {} to {}: {}",
-                count(*number as u64 + 1),
+                count(failure.number as u64 + 1),
                 self.topic,
-                self.producer.explain(error)
+                self.producer.failure_in(self.topic, &failure.error)
             ),
             None => Ok(()),
         }
@@ -100,7 +102,8 @@ impl Produce {
         let brokers = self.pipeline.needed_brokers(&plan)?.with(&topic.properties);
         let inputs =
             self.files.iter().map(|path| Input::open(path, plan.source.spec.clone())).collect::<Result<Vec<_>>>()?;
-        let partitions = Admin::new(&brokers)?.ensure_topic(&topic.name, self.partitions, &[])?;
+        let spec = TopicSpec { partitions: self.partitions, ..TopicSpec::default() };
+        let partitions = Admin::new(&brokers)?.ensure_topic(&topic.name, &spec)?;
         let in_all = counted(partitions as u64, "partition");
         if let Some(asked) = self.partitions.filter(|asked| *asked != partitions) {
             tracing::warn!("the topic {} already has {in_all}, not {asked}", topic.name);

@@ -40,7 +40,7 @@ impl Adopted {
         for number in 1..=layout.keyed_stages {
             let nodes = || plan.nodes.iter().enumerate().filter(|(_, node)| node.stage == number && node.op.is_keyed());
             for task in layout.tasks(Stage::Keyed(number)) {
-                let (mut journal, saved) = Journal::take_over(brokers, &bulletin.reader, layout, task, None)?;
+                let (mut journal, saved) = Journal::take_over(brokers, bulletin, layout, task, None)?;
                 let mut head = Head {
                     edition: edition.number,
                     // After a drain, the next stage's steps may be ahead of this watermark.

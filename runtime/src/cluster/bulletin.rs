@@ -8,7 +8,6 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use rdkafka::producer::BaseRecord;
 use serde::{Deserialize, Serialize};
 
 use super::charter::Charter;
@@ -16,7 +15,8 @@ use super::edition::Edition;
 use super::format;
 use super::layout::LARGEST_RECORD_BYTES;
 use crate::checkpoint::Codes;
-use crate::kafka::{Brokers, Entry, PATIENCE, Producer, Reader, Tail, Unreachable};
+use crate::kafka::transaction::OffsetReaders;
+use crate::kafka::{Brokers, Entry, Outgoing, PATIENCE, Producer, Reader, Tail, Unreachable};
 use crate::plugin::Code;
 use crate::sync::lock;
 
@@ -36,6 +36,9 @@ pub struct Note {
     pub spent: i64,
     /// The same for its changelog.
     pub state_from: i64,
+    /// For each task that it sends to, by name, an offset in that task's input. All that it has sent before that offset
+    /// is known to be committed or known to be aborted.
+    pub decided: BTreeMap<String, i64>,
     pub watermark: Option<i64>,
     /// The furthest that any of its steps has advanced.
     pub closed: Option<i64>,
@@ -108,14 +111,17 @@ pub struct Bulletin {
     topic: String,
     producer: Producer,
     /// For questions about any of the cluster's topics. Its ends count open transactions.
-    pub reader: Reader,
+    pub reader: Arc<Reader>,
+    /// For the transactions of all tasks.
+    pub offset_readers: OffsetReaders,
     board: Arc<Mutex<Board>>,
 }
 
 impl Bulletin {
     /// Its thread ends when it is dropped.
     pub fn open(brokers: &Brokers, topic: String) -> Result<Self> {
-        let reader = brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?;
+        let reader = Arc::new(brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?);
+        let offset_readers = OffsetReaders::new(brokers, reader.clone())?;
         let mut tail = Tail::open(brokers, &topic, 0, reader.span(&topic, 0)?.start)?;
         let board = Arc::new(Mutex::new(Board::default()));
         let (shared, name) = (Arc::downgrade(&board), topic.clone());
@@ -135,7 +141,7 @@ impl Bulletin {
         };
         std::thread::Builder::new().name("bulletin".into()).spawn(follow)?;
         let producer = Producer::new(brokers, &[], &[("message.max.bytes", LARGEST_RECORD_BYTES)])?;
-        Ok(Self { topic, producer, reader, board })
+        Ok(Self { topic, producer, reader, offset_readers, board })
     }
 
     pub fn board(&self) -> MutexGuard<'_, Board> {
@@ -145,8 +151,11 @@ impl Bulletin {
     /// Fails once the topic can no longer be followed.
     pub fn check(&self) -> Result<()> {
         self.reader.serve();
-        if let Some((_, error)) = self.producer.failures().pop() {
-            let error = self.producer.failure(&error).context(format!("cannot write to {}", self.topic));
+        if let Some(failure) = self.producer.failures().pop() {
+            let error = self
+                .producer
+                .failure_in(&self.topic, &failure.error)
+                .context(format!("cannot write to {}", self.topic));
             if !error.is::<Unreachable>() {
                 return Err(error);
             }
@@ -173,7 +182,8 @@ impl Bulletin {
     }
 
     fn send(&self, key: &str, value: &[u8]) {
-        self.producer.send(BaseRecord::with_opaque_to(&self.topic, 0).partition(0).key(key.as_bytes()).payload(value));
+        let record = Outgoing { topic: &self.topic, partition: Some(0), ..Outgoing::default() };
+        self.producer.send(0, Outgoing { key: Some(key.as_bytes()), value: Some(value), ..record });
     }
 
     /// Returns once all that was posted is on the board, or has failed.

@@ -55,7 +55,8 @@ pub fn run(process: &Process, lease: &Lease, at: usize) -> Result<()> {
     process.bulletin.catch_up()?;
     let note = process.note(lease.task).unwrap_or_default();
     let mut outlet = make_outlet(process, at, partition)?;
-    let found = outlet.take_over().map_err(failed)?.filter(|progress| progress.run == process.charter.id);
+    let found = outlet.take_over(process.allowed.resync_sinks).map_err(failed)?;
+    let found = found.filter(|progress| progress.run == process.charter.id);
     let mut written = found.map_or(0, |progress| progress.epoch as i64);
     if !outlet.tracked || !destination.is_server() {
         // The rows before this may be in a file on another machine.

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::layout::Stage;
+use super::layout::{Stage, Task};
 use super::process::{Process, WAIT};
-use crate::kafka::Admin;
+use super::report;
+use crate::kafka::{Admin, PATIENCE};
 
 const EVERY: Duration = Duration::from_secs(5);
 
@@ -24,13 +25,17 @@ pub fn start(process: Arc<Process>, admin: Admin) -> Result<JoinHandle<()>> {
                 std::thread::sleep(WAIT);
             }
             let (is_last, mut cuts) = (is_leaving(), Vec::new());
+            if is_last {
+                await_last_notes(&process);
+            }
+            let decided = decided_offsets(&process);
             for task in layout.stages().skip(1).flat_map(|stage| layout.tasks(stage)) {
                 let Some(note) =
                     process.note(task).filter(|note| is_last || note.process.as_ref() == Some(&process.name))
                 else {
                     continue;
                 };
-                cuts.push((layout.input(task), note.spent));
+                cuts.push((layout.input(task), decided.get(&task).map_or(0, |decided| note.spent.min(*decided))));
                 cuts.extend(matches!(task.stage, Stage::Keyed(_)).then(|| (layout.changelog(task), note.state_from)));
             }
             cuts.retain(|(place, offset)| offset > done.get(place).unwrap_or(&0));
@@ -46,4 +51,32 @@ pub fn start(process: Arc<Process>, admin: Admin) -> Result<JoinHandle<()>> {
         }
     };
     Ok(std::thread::Builder::new().name("janitor".into()).spawn(sweep)?)
+}
+
+/// For each task, the offset in its input before which no sender has a transaction in doubt.
+///
+/// Records past it must stay even if they have been read. A sender that recovers from a lost marker looks at them to
+/// learn whether its transaction was committed, and copies those that were aborted.
+fn decided_offsets(process: &Process) -> BTreeMap<Task, i64> {
+    let mut lowest = BTreeMap::new();
+    // Without the brokers' answer, the source may have partitions whose tasks are not known here.
+    if process.ends().is_none() {
+        return lowest;
+    }
+    for (sender, note) in report::notes(process) {
+        for receiver in process.layout.receivers(sender) {
+            let decided = note.decided.get(&process.layout.task_name(receiver)).copied().unwrap_or(0);
+            lowest.entry(receiver).and_modify(|lowest: &mut i64| *lowest = decided.min(*lowest)).or_insert(decided);
+        }
+    }
+    lowest
+}
+
+/// Gives this process's tasks a moment to post their last commits.
+fn await_last_notes(process: &Process) {
+    let began = Instant::now();
+    let is_ours = |owner: &Option<String>| owner.as_ref() == Some(&process.name);
+    while began.elapsed() < PATIENCE / 2 && process.bulletin.board().notes.values().any(|note| is_ours(&note.process)) {
+        std::thread::sleep(WAIT / 10);
+    }
 }

@@ -52,7 +52,8 @@ pub struct Joining<'a> {
 }
 
 impl Joining<'_> {
-    pub fn join(self) -> Result<(Bulletin, Charter, Layout)> {
+    /// It may be tried again after a failure.
+    pub fn join(&self) -> Result<(Bulletin, Charter, Layout)> {
         let Applicant { name, document, plan, brokers, destinations, topic, .. } = self.applicant;
         let digests = (charter::shape(plan, destinations), charter::terms(document, plan, destinations)?);
         // The control topic bars a single process, so a founder that is refused must not have made it.
@@ -131,13 +132,16 @@ impl Joining<'_> {
             self.checkpoint.clone().map(|checkpoint| Adopted::new(document, plan, checkpoint, 1)).transpose()?;
         let mark = adopted.map(|adopted| adopted.restored.source);
         let resume = mark.as_ref().map(|mark| (&mark.offsets, mark.identity.as_deref()));
-        let options = TopicOptions { resume, skip_missing: allowed.skip_missing, ..TopicOptions::default() };
+        let last_records = mark.as_ref().map(|mark| &mark.last_records);
+        let options =
+            TopicOptions { resume, last_records, skip_missing: allowed.skip_missing, ..TopicOptions::default() };
         let source = Topics::open(brokers, topic, &plan.source.spec, &options)?;
         let offsets = source.positions().iter().map(|(partition, position)| (*partition, position.next)).collect();
         let start = SourceMark {
             topic: Some(topic.name.clone()),
             identity: source.identity(),
             offsets,
+            last_records: source.last_records(),
             ..mark.unwrap_or_default()
         };
         (self.check_sinks)(self.checkpoint.as_ref())?;

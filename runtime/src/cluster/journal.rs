@@ -4,22 +4,24 @@
 //! checkpoint. Once that log is long it is written anew from piece 0, so compaction drops the old one.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::producer::{BaseRecord, Producer as _};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::bulletin::Bulletin;
 use super::cache::{Cache, Records};
 use super::format;
 use super::layout::{LARGEST_RECORD_BYTES, Layout, Task, prefix};
 use super::letter::Mark;
-use crate::kafka::{Brokers, PATIENCE, Producer, Reader, Tail};
+use crate::kafka::transaction::{Client, LostRecords, Scope, TransactionalWriter};
+use crate::kafka::{Brokers, Message, Outgoing, Producer, TooLarge, TopicPartition};
 use crate::plan::Node;
 use crate::plugin::StateFormat;
+use crate::source::Fingerprint;
 use crate::state::{Store, is_overgrown, replay};
-use crate::time::Partition;
+use crate::time::{Partition, SystemClock};
 
 const HEAD: &str = "head";
 const PIECE_BYTES: usize = 900 << 10;
@@ -40,6 +42,8 @@ pub struct Head {
     /// For a task of the source: its partition's times, and the records that it has ever read.
     pub times: Partition,
     pub records: u64,
+    #[serde(default)]
+    pub last_record: Option<Fingerprint>,
     pub log: Log,
 }
 
@@ -74,9 +78,8 @@ impl Log {
 pub type Post = ((String, i32), Vec<u8>);
 
 pub struct Journal {
-    producer: Producer,
-    topic: String,
-    partition: i32,
+    writer: TransactionalWriter,
+    changelog: TopicPartition,
     /// Starts each of the task's keys.
     prefix: String,
     /// All that we write from now on lies at or after this offset.
@@ -98,48 +101,77 @@ pub fn producer(brokers: &Brokers, fixed: &[(&str, &str)]) -> Result<Producer> {
     )
 }
 
-/// Sends letters, and returns once all that the producer holds has arrived.
-pub fn send(producer: &Producer, letters: &[Post]) -> Result<()> {
-    for ((topic, partition), letter) in letters {
-        producer.send(BaseRecord::with_opaque_to(topic, 0).partition(*partition).payload(&letter[..]));
-    }
-    producer.flush();
-    match producer.failures().into_iter().next() {
-        Some((_, error)) if error.rdkafka_error_code() == Some(RDKafkaErrorCode::MessageSizeTooLarge) => {
-            bail!("a row or a window's state is larger than the cluster's topics take, which is at most 8 MiB")
-        }
-        Some((_, error)) => Err(producer.failure(&error)),
-        None => Ok(()),
+fn outgoing(((topic, partition), letter): &Post) -> Outgoing<'_> {
+    Outgoing { topic, partition: Some(*partition), value: Some(letter), ..Outgoing::default() }
+}
+
+fn explain(error: anyhow::Error) -> anyhow::Error {
+    if error.is::<TooLarge>() {
+        anyhow!("a row or a window's state is larger than the cluster's topics take, which is at most 8 MiB")
+    } else if error.is::<LostRecords>() {
+        anyhow!("{error}; `streamhost reset` starts over")
+    } else {
+        error
     }
 }
 
+/// Sends letters outside any transaction, and returns once they have arrived.
+pub fn send(producer: &Producer, letters: &[Post]) -> Result<()> {
+    letters.iter().for_each(|letter| producer.send(0, outgoing(letter)));
+    producer.finish().map_err(explain)
+}
+
 impl Journal {
-    /// Fences the task's last owner, which ends its open transaction, and only then reads what it committed.
+    /// Fences the task's last owner and recovers its last transaction, and only then reads what it committed.
     pub fn take_over(
         brokers: &Brokers,
-        reader: &Reader,
+        bulletin: &Bulletin,
         layout: &Layout,
         task: Task,
         mut cache: Option<Cache>,
     ) -> Result<(Self, Saved)> {
         let (topic, partition) = layout.changelog(task);
-        let producer =
-            producer(brokers, &[("transactional.id", &(prefix(&layout.name) + "task." + &layout.task_name(task)))])?;
-        producer.take_over(&topic).map_err(|error| producer.failure(&error))?;
-        let (span, prefix) = (reader.span(&topic, partition)?, format!("{}/", task.partition));
+        let changelog = TopicPartition { topic, partition };
+        let transactional_id = format!("{}task.{}", prefix(&layout.name), layout.task_name(task));
+        let prefix = format!("{}/", task.partition);
+        let outputs = layout.receivers(task).map(|receiver| layout.input(receiver));
+        let scope = Scope {
+            commit_partition: changelog.clone(),
+            commit_key: format!("{prefix}{HEAD}"),
+            outputs: outputs.map(|(topic, partition)| TopicPartition { topic, partition }).collect(),
+        };
+        // A note is posted only after its commit, so the changelog that is read after it must have that commit.
+        let noted_commit = bulletin.board().notes.get(&layout.task_name(task)).map_or(0, |note| note.commit);
+        let is_noted = |record: &Message| {
+            let head = format::from_json::<Head>(record.value.as_deref().unwrap_or_default());
+            head.is_ok_and(|head| head.commit <= noted_commit)
+        };
+        let producer = producer(brokers, &[("transactional.id", &transactional_id)])?;
+        let client = Client::take_over(producer, brokers, &bulletin.offset_readers, &scope)?;
+        let mut writer = TransactionalWriter::new(Box::new(client), scope, Arc::new(SystemClock));
+        writer.abort_hanging()?;
+
+        let span = bulletin.reader.span(&changelog.topic, partition)?;
         let cached =
             cache.as_ref().and_then(Cache::load).filter(|(offset, _)| (span.start..=span.end).contains(offset));
         let (from, mut records) = cached.unwrap_or((span.start, Records::new()));
-        if from < span.end {
-            Tail::open(brokers, &topic, partition, from)?.read_to(span.end, |entry| {
-                records.extend(entry.key.strip_prefix(&prefix).map(|key| (key.into(), entry.value.into())));
-            })?;
-        }
-        tracing::debug!("task {} read its changelog from offset {from} to {}", layout.task_name(task), span.end);
-        let saved = Saved::of(&records)
-            .with_context(|| format!("cannot read the state in partition {partition} of {topic}"))?;
-        cache.iter_mut().for_each(|cache| cache.save(span.end, &records, true));
-        Ok((Self { producer, topic, partition, prefix, offset: span.end, cache }, saved))
+        let recovered = writer.recover(from, &is_noted, |record| {
+            let key = String::from_utf8_lossy(record.key.as_deref().unwrap_or_default());
+            if let Some(key) = key.strip_prefix(&prefix) {
+                records.insert(key.into(), record.value.clone().unwrap_or_default().into());
+            }
+        });
+        let end = recovered.map_err(explain)?;
+        tracing::debug!("task {} read its changelog from offset {from} to {end}", layout.task_name(task));
+        let saved = Saved::of(&records).with_context(|| format!("cannot read the state in {changelog}"))?;
+        ensure!(
+            saved.head.commit >= noted_commit,
+            "{changelog} has lost commits {} to {noted_commit} of this task (did a broker lose the end of its log?); \
+             `streamhost reset` starts over",
+            saved.head.commit + 1
+        );
+        cache.iter_mut().for_each(|cache| cache.save(end, &records, true));
+        Ok((Self { writer, changelog, prefix, offset: end, cache }, saved))
     }
 
     /// Commits the head, the letters, and all of the stores or what has changed in them. A step may have several.
@@ -166,16 +198,20 @@ impl Journal {
             pieces.map(|(number, piece)| (number.to_string(), format::wrap(piece).into())).collect();
         (head.log.pieces, head.log.bytes) = (head.log.pieces + records.len(), head.log.bytes + log.len());
         head.commit += 1;
-        records.insert(HEAD.into(), format::to_json(head)?.into());
+        let head = format::to_json(head)?;
 
-        let failure = |error: KafkaError| self.producer.failure(&error);
-        self.producer.client.begin_transaction().map_err(failure)?;
-        for (key, value) in &records {
-            let (key, record) = (format!("{}{key}", self.prefix), BaseRecord::with_opaque_to(&self.topic, 0));
-            self.producer.send(record.partition(self.partition).key(key.as_bytes()).payload(&value[..]));
+        self.writer.begin()?;
+        for (number, piece) in &records {
+            let key = format!("{}{number}", self.prefix);
+            self.writer.send(Outgoing {
+                key: Some(key.as_bytes()),
+                value: Some(piece),
+                ..Outgoing::to(&self.changelog)
+            });
         }
-        send(&self.producer, letters)?;
-        self.producer.client.commit_transaction(3 * PATIENCE).map_err(failure)?;
+        letters.iter().for_each(|letter| self.writer.send(outgoing(letter)));
+        self.writer.commit(Some(&head)).map_err(explain)?;
+        records.insert(HEAD.into(), head.into());
         // The transaction's marker takes an offset too.
         self.offset += records.len() as i64 + 1;
         self.cache.iter_mut().for_each(|cache| cache.save(self.offset, &records, whole));
@@ -192,7 +228,7 @@ impl Saved {
                 records.get(&piece.to_string()).with_context(|| format!("piece {piece} is missing"))?,
             )?);
         }
-        anyhow::ensure!(log.len() == saved.head.log.bytes, "its pieces do not add up");
+        ensure!(log.len() == saved.head.log.bytes, "its pieces do not add up");
         let mut rest = log.as_slice();
         while !rest.is_empty() {
             let (step, changes): (&str, &[u8]);

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use indexmap::IndexMap;
 
 use crate::data::Origin;
-use crate::kafka::Admin;
+use crate::kafka::{Admin, TopicSpec};
 use crate::manifest::Mode;
 use crate::plan::{Plan, Target};
 use crate::sink::{Database, Shape, aside};
@@ -99,6 +99,24 @@ impl Layout {
         if matches!(stage, Stage::Sink(at) if !self.destinations[at].is_divided()) { 1 } else { self.partitions }
     }
 
+    /// The task that writes a task's rows to an outlet. It is always the same, so the changes of one key stay in order.
+    pub fn lane(&self, task: Task, outlet: usize) -> Task {
+        let stage = Stage::Sink(outlet);
+        Task { stage, partition: task.partition % self.width(stage) }
+    }
+
+    /// The tasks whose input a task's transactions may write to.
+    pub fn receivers(&self, task: Task) -> impl Iterator<Item = Task> {
+        let (next_stage, outlets) = match task.stage {
+            Stage::Source => (Some(1), self.destinations.len()),
+            Stage::Keyed(number) => (Some(number + 1), self.destinations.len()),
+            Stage::Sink(_) => (None, 0),
+        };
+        let next_stage = next_stage.filter(|number| *number <= self.keyed_stages);
+        let next_tasks = next_stage.into_iter().flat_map(|number| self.tasks(Stage::Keyed(number)));
+        next_tasks.chain((0..outlets).map(move |outlet| self.lane(task, outlet)))
+    }
+
     pub fn stage_name(&self, stage: Stage) -> String {
         match stage {
             Stage::Source => "source".into(),
@@ -173,9 +191,12 @@ pub fn ensure_topic(
     let fixed = [("cleanup.policy", policy), ("retention.ms", "-1"), ("retention.bytes", "-1")];
     // Only a closed segment is compacted or freed.
     let segment = if policy == "compact" { "1048576" } else { "67108864" };
-    let mut settings = IndexMap::from([("segment.bytes", segment), ("max.message.bytes", LARGEST_RECORD_BYTES)]);
+    let mut hints = vec![("segment.bytes", segment)];
+    hints.retain(|(name, _)| !given.contains_key(*name));
+    let mut settings = IndexMap::from([("max.message.bytes", LARGEST_RECORD_BYTES)]);
     settings.extend(given.iter().map(|(name, value)| (name.as_str(), value.as_str())).chain(fixed));
-    let found = admin.ensure_topic(topic, Some(partitions), &Vec::from_iter(settings))?;
+    let spec = TopicSpec { partitions: Some(partitions), settings: &Vec::from_iter(settings), hints: &hints };
+    let found = admin.ensure_topic(topic, &spec)?;
     if found != partitions {
         bail!(
             "the topic {topic} has {found} partitions, and the cluster needs {partitions}; `streamhost reset` starts over"

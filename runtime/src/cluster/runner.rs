@@ -19,7 +19,7 @@ use crate::kafka::Unreachable;
 use crate::manifest::Mode;
 use crate::plan::Node;
 use crate::plugin::Pause;
-use crate::sink::aside::{self, Aside};
+use crate::sink::aside::{self, Aside, Lateness};
 use crate::state::Store;
 use crate::step::{Parcel, State};
 use crate::time::{Clock, SystemClock};
@@ -58,8 +58,7 @@ impl<'a> Runner<'a> {
             .as_ref()
             .filter(|_| stage > 0)
             .map(|folder| Cache::new(folder.join(layout.task_name(lease.task))));
-        let (journal, Saved { head, mut stores }) =
-            Journal::take_over(brokers, &bulletin.reader, layout, lease.task, cache)?;
+        let (journal, Saved { head, mut stores }) = Journal::take_over(brokers, bulletin, layout, lease.task, cache)?;
         process.check_charter()?;
         let in_force = await_edition(process, lease, head.edition)?;
         let state = |node: &Node| State {
@@ -192,17 +191,26 @@ impl<'a> Runner<'a> {
         self.set_aside(made.late, made.rejected)
     }
 
-    /// A task always uses the same, so the changes of one key stay in order.
     fn lane(&self, outlet: usize) -> Task {
-        let stage = Stage::Sink(outlet);
-        Task { stage, partition: self.lease.task.partition % self.process.layout.width(stage) }
+        self.process.layout.lane(self.lease.task, outlet)
     }
 
     pub fn set_aside(&mut self, mut late: Vec<Aside>, mut rejected: Vec<Aside>) -> Result<()> {
         let plan = self.in_force.plan.clone();
+        let senders: Vec<_> = late.iter().map(|aside| aside.place.map(|(partition, _)| partition)).collect();
         late.iter_mut()
             .chain(&mut rejected)
             .for_each(|aside| name_place(aside, &plan.source.feed, |offset| (String::new(), offset)));
+        // A partition that wakes or is added takes this stage's watermark as its own, so its stamps do not tell.
+        let has_just_woken = |partition: i32| {
+            self.head.upstream.get(&partition).is_none_or(|mark| mark.idle.is_some() || mark.plain.is_some())
+        };
+        let at_our_watermark = Some(Lateness::OutOfOrder { watermark: self.watermark() });
+        for (aside, sender) in late.iter_mut().zip(senders) {
+            if self.stage == 1 && sender.is_some_and(has_just_woken) && aside.lateness == at_our_watermark {
+                aside.lateness = Some(Lateness::Overtaken);
+            }
+        }
         self.guard.saw_late(&late, &plan.source.rules);
         self.guard.saw_rejected(&rejected);
         self.tally.late += late.len() as u64;
@@ -277,6 +285,10 @@ impl<'a> Runner<'a> {
         let Head { commit, edition, offset, mark, upstream, steps, log, .. } = &self.committed;
         let closed =
             steps.values().map(|step| step.watermark).filter(|time| *time > i64::MIN).max().max(mark.watermark);
+        // No transaction is under way, and the next lies past all that the receivers have read.
+        let layout = &self.process.layout;
+        let spent = |receiver: Task| Some((layout.task_name(receiver), self.process.note(receiver)?.spent));
+        let decided = layout.receivers(self.lease.task).filter_map(spent).filter(|(_, spent)| *spent > 0).collect();
         self.process.amend(self.lease, |note| {
             *note = Note {
                 commit: *commit,
@@ -284,6 +296,7 @@ impl<'a> Runner<'a> {
                 offset: *offset,
                 spent: *offset,
                 state_from: log.from,
+                decided,
                 watermark: mark.watermark,
                 closed,
                 heard: upstream.iter().filter_map(|(id, mark)| Some((*id, mark.plain?))).collect(),

@@ -7,9 +7,10 @@ use anyhow::{Result, bail};
 use super::letter::Idle;
 use super::process::{Lease, Process, WAIT};
 use super::runner::Runner;
-use crate::data::Origin;
+use crate::data::{Batch, Origin, Stamp};
 use crate::decode::Chunk;
 use crate::engine::{DRAINED, Load, Motion, stamp};
+use crate::plan::SourcePlan;
 use crate::source::{Demand, Offsets, Source, TopicOptions, Topics, Translated};
 use crate::time::{Clock, Marks, SystemClock, Watermarks};
 
@@ -19,8 +20,10 @@ fn open(runner: &Runner<'_>, id: i32, offset: Option<i64>) -> Result<Box<dyn Sou
     // No other partition waits on this client's fetches.
     topic.properties.entry("fetch.wait.max.ms".into()).or_insert("100".into());
     let offsets: Offsets = offset.map(|offset| (id, offset)).into_iter().collect();
+    let last_records = runner.head.last_record.map(|record| (id, record)).into_iter().collect();
     let options = TopicOptions {
         group: None,
+        last_records: Some(&last_records),
         resume: Some((&offsets, charter.start.identity.as_deref())),
         until_end: options.bounded,
         skip_missing: allowed.skip_missing,
@@ -30,9 +33,26 @@ fn open(runner: &Runner<'_>, id: i32, offset: Option<i64>) -> Result<Box<dyn Sou
     Ok(Translated::around(Box::new(Topics::open(brokers, &topic, &plan.spec, &options)?), plan.schemas.as_ref()))
 }
 
+/// The furthest that a task of the next stage has got.
+///
+/// Those tasks pass an idle partition, or learn of a new one, each at its own moment. A partition that wakes or is added
+/// therefore starts from this watermark. Otherwise it would hold back just the tasks that were slower, and one of its
+/// rows could be late for one step or key and on time for another.
+fn next_stage_watermark(runner: &Runner<'_>) -> i64 {
+    runner.next_notes().filter_map(|note| note.watermark).max().unwrap_or(i64::MIN)
+}
+
+/// Has the rows judged by this watermark, where it is further on than their partition's own.
+fn judge_by(watermark: i64, batch: &mut Batch, source: &SourcePlan) {
+    if source.time.is_some() && batch.stamps.iter().any(|stamp| stamp.watermark < watermark) {
+        let raised = batch.stamps.iter().map(|stamp| Stamp { watermark: stamp.watermark.max(watermark), ..*stamp });
+        batch.stamps = raised.collect::<Vec<_>>().into();
+    }
+}
+
 fn take_in(runner: &mut Runner<'_>, watermarks: &mut Watermarks, chunk: Chunk) -> Result<()> {
     let (process, plan, records) = (runner.process, runner.in_force.plan.clone(), chunk.records.len());
-    let (batch, rejected) = process.compute(|| {
+    let (mut batch, rejected) = process.compute(|| {
         let began = Instant::now();
         let decoded = runner.worker.decoder.decode(&chunk);
         runner.worker.decoding += began.elapsed();
@@ -46,7 +66,9 @@ fn take_in(runner: &mut Runner<'_>, watermarks: &mut Watermarks, chunk: Chunk) -
         // The next stage has not waited for this partition, and may have closed the windows of these rows.
         if runner.head.mark.idle.take().is_some() {
             runner.send_plain_rows();
+            watermarks.raise(next_stage_watermark(runner));
         }
+        judge_by(watermarks.current(), &mut batch, &plan.source);
         runner.tally.last_read = Some(batch.clone());
         runner.work(Load { batches: vec![batch], ..Load::default() }, Motion::Stay)?;
     }
@@ -63,6 +85,7 @@ pub fn run(process: &Process, lease: &Lease) -> Result<()> {
     if runner.head.commit == 0 {
         offset = start.offsets.get(&id).copied();
         runner.head.times = start.marks.partitions.get(&id).cloned().unwrap_or_default();
+        runner.head.last_record = start.last_records.get(&id).copied();
         if offset.is_none() || process.charter.adopted.is_some() {
             runner.send_plain_rows();
         }
@@ -71,6 +94,9 @@ pub fn run(process: &Process, lease: &Lease) -> Result<()> {
     let marks = Marks { watermark: runner.head.mark.watermark, partitions: [(id, runner.head.times.clone())].into() };
     let mut watermarks = Watermarks::new(plan.source.rules, marks);
     watermarks.marks.forget_silence();
+    if offset.is_none() {
+        watermarks.raise(next_stage_watermark(&runner));
+    }
     match runner.head.mark.ended {
         Some(_) if !options.bounded => bail!(DRAINED),
         // The task may only have moved, and the later stages must still finish their drain.
@@ -104,6 +130,7 @@ pub fn run(process: &Process, lease: &Lease) -> Result<()> {
         head.mark.idle = times.idle.then_some(Idle { offset: position.next, quiet_since: times.quiet_since });
         (head.offset, head.times, head.records, head.mark.done) =
             (position.next, times, runner.guard.records, position.finished);
+        head.last_record = position.last_record;
         if position.finished && options.drain_at_end {
             head.mark.ended.get_or_insert(process.charter.generation);
         }

@@ -12,16 +12,16 @@ use super::bulletin::Bulletin;
 use super::charter::{self, first_difference};
 use super::finish::Finish;
 use super::join::{Applicant, CheckSinks, Joining};
-use super::layout::Stage;
+use super::layout::{Stage, control_topic};
 use super::process::{InForce, Process, WAIT};
 use super::upstream::Ends;
 use super::{cache, edition, janitor, member, report};
 use crate::checkpoint::{Checkpoint, Swap};
 use crate::data::Origin;
 use crate::engine::{Sample, Snapshot, Switch};
-use crate::kafka::{Admin, PATIENCE};
+use crate::kafka::{Admin, PATIENCE, Unreachable};
 use crate::manifest::Document;
-use crate::monitor::ShadowStatus;
+use crate::monitor::{Monitor, ShadowStatus};
 use crate::plan::{Node, Plan};
 use crate::source::{Answer, Probe};
 use crate::step::Step;
@@ -54,11 +54,30 @@ fn newest(bulletin: &Bulletin, document: &Document, own: &Plan) -> Result<Arc<In
     Ok(Arc::new(InForce { plan: edition.plan(document, own, &codes)?.into(), edition }))
 }
 
+/// Tries again for as long as Kafka is out of reach, unless the process is asked to stop.
+fn through_outages<T>(monitor: &Monitor, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    loop {
+        match attempt() {
+            Err(error) if error.is::<Unreachable>() && !monitor.is_stopping() => {
+                tracing::warn!("{error:#}; waiting for it");
+                std::thread::sleep(5 * WAIT);
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
 impl Supervisor {
     pub fn join(applicant: Applicant, checkpoint: Option<Checkpoint>, check_sinks: CheckSinks<'_>) -> Result<Self> {
         let admin = Admin::new(&applicant.brokers)?;
-        let (bulletin, charter, layout) =
-            Joining { applicant: &applicant, admin: &admin, checkpoint, check_sinks }.join()?;
+        let joining = Joining { applicant: &applicant, admin: &admin, checkpoint, check_sinks };
+        let (bulletin, charter, layout) = through_outages(&applicant.monitor, || joining.join())?;
+        if let Some(topic) = admin.unreplicated([control_topic(&applicant.name).as_str()]).first() {
+            tracing::warn!(
+                "the topic {topic} has one replica, so the cluster's state is only as safe as one broker's disk; give \
+                 the cluster's topics three"
+            );
+        }
         let Applicant { name, document, plan, topic, brokers, make_outlet, folder, options, allowed, monitor, .. } =
             applicant;
         let probe = |name: &str| Ok((Probe::start(&brokers.with(&topic.properties), name, false)?, None));
@@ -89,7 +108,8 @@ impl Supervisor {
         report::begin(&process, name != plan.name);
         report::refresh(&process)?;
         tracing::info!("reading {} as {} of the cluster {name}", plan.source.feed, process.name);
-        let finish = options.bounded.then(|| Finish::new(&process)).transpose()?;
+        let finish =
+            options.bounded.then(|| through_outages(&process.monitor, || Finish::new(&process))).transpose()?;
         let mut threads = vec![janitor::start(process.clone(), admin)?];
         for (group, topics) in process.layout.groups() {
             threads.push(member::join(process.clone(), group, topics)?);

@@ -4,6 +4,7 @@ use super::refusals::RefusalGuard;
 use crate::checkpoint::Receipts;
 use crate::data::json::JsonRows;
 use crate::data::{Batch, Origin, Stamp};
+use crate::kafka::transaction::LostRecords;
 use crate::plan::Target;
 use crate::sink::aside::{self, Aside};
 use crate::sink::{Progress, Shape, Sink, SinkError};
@@ -78,10 +79,24 @@ impl Outlet {
     }
 
     /// Opens it, and goes on from whatever progress it has.
-    pub fn take_over(&mut self) -> Result<Option<Progress>, SinkError> {
+    pub fn take_over(&mut self, resync: bool) -> Result<Option<Progress>, SinkError> {
         self.open(&self.shape.clone())?;
-        self.committed = self.peek()?;
+        self.committed = self.recover(resync)?;
         Ok(self.committed.clone())
+    }
+
+    /// Reads the progress of an open sink. With `resync`, one that has lost committed rows counts as having none.
+    pub(super) fn recover(&mut self, resync: bool) -> Result<Option<Progress>, SinkError> {
+        match self.peek() {
+            Err(SinkError::Fatal(error)) if error.is::<LostRecords>() && resync => {
+                tracing::warn!("sink `{}`: {error}; going on without them", self.name);
+                Ok(None)
+            }
+            Err(SinkError::Fatal(error)) if error.is::<LostRecords>() => Err(SinkError::Fatal(anyhow::anyhow!(
+                "{error}. Either go on without them, with --resync-sinks; or start over with `streamhost reset`"
+            ))),
+            found => found,
+        }
     }
 
     /// Returns whether it had to be opened.
@@ -92,6 +107,10 @@ impl Outlet {
         self.sink.open(shape)?;
         self.open_for = Some(shape.clone());
         Ok(true)
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.open_for.is_some()
     }
 
     pub(super) fn close(&mut self) {
@@ -118,7 +137,7 @@ impl Outlet {
     /// After an outage nobody knows whether the last try got through, so the sink is asked.
     fn attempt(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
         if self.open(shape)? && progress.is_some() {
-            let found = self.sink.progress()?;
+            let found = self.recover(false)?;
             if found.as_ref() == progress {
                 return Ok(());
             } else if found != self.committed {

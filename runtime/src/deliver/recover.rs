@@ -63,7 +63,7 @@ impl Committer {
         }
         for at in tracked {
             let found = self.patiently(at, meta.as_ref(), |outlet, unsent| {
-                outlet.open(&unsent.shape).and_then(|_| outlet.peek())
+                outlet.open(&unsent.shape).and_then(|_| outlet.recover(resync))
             })?;
             let outlet = &mut self.outlets.all[at];
             let mark = mark_of(outlet, meta.as_ref());
@@ -87,15 +87,26 @@ impl Committer {
         meta.as_mut().map_or(Ok(()), |meta| self.deliver(Some(meta)))
     }
 
+    /// Kafka sinks share a progress topic, so a transaction that hangs for a later one keeps this one from its progress.
+    /// Opening the later one again aborts that transaction. If that fails, it is opened when its own turn comes.
+    fn reopen_after(&mut self, at: usize) {
+        let later = self.outlets.all.iter_mut().zip(&self.unsent).skip(at + 1);
+        for (outlet, unsent) in later.filter(|(outlet, _)| outlet.tracked && outlet.is_open()) {
+            outlet.close();
+            let _ = outlet.open(&unsent.shape);
+        }
+    }
+
     fn patiently<T>(
         &mut self,
         at: usize,
         meta: Option<&Meta>,
         attempt: impl Fn(&mut Outlet, &Unsent) -> Result<T, SinkError>,
     ) -> Result<T> {
-        let (outlet, began, mut backoff) = (&mut self.outlets.all[at], self.clock.now(), FIRST_BACKOFF);
-        let is_known = mark_of(outlet, meta).is_some();
+        let (began, mut backoff) = (self.clock.now(), FIRST_BACKOFF);
+        let is_known = mark_of(&self.outlets.all[at], meta).is_some();
         loop {
+            let outlet = &mut self.outlets.all[at];
             let error = match attempt(outlet, &self.unsent[at]) {
                 Ok(answer) => return Ok(answer),
                 Err(SinkError::Outage(error))
@@ -105,6 +116,7 @@ impl Committer {
                         tracing::warn!("sink `{}` is out of reach, and will be tried again: {error:#}", outlet.name);
                     }
                     outlet.close();
+                    self.reopen_after(at);
                     self.clock.sleep(backoff);
                     backoff = SECOND.min(2 * backoff);
                     continue;

@@ -172,6 +172,7 @@ impl Engine {
             topic: self.plan.source.feed.topic().map(|topic| topic.name.clone()),
             identity: self.source.identity(),
             offsets: self.offsets(),
+            last_records: self.source.last_records(),
             marks: self.watermarks.marks.clone(),
             records: self.guard.records,
         };

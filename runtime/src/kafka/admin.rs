@@ -1,18 +1,33 @@
 //! Makes and removes topics and groups.
 
 use std::cell::OnceCell;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
+use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
+use rdkafka::consumer::Consumer;
 use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::{Brokers, Complaints, PATIENCE, RETRY_AFTER, Reader, Unreachable, misconfigured};
+use super::create_topic::{NewTopic, Refusal, create_topic};
+use super::{Brokers, Complaints, Isolation, PATIENCE, RETRY_AFTER, Reader, Unreachable, misconfigured};
+
+const DEFAULT_REPLICAS: u16 = 3;
+
+/// A topic to be made if it is missing. The broker's defaults hold for all that is not given.
+#[derive(Default)]
+pub struct TopicSpec<'a> {
+    pub partitions: Option<i32>,
+    pub settings: &'a [(&'a str, &'a str)],
+    /// Settings that only save time or space, and are left out if the broker's policy refuses the topic.
+    pub hints: &'a [(&'a str, &'a str)],
+}
 
 pub struct Admin {
     brokers: Brokers,
-    pub reader: Reader,
+    /// Its ends count open transactions.
+    pub reader: Arc<Reader>,
     /// Made when first needed, and kept, since closing one takes up to 100 ms.
     client: OnceCell<AdminClient<Complaints>>,
 }
@@ -30,7 +45,7 @@ impl Admin {
         Ok(Self {
             brokers: brokers.clone(),
             client: OnceCell::new(),
-            reader: brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?,
+            reader: Arc::new(brokers.reader("streamhost", &[Isolation::ReadUncommitted.property()])?),
         })
     }
 
@@ -42,21 +57,12 @@ impl Admin {
         Ok(self.client.get_or_init(|| client))
     }
 
-    /// Makes the topic if it is missing, with the broker's defaults for all that is not given.
-    /// Returns how many partitions it has, once they all have leaders.
-    pub fn ensure_topic(&self, name: &str, partitions: Option<i32>, settings: &[(&str, &str)]) -> Result<i32> {
+    /// Makes the topic if it is missing. Returns how many partitions it has, once they all have leaders.
+    pub fn ensure_topic(&self, name: &str, spec: &TopicSpec<'_>) -> Result<i32> {
         if let Some(partitions) = self.reader.partition_count(name)? {
             return Ok(partitions);
         }
-        let replication = TopicReplication::Fixed(-1);
-        let topic = NewTopic { name, num_partitions: partitions.unwrap_or(-1), replication, config: settings.to_vec() };
-        let results = wait(self.client()?.create_topics([&topic], &options()))?;
-        match results.map_err(|error| Unreachable(format!("cannot create the topic {name}: {error}")))?.pop() {
-            Some(Err((_, code))) if code != RDKafkaErrorCode::TopicAlreadyExists => {
-                bail!("cannot create the topic {name}: {code}")
-            }
-            _ => {}
-        }
+        self.create(name, spec)?;
         let began = Instant::now();
         while began.elapsed() < 2 * PATIENCE {
             if let Ok(Some(partitions @ 1..)) = self.reader.partition_count(name) {
@@ -65,6 +71,51 @@ impl Admin {
             std::thread::sleep(RETRY_AFTER.max(began.elapsed() / 4));
         }
         bail!(Unreachable(format!("the topic {name} was created, but has not appeared")))
+    }
+
+    /// A client is told only of the brokers that are up. So the default number of replicas is found by asking for fewer
+    /// until the controller, which counts those that are down too, agrees.
+    fn create(&self, name: &str, spec: &TopicSpec<'_>) -> Result<()> {
+        use RDKafkaErrorCode as Code;
+
+        let mut topic = NewTopic {
+            name,
+            partitions: spec.partitions,
+            replicas: self.brokers.replicas.unwrap_or(DEFAULT_REPLICAS),
+            settings: [spec.hints, spec.settings].concat(),
+        };
+        while let Some(Refusal { code, reason }) = create_topic(self.reader.consumer.client(), &topic)? {
+            let message = format!("cannot create the topic {name}: {reason}");
+            match code {
+                Code::TopicAlreadyExists => break,
+                Code::InvalidReplicationFactor if reason.contains("fenced") => bail!(Unreachable(message)),
+                Code::InvalidReplicationFactor if self.brokers.replicas.is_some() => {
+                    bail!("{message} (the manifest's `kafka.replicas` is {})", topic.replicas)
+                }
+                Code::InvalidReplicationFactor if topic.replicas > 1 => topic.replicas -= 1,
+                Code::PolicyViolation | Code::InvalidConfig if topic.settings.len() > spec.settings.len() => {
+                    topic.settings = spec.settings.to_vec();
+                }
+                Code::TopicAuthorizationFailed | Code::ClusterAuthorizationFailed => {
+                    bail!("Kafka does not allow this user to Create the topic {name}")
+                }
+                Code::OperationTimedOut
+                | Code::RequestTimedOut
+                | Code::TimedOutQueue
+                | Code::BrokerTransportFailure
+                | Code::AllBrokersDown
+                | Code::BrokerNotAvailable
+                | Code::NotController
+                | Code::ThrottlingQuotaExceeded => bail!(Unreachable(message)),
+                _ => bail!(message),
+            }
+        }
+        Ok(())
+    }
+
+    /// Those of the topics that have a partition with no second replica.
+    pub fn unreplicated<'a>(&self, topics: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
+        topics.into_iter().filter(|topic| matches!(self.reader.replica_count(topic), Ok(Some(1)))).collect()
     }
 
     /// `None` if the broker will not say.

@@ -2,10 +2,15 @@
 
 mod admin;
 mod complaints;
+mod create_topic;
 mod native;
+mod partition;
 mod producer;
+mod properties;
 mod reader;
+mod scanner;
 mod tail;
+pub mod transaction;
 
 use std::time::Duration;
 
@@ -16,11 +21,14 @@ use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, ConsumerContext};
 use rdkafka::error::KafkaError;
 
-pub use admin::Admin;
+pub use admin::{Admin, TopicSpec};
 use complaints::Complaints;
-pub use native::{Fetched, PartitionQueue};
-pub use producer::Producer;
+pub use native::{FetchError, Fetched, PartitionQueue};
+pub use partition::{Header, Isolation, Message, Outgoing, TopicPartition};
+pub use producer::{Producer, TooLarge, Written};
+use properties::canonical_name;
 pub use reader::Reader;
+pub use scanner::{ReadDenied, Scanner, Visitor};
 pub use tail::{Entry, Tail};
 
 /// How long a broker is given to answer a question.
@@ -39,14 +47,19 @@ pub struct Unreachable(pub String);
 pub struct Brokers {
     pub hosts: String,
     pub properties: IndexMap<String, String>,
+    /// For the topics that streamhost makes, if the manifest says.
+    pub replicas: Option<u16>,
 }
 
 impl Brokers {
     pub fn with(&self, properties: &IndexMap<String, String>) -> Self {
-        Self {
-            hosts: self.hosts.clone(),
-            properties: self.properties.clone().into_iter().chain(properties.clone()).collect(),
+        let mut brokers = self.clone();
+        for (name, value) in properties {
+            // Moved to the end, so that it also overrides the same property under another name.
+            brokers.properties.shift_remove(name);
+            brokers.properties.insert(name.clone(), value.clone());
         }
+        brokers
     }
 
     /// The user's properties override `defaults`. They cannot override `fixed`, on which results depend.
@@ -66,9 +79,9 @@ impl Brokers {
         for (name, value) in
             common.into_iter().chain(defaults.iter().copied()).chain(users).chain(fixed.iter().copied())
         {
-            config.set(name, value);
+            config.set(canonical_name(name), value);
         }
-        config.set("bootstrap.servers", &self.hosts);
+        config.set(canonical_name("bootstrap.servers"), &self.hosts);
         config
     }
 

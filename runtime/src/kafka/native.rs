@@ -13,7 +13,7 @@ use rdkafka::client::Client;
 use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::types::RDKafkaRespErr;
 
-use super::PATIENCE;
+use super::{Header, Message, PATIENCE};
 
 /// A partition's own queue. It must be dropped before the client that it was split from.
 pub struct PartitionQueue {
@@ -30,7 +30,22 @@ pub enum Fetched<'a> {
     Record(Record<'a>),
     /// All that can be read has been, and the next offset is this.
     End(i64),
-    Error(RDKafkaErrorCode, String),
+    Error(FetchError),
+}
+
+pub struct FetchError {
+    pub code: RDKafkaErrorCode,
+    /// Of the batch that it is about, if any.
+    pub offset: i64,
+    pub reason: String,
+}
+
+impl FetchError {
+    /// Whether it is about a batch that cannot be read. librdkafka may go on with the next batch after it.
+    pub fn leaves_gap(&self) -> bool {
+        use RDKafkaErrorCode::{BadCompression, BadMessage, NotImplemented};
+        matches!(self.code, BadCompression | BadMessage | NotImplemented)
+    }
 }
 
 pub struct Record<'a>(&'a rd::rd_kafka_message_t);
@@ -79,10 +94,11 @@ impl PartitionQueue {
             each(match message.err {
                 RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR => Fetched::Record(Record(message)),
                 RDKafkaRespErr::RD_KAFKA_RESP_ERR__PARTITION_EOF => Fetched::End(message.offset),
-                code => Fetched::Error(
-                    code.into(),
-                    String::from_utf8_lossy(Record(message).value().unwrap_or_default()).into(),
-                ),
+                code => Fetched::Error(FetchError {
+                    code: code.into(),
+                    offset: message.offset,
+                    reason: String::from_utf8_lossy(Record(message).value().unwrap_or_default()).into(),
+                }),
             });
             // SAFETY: `each` cannot have kept a borrow of it.
             unsafe { rd::rd_kafka_message_destroy(pointer) };
@@ -119,6 +135,27 @@ impl<'a> Record<'a> {
     pub fn timestamp_millis(&self) -> Option<i64> {
         // SAFETY: the message is alive, and the kind of timestamp may be left unasked.
         Some(unsafe { rd::rd_kafka_message_timestamp(self.0, ptr::null_mut()) }).filter(|millis| *millis != -1)
+    }
+
+    /// The epoch of the leader that wrote it, if the broker says.
+    pub fn leader_epoch(&self) -> Option<i32> {
+        // SAFETY: the message is alive.
+        Some(unsafe { rd::rd_kafka_message_leader_epoch(self.0) }).filter(|epoch| *epoch >= 0)
+    }
+
+    pub fn to_message(&self) -> Message {
+        let header = |(name, value): (&[u8], Option<&[u8]>)| Header {
+            name: String::from_utf8_lossy(name).into_owned(),
+            value: value.map(Vec::from),
+        };
+        Message {
+            offset: self.offset(),
+            leader_epoch: self.leader_epoch(),
+            timestamp_millis: self.timestamp_millis(),
+            key: self.key().map(Vec::from),
+            value: self.value().map(Vec::from),
+            headers: self.headers().map(header).collect(),
+        }
     }
 
     pub fn headers(&self) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> {

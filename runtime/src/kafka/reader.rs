@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
+use rdkafka::metadata::MetadataTopic;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::native::topic_id;
-use super::{Complaints, PATIENCE, PartitionQueue, RETRY_AFTER, Unreachable};
+use super::{Complaints, PATIENCE, PartitionQueue, RETRY_AFTER, TopicPartition, Unreachable};
 
 pub struct Reader {
     pub consumer: BaseConsumer<Complaints>,
@@ -36,19 +37,26 @@ impl Reader {
 
     /// How many partitions a topic has, or `None` if there is no such topic.
     pub fn partition_count(&self, topic: &str) -> Result<Option<i32>> {
+        self.describe(topic, |topic| topic.partitions().len() as i32)
+    }
+
+    /// The fewest replicas that a partition of the topic has, or `None` if there is no such topic.
+    pub fn replica_count(&self, topic: &str) -> Result<Option<usize>> {
+        self.describe(topic, |topic| topic.partitions().iter().map(|each| each.replicas().len()).min().unwrap_or(0))
+    }
+
+    fn describe<T>(&self, topic: &str, take: impl FnOnce(&MetadataTopic) -> T) -> Result<Option<T>> {
         let metadata = self.consumer.fetch_metadata(Some(topic), PATIENCE).map_err(|error| self.unanswered(&error))?;
         self.consumer.context().forget_refusal();
-        match metadata
-            .topics()
-            .first()
-            .map(|topic| (topic.error().map(RDKafkaErrorCode::from), topic.partitions().len()))
-        {
-            Some((None, partitions)) => Ok(Some(partitions as i32)),
-            Some((Some(RDKafkaErrorCode::UnknownTopicOrPartition), _)) | None => Ok(None),
-            Some((Some(code @ (RDKafkaErrorCode::TopicAuthorizationFailed | RDKafkaErrorCode::InvalidTopic)), _)) => {
-                bail!("cannot use the topic {topic}: {code}")
+        let Some(found) = metadata.topics().first() else { return Ok(None) };
+        match found.error().map(RDKafkaErrorCode::from) {
+            None => Ok(Some(take(found))),
+            Some(RDKafkaErrorCode::UnknownTopicOrPartition) => Ok(None),
+            Some(RDKafkaErrorCode::TopicAuthorizationFailed) => {
+                bail!("Kafka does not allow this user to Describe the topic {topic}, which Read or Write would imply")
             }
-            Some((Some(code), _)) => bail!(Unreachable(format!("cannot use the topic {topic}: {code}"))),
+            Some(code @ RDKafkaErrorCode::InvalidTopic) => bail!("cannot use the topic {topic}: {code}"),
+            Some(code) => bail!(Unreachable(format!("cannot use the topic {topic}: {code}"))),
         }
     }
 
@@ -63,8 +71,8 @@ impl Reader {
 
     /// One partition's first offset, and its end.
     pub fn span(&self, topic: &str, partition: i32) -> Result<std::ops::Range<i64>> {
-        let offset = |at: Offset| Ok::<_, anyhow::Error>(self.offsets(topic, partition + 1, at)?.pop().unwrap_or(0));
-        Ok(offset(Offset::Beginning)?..offset(Offset::End)?)
+        let partition = TopicPartition::new(topic, partition);
+        Ok(self.offset_of(&partition, Offset::Beginning)?..self.offset_of(&partition, Offset::End)?)
     }
 
     pub fn topics(&self) -> Vec<String> {
@@ -76,15 +84,32 @@ impl Reader {
     /// Each partition's offset at its beginning, its end, or a time in milliseconds (-1 if it has
     /// nothing so late). The end depends on the reader's `isolation.level`.
     pub fn offsets(&self, topic: &str, partitions: i32, at: Offset) -> Result<Vec<i64>> {
+        let partitions: Vec<_> = (0..partitions).map(|partition| TopicPartition::new(topic, partition)).collect();
+        self.offsets_of(&partitions, at)
+    }
+
+    pub fn offset_of(&self, partition: &TopicPartition, at: Offset) -> Result<i64> {
+        Ok(self.offsets_of(std::slice::from_ref(partition), at)?[0])
+    }
+
+    /// Like [`Self::offsets`], for partitions of any topics.
+    pub fn offsets_of(&self, partitions: &[TopicPartition], at: Offset) -> Result<Vec<i64>> {
         let ask = || -> KafkaResult<Vec<i64>> {
             let mut asked = TopicPartitionList::new();
-            (0..partitions).try_for_each(|partition| asked.add_partition_offset(topic, partition, at))?;
+            partitions.iter().try_for_each(|each| asked.add_partition_offset(&each.topic, each.partition, at))?;
             let answered = self.consumer.offsets_for_times(asked, PATIENCE)?;
-            answered
-                .elements()
-                .iter()
-                .map(|answer| answer.error().map(|()| answer.offset().to_raw().unwrap_or(-1)))
-                .collect()
+            let offset = |each: &TopicPartition| {
+                let unanswered = KafkaError::MetadataFetch(RDKafkaErrorCode::LeaderNotAvailable);
+                let answer = answered.find_partition(&each.topic, each.partition).ok_or(unanswered.clone())?;
+                answer.error()?;
+                match (answer.offset(), at) {
+                    (Offset::Offset(offset), _) => Ok(offset),
+                    (_, Offset::Offset(_)) => Ok(-1),
+                    // librdkafka leaves the question in place for a partition that has no leader.
+                    _ => Err(unanswered),
+                }
+            };
+            partitions.iter().map(offset).collect()
         };
         // A topic that was just made has no leaders for a moment.
         let began = Instant::now();
@@ -109,5 +134,14 @@ impl Reader {
         assignment.add_partition_offset(topic, partition, Offset::Offset(offset))?;
         self.consumer.incremental_assign(&assignment)?;
         Ok(queue)
+    }
+
+    pub fn unfollow(&self, partition: &TopicPartition) -> Result<()> {
+        let mut assignment = TopicPartitionList::new();
+        assignment.add_partition(&partition.topic, partition.partition);
+        if self.consumer.assignment()?.find_partition(&partition.topic, partition.partition).is_some() {
+            self.consumer.incremental_unassign(&assignment)?;
+        }
+        Ok(())
     }
 }

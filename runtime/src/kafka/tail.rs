@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use crossbeam_channel::Receiver;
 use rdkafka::error::RDKafkaErrorCode as Code;
 
-use super::{Brokers, Fetched, PATIENCE, PartitionQueue, Reader, Unreachable};
+use super::{Brokers, FetchError, Fetched, PATIENCE, PartitionQueue, ReadDenied, Reader, TopicPartition, Unreachable};
 
 const BYTES_AT_A_TIME: usize = 2 << 20;
 
@@ -24,7 +24,7 @@ pub struct Tail {
     pub reader: Reader,
     woken: Receiver<()>,
     served_at: Instant,
-    place: String,
+    place: TopicPartition,
     /// The offset after all that has been taken, with the markers of transactions.
     pub next: i64,
 }
@@ -34,8 +34,7 @@ impl Tail {
         let reader =
             brokers.reader("streamhost", &[("isolation.level", "read_committed"), ("fetch.wait.max.ms", "100")])?;
         let (wake, woken) = crossbeam_channel::bounded(1);
-        let (queue, place) =
-            (reader.follow(topic, partition, next, wake)?, format!("partition {partition} of {topic}"));
+        let (queue, place) = (reader.follow(topic, partition, next, wake)?, TopicPartition::new(topic, partition));
         Ok(Self { queue, reader, woken, served_at: Instant::now(), place, next })
     }
 
@@ -65,7 +64,7 @@ impl Tail {
     }
 
     fn waiting(&mut self) -> Result<Vec<Entry>> {
-        let (mut entries, mut bytes, mut failure) = (Vec::new(), 0, None);
+        let (mut entries, mut bytes, mut failure) = (Vec::new(), 0, None::<FetchError>);
         while bytes < BYTES_AT_A_TIME {
             let taken = self.queue.take(16, |fetched| match fetched {
                 Fetched::Record(record) => {
@@ -75,7 +74,7 @@ impl Tail {
                     entries.push(Entry { offset: record.offset(), key, value });
                 }
                 Fetched::End(next) => self.next = self.next.max(next),
-                Fetched::Error(code, reason) => failure = Some((code, reason)),
+                Fetched::Error(error) => failure = failure.take().filter(FetchError::leaves_gap).or(Some(error)),
             });
             if taken == 0 {
                 break;
@@ -84,11 +83,14 @@ impl Tail {
         let (place, next) = (&self.place, self.next);
         match failure {
             // A process that has lost its task may find that the new owner has trimmed the topic.
-            Some((Code::AutoOffsetReset | Code::OffsetOutOfRange | Code::LogTruncation, _)) => {
+            Some(FetchError { code: Code::AutoOffsetReset | Code::OffsetOutOfRange | Code::LogTruncation, .. }) => {
                 bail!(Unreachable(format!("{place} no longer has offset {next}")))
             }
-            Some((Code::TopicAuthorizationFailed, reason)) => bail!("cannot read {place}: {reason}"),
-            Some((_, reason)) => tracing::warn!("{place}: {reason}"),
+            Some(error) if error.code == Code::TopicAuthorizationFailed => bail!(ReadDenied(place.topic.clone())),
+            Some(error) if error.leaves_gap() => {
+                bail!("cannot read {place}: {}", error.reason)
+            }
+            Some(error) => tracing::warn!("{place}: {}", error.reason),
             None => {}
         }
         Ok(entries)

@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use jiff::tz::TimeZone;
 
-use crate::manifest::{Cluster, Document, Invalid};
+use crate::manifest::{Cluster, Document, Invalid, Kafka};
 use crate::time::SECOND;
 
 /// Names become parts of paths, topics and metrics.
@@ -32,6 +32,13 @@ pub fn check_properties(
         crate::kafka::check_property(name, value)
             .map_err(|error| document.error(&[path, &[name]].concat(), error.to_string()))
     })
+}
+
+pub fn check_kafka(document: &Document, kafka: &Kafka) -> Result<(), Invalid> {
+    if kafka.replicas.is_some_and(|replicas| !(1..=100).contains(&replicas)) {
+        return Err(document.error(&["kafka", "replicas"], "expected a number from 1 to 100"));
+    }
+    check_properties(document, &["kafka", "properties"], &kafka.properties)
 }
 
 pub fn check_cluster(document: &Document, cluster: &Cluster) -> Result<(), Invalid> {

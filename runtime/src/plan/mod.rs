@@ -30,7 +30,7 @@ use crate::plugin::{Code, Plugin, Settings};
 use crate::step::Op;
 use crate::text::suggest;
 use crate::time::{MILLISECOND, SECOND};
-use checks::{check_cluster, check_name, check_properties, zone_named};
+use checks::{check_cluster, check_kafka, check_name, zone_named};
 
 #[derive(Clone)]
 pub struct Plan {
@@ -106,7 +106,7 @@ impl Plan {
             return Err(document.error(&["version"], format!("expected version 1, found {}", manifest.version)));
         }
         check_name(document, &["name"], &manifest.name)?;
-        check_properties(document, &["kafka", "properties"], &manifest.kafka.properties)?;
+        check_kafka(document, &manifest.kafka)?;
         check_cluster(document, &manifest.cluster)?;
         let zone = match &manifest.timezone {
             Some(name) => zone_named(name).map_err(|message| document.error(&["timezone"], message))?,

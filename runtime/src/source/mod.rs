@@ -10,6 +10,7 @@ mod survey;
 mod topic;
 mod topics;
 mod translated;
+mod truncation;
 
 use std::collections::BTreeMap;
 
@@ -21,6 +22,7 @@ pub use probe::{Answer, Probe};
 pub use topic::{Start, Topic, TopicOptions};
 pub use topics::Topics;
 pub use translated::Translated;
+pub use truncation::Fingerprint;
 
 use crate::decode::Chunk;
 
@@ -38,6 +40,8 @@ pub struct Position {
     pub empty_at: Option<i64>,
     /// Whether this run will read no more of it.
     pub finished: bool,
+    /// The last record that was read, by which a later run notices that the log was cut back.
+    pub last_record: Option<Fingerprint>,
 }
 
 #[derive(Clone, Copy)]
@@ -55,6 +59,10 @@ pub trait Source: Send {
     fn read(&mut self, demand: Demand<'_>) -> Result<Vec<Chunk>>;
 
     fn positions(&self) -> &BTreeMap<i32, Position>;
+
+    fn last_records(&self) -> BTreeMap<i32, Fingerprint> {
+        self.positions().iter().filter_map(|(id, position)| Some((*id, position.last_record?))).collect()
+    }
 
     /// Differs between two inputs whose offsets must not be mixed up.
     fn identity(&self) -> Option<String>;

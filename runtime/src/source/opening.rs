@@ -3,19 +3,27 @@
 use anyhow::{Result, anyhow, bail};
 use rdkafka::Offset;
 
+use super::truncation::{Fingerprint, TruncationCheck};
 use super::{Start, Topic, TopicOptions};
-use crate::kafka::Reader;
+use crate::kafka::{Brokers, Reader, TopicPartition, Unreachable};
 use crate::text::{count, nearest};
 use crate::time::MILLISECOND;
 
 pub struct Opening {
     pub id: Option<String>,
-    /// Each one's number, its next offset, and its end.
-    pub partitions: Vec<(i32, i64, i64)>,
+    pub partitions: Vec<PartitionStart>,
+}
+
+pub struct PartitionStart {
+    pub partition: i32,
+    pub next: i64,
+    pub end: i64,
+    /// The last record that was read before, if the log still has it.
+    pub last_record: Option<Fingerprint>,
 }
 
 impl Opening {
-    pub fn find(reader: &Reader, topic: &Topic, options: &TopicOptions<'_>) -> Result<Self> {
+    pub fn find(brokers: &Brokers, reader: &Reader, topic: &Topic, options: &TopicOptions<'_>) -> Result<Self> {
         let name = &topic.name;
         let Some(partitions) = reader.partition_count(name)? else {
             let topics = reader.topics();
@@ -26,6 +34,9 @@ impl Opening {
                 near.unwrap_or_default()
             );
         };
+        if let Some(partition) = options.only.filter(|only| *only >= partitions) {
+            bail!(Unreachable(format!("the broker does not know of partition {partition} of {name} yet")));
+        }
         let id = reader.topic_id(name);
         if options.resume.and_then(|(_, id)| id).zip(id.as_deref()).is_some_and(|(then, now)| then != now) {
             return Err(made_again(name));
@@ -41,6 +52,7 @@ impl Opening {
             _ => firsts.clone(),
         };
         let mut opening = Self { id, partitions: Vec::new() };
+        let mut check = TruncationCheck::new(brokers);
         for (partition, ((start, first), end)) in (0..).zip(starts.into_iter().zip(firsts).zip(ends)) {
             if options.only.is_some_and(|only| only != partition) {
                 continue;
@@ -51,7 +63,17 @@ impl Opening {
             } else if next < first {
                 tracing::warn!("{}; going on without them", gone(name, partition, first - next));
             }
-            opening.partitions.push((partition, next.max(first), end));
+            let last_record = options.last_records.and_then(|records| records.get(&partition).copied());
+            let last_record = last_record.filter(|record| record.offset >= first);
+            let mut start = PartitionStart { partition, next: next.max(first), end, last_record };
+            if let Some(cut) = check.run(&TopicPartition::new(name, partition), first, &mut start)? {
+                if !options.skip_missing {
+                    bail!("{cut}. Run with --skip-missing to keep the state and go on from offset {}", cut.at);
+                }
+                tracing::warn!("{cut}; going on from offset {}", cut.at);
+                start = PartitionStart { next: cut.at, last_record: None, ..start };
+            }
+            opening.partitions.push(start);
         }
         Ok(opening)
     }
@@ -72,7 +94,8 @@ fn gone(topic: &str, partition: i32, records: i64) -> String {
 pub fn lost(topic: &str, partition: i32, next: i64, first: i64) -> anyhow::Error {
     if first <= next {
         return anyhow!(
-            "partition {partition} of {topic} ends before offset {next}, which was already read; `streamhost reset` starts over"
+            "partition {partition} of {topic} has been cut back to before offset {next}, which was already read. Run with \
+             --skip-missing to keep the state and go on from the cut"
         );
     }
     anyhow!("{}; run with --skip-missing to go on without them", gone(topic, partition, first - next))

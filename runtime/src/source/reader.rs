@@ -7,19 +7,23 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use crossbeam_channel::{Receiver, Sender};
 use rdkafka::Offset;
-use rdkafka::error::RDKafkaErrorCode;
+use rdkafka::error::RDKafkaErrorCode as Code;
 
 use super::group::Group;
-use super::opening::{Opening, lost, made_again};
+use super::opening::{Opening, PartitionStart, lost, made_again};
 use super::probe::Probe;
-use super::{Demand, Offsets, Position, Source, Topic, TopicOptions};
+use super::{Demand, Fingerprint, Offsets, Position, Source, Topic, TopicOptions};
 use crate::decode::{Chunk, Envelope, Layout, Place, Record, Spec};
-use crate::kafka::{Brokers, Fetched, PartitionQueue, Reader};
+use crate::kafka::{Brokers, FetchError, Fetched, PartitionQueue, ReadDenied, Reader, TopicPartition};
+use crate::text::size;
 use crate::time::MILLISECOND;
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// A chunk's size is looked at after this many records.
 const RECORDS_AT_A_TIME: usize = 256;
+/// The property that limits what a compressed batch may expand to, and librdkafka's default for it.
+const BATCH_LIMIT: &str = "receive.message.max.bytes";
+const DEFAULT_BATCH_LIMIT_BYTES: u64 = 100_000_000;
 
 pub struct TopicSource {
     /// Each with the offset to stop at. They are dropped before the reader, as they must be.
@@ -31,6 +35,9 @@ pub struct TopicSource {
     layout: Arc<Layout>,
     wants_envelopes: bool,
     until_end: bool,
+    skip_missing: bool,
+    /// The most that a batch of records may expand to.
+    largest_batch_bytes: u64,
     /// Whether it takes on partitions that are added while it runs.
     grows: bool,
     group: Option<Group>,
@@ -43,7 +50,7 @@ impl TopicSource {
     pub fn open(brokers: &Brokers, topic: &Topic, spec: &Spec, options: &TopicOptions<'_>) -> Result<Self> {
         let (brokers, name) = (brokers.with(&topic.properties), &topic.name);
         let reader = brokers.reader(options.group.unwrap_or("streamhost"), &[])?;
-        let Opening { id, partitions } = Opening::find(&reader, topic, options)?;
+        let Opening { id, partitions } = Opening::find(&brokers, &reader, topic, options)?;
         let probe = Probe::start(&brokers, name, options.only.is_some())?;
         let enveloped = |place: &Place| {
             matches!(place, Place::Key | Place::Header(_) | Place::Headers | Place::Timestamp | Place::Topic(_))
@@ -57,13 +64,19 @@ impl TopicSource {
             layout: Layout::of_topic(spec),
             wants_envelopes: spec.fields.iter().any(|field| enveloped(&field.place)),
             until_end: options.until_end,
+            skip_missing: options.skip_missing,
+            largest_batch_bytes: brokers
+                .properties
+                .get(BATCH_LIMIT)
+                .and_then(|bytes| bytes.parse().ok())
+                .unwrap_or(DEFAULT_BATCH_LIMIT_BYTES),
             grows: !options.until_end && options.only.is_none(),
             group: options.group.map(|group| Group::start(brokers.reader(group, &[])?, name.clone())).transpose()?,
             probe,
             wake: crossbeam_channel::bounded(1),
             trouble: None,
         };
-        partitions.into_iter().try_for_each(|(partition, next, end)| source.follow(partition, next, end))?;
+        partitions.into_iter().try_for_each(|start| source.follow(start))?;
         Ok(source)
     }
 
@@ -72,13 +85,64 @@ impl TopicSource {
         &self.wake.1
     }
 
-    fn follow(&mut self, partition: i32, next: i64, end: i64) -> Result<()> {
+    fn follow(&mut self, PartitionStart { partition, next, end, last_record }: PartitionStart) -> Result<()> {
         let stop = if self.until_end { end } else { i64::MAX };
-        self.queues.insert(partition, (self.reader.follow(&self.name, partition, next, self.wake.0.clone())?, stop));
-        self.positions.insert(
-            partition,
-            Position { next, end: Some(end), backlog: next < end, empty_at: None, finished: next >= stop },
-        );
+        // librdkafka checks for truncation after a change of leader only once it has fetched a record.
+        let fetch_from = last_record.map_or(next, |record| record.offset.min(next));
+        let queue = self.reader.follow(&self.name, partition, fetch_from, self.wake.0.clone())?;
+        self.queues.insert(partition, (queue, stop));
+        let position =
+            Position { next, end: Some(end), backlog: next < end, empty_at: None, finished: next >= stop, last_record };
+        self.positions.insert(partition, position);
+        Ok(())
+    }
+
+    fn meet_failure(&mut self, partition: i32, next: i64, failure: FetchError) -> Result<()> {
+        let (topic, reason) = (&self.name, &failure.reason);
+        match failure.code {
+            Code::AutoOffsetReset | Code::OffsetOutOfRange | Code::LogTruncation => {
+                if self.reader.topic_id(topic).zip(self.id.as_ref()).is_some_and(|(now, then)| now != *then) {
+                    return Err(made_again(topic));
+                }
+                let first = self.reader.span(topic, partition)?.start;
+                Err(lost(topic, partition, next, first))
+            }
+            Code::TopicAuthorizationFailed => bail!(ReadDenied(topic.clone())),
+            Code::BadCompression => self.meet_unreadable(partition, next.max(failure.offset), reason),
+            _ if failure.leaves_gap() => {
+                bail!("cannot read partition {partition} of {topic} at offset {next}: {reason}")
+            }
+            _ => {
+                tracing::warn!("partition {partition} of {topic}: {reason}");
+                Ok(())
+            }
+        }
+    }
+
+    /// Stops at a batch that cannot be decompressed, or passes one of its records if the user has allowed that.
+    fn meet_unreadable(&mut self, partition: i32, offset: i64, reason: &str) -> Result<()> {
+        let place = TopicPartition::new(&self.name, partition);
+        if !self.skip_missing {
+            bail!(
+                "cannot read {place} at offset {offset}: its batch is damaged, or expands to more than the limit of {} \
+                 ({reason}). Either raise `{BATCH_LIMIT}` in the source's `kafka.properties`, or run with \
+                 --skip-missing to go on without that batch",
+                size(self.largest_batch_bytes)
+            );
+        }
+        tracing::warn!("going on without offset {offset} of {place}, which cannot be decompressed");
+        let (Some(position), Some((queue, stop))) =
+            (self.positions.get_mut(&partition), self.queues.remove(&partition))
+        else {
+            return Ok(());
+        };
+        drop(queue);
+        self.reader.unfollow(&place)?;
+        position.next = stop.min(offset + 1);
+        position.finished = position.next >= stop;
+        position.last_record = None;
+        let queue = self.reader.follow(&self.name, partition, position.next, self.wake.0.clone())?;
+        self.queues.insert(partition, (queue, stop));
         Ok(())
     }
 
@@ -107,7 +171,8 @@ impl TopicSource {
                 .and_then(|_| self.reader.offsets(&self.name, answer.ends.len() as i32, Offset::Beginning));
             for (first, end) in firsts.unwrap_or_default().into_iter().zip(&answer.ends).skip(self.queues.len()) {
                 tracing::info!("the topic {} has gained partition {}", self.name, self.queues.len());
-                self.follow(self.queues.len() as i32, first, *end)?;
+                let partition = self.queues.len() as i32;
+                self.follow(PartitionStart { partition, next: first, end: *end, last_record: None })?;
             }
         }
         for (partition, position) in &mut self.positions {
@@ -124,8 +189,12 @@ impl TopicSource {
             return Ok(None);
         };
         let (mut chunk, mut failure) = (Chunk::new(partition, self.layout.clone()), None);
-        while chunk.records.len() < most && chunk.data.len() < CHUNK_BYTES && !position.finished {
+        let mut last_record = None;
+        while chunk.records.len() < most && chunk.data.len() < CHUNK_BYTES && !position.finished && failure.is_none() {
             let taken = queue.take(RECORDS_AT_A_TIME.min(most - chunk.records.len()), |fetched| match fetched {
+                // Nothing may pass records that could not be read.
+                _ if failure.as_ref().is_some_and(|failure: &FetchError| failure.leaves_gap()) => {}
+                Fetched::Record(record) if record.offset() < position.next => {}
                 Fetched::Record(record) if record.offset() >= *stop => position.next = position.next.max(*stop),
                 Fetched::Record(record) => {
                     let value = record.value().map(|value| chunk.append(value));
@@ -139,11 +208,17 @@ impl TopicSource {
                         let timestamp = record.timestamp_millis().map(|millis| millis.saturating_mul(MILLISECOND));
                         chunk.envelopes.push(Envelope { key, headers, timestamp });
                     }
+                    last_record = Some(Fingerprint {
+                        offset: record.offset(),
+                        leader_epoch: record.leader_epoch(),
+                        timestamp_millis: record.timestamp_millis(),
+                        value_hash: 0,
+                    });
                     (position.next, position.backlog, position.empty_at) = (record.offset() + 1, true, None);
                 }
                 // This is also how the offset gets past transaction markers and aborted records.
                 Fetched::End(next) => (position.next, position.backlog) = (position.next.max(next.min(*stop)), false),
-                Fetched::Error(code, reason) => failure = Some((code, reason)),
+                Fetched::Error(error) => failure = Some(error),
             });
             position.finished = position.next >= *stop;
             position.backlog &= !position.finished;
@@ -153,30 +228,12 @@ impl TopicSource {
                 chunk.data.reserve((CHUNK_BYTES + CHUNK_BYTES / 4).saturating_sub(chunk.data.len()));
             }
         }
-        let (topic, next) = (&self.name, position.next);
-        match failure {
-            Some((
-                RDKafkaErrorCode::AutoOffsetReset
-                | RDKafkaErrorCode::OffsetOutOfRange
-                | RDKafkaErrorCode::LogTruncation,
-                _,
-            )) => {
-                if self.reader.topic_id(topic).zip(self.id.as_ref()).is_some_and(|(now, then)| now != *then) {
-                    return Err(made_again(topic));
-                }
-                let first = self.reader.span(topic, partition)?.start;
-                return Err(lost(topic, partition, next, first));
-            }
-            Some((
-                RDKafkaErrorCode::TopicAuthorizationFailed
-                | RDKafkaErrorCode::BadCompression
-                | RDKafkaErrorCode::NotImplemented,
-                reason,
-            )) => {
-                bail!("cannot read partition {partition} of {topic} at offset {next}: {reason}")
-            }
-            Some((_, reason)) => tracing::warn!("partition {partition} of {topic}: {reason}"),
-            None => {}
+        if let Some(record) = last_record {
+            position.last_record = Some(record.with_value(chunk.value(chunk.records.len() - 1)));
+        }
+        let next = position.next;
+        if let Some(failure) = failure {
+            self.meet_failure(partition, next, failure)?;
         }
         Ok(Some(chunk).filter(|chunk| !chunk.records.is_empty()))
     }

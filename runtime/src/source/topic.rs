@@ -1,8 +1,10 @@
 //! Which topics to read, and from where.
 
+use std::collections::BTreeMap;
+
 use indexmap::IndexMap;
 
-use super::Offsets;
+use super::{Fingerprint, Offsets};
 
 #[derive(Clone, PartialEq)]
 pub struct Topic {
@@ -31,6 +33,8 @@ pub struct TopicOptions<'a> {
     pub group: Option<&'a str>,
     /// A checkpoint's offsets, and the id that the topic had then.
     pub resume: Option<(&'a Offsets, Option<&'a str>)>,
+    /// The last record that the checkpoint had read of each partition.
+    pub last_records: Option<&'a BTreeMap<i32, Fingerprint>>,
     pub until_end: bool,
     pub skip_missing: bool,
     /// The one partition to read, where others have the rest.

@@ -23,17 +23,20 @@ fn own(topic: usize, partition: i32) -> Option<i32> {
     Some(Origin::of(partition)).filter(|origin| origin.topic == topic).map(|origin| origin.partition)
 }
 
-fn own_offsets(topic: usize, offsets: &Offsets) -> Offsets {
-    offsets.iter().filter_map(|(partition, next)| Some((own(topic, *partition)?, *next))).collect()
+/// This topic's share of some values, by the partitions' own numbers.
+fn own_values<T: Copy>(topic: usize, values: &BTreeMap<i32, T>) -> BTreeMap<i32, T> {
+    values.iter().filter_map(|(partition, value)| Some((own(topic, *partition)?, *value))).collect()
 }
 
 impl Topics {
     pub fn open(brokers: &Brokers, topics: &Topic, spec: &Spec, options: &TopicOptions<'_>) -> Result<Self> {
         let open = |(at, name): (usize, &str)| {
-            let offsets = options.resume.map(|(offsets, _)| own_offsets(at, offsets));
+            let offsets = options.resume.map(|(offsets, _)| own_values(at, offsets));
             let id = options.resume.and_then(|(_, ids)| ids?.split(',').nth(at)).filter(|id| !id.is_empty());
             let only = options.only.and_then(|only| own(at, only));
-            let options = TopicOptions { resume: offsets.as_ref().map(|offsets| (offsets, id)), only, ..*options };
+            let last_records = options.last_records.map(|last_records| own_values(at, last_records));
+            let resume = offsets.as_ref().map(|offsets| (offsets, id));
+            let options = TopicOptions { resume, last_records: last_records.as_ref(), only, ..*options };
             Ok((at, TopicSource::open(brokers, &Topic { name: name.into(), ..topics.clone() }, spec, &options)?))
         };
         let wanted =
@@ -92,7 +95,7 @@ impl Source for Topics {
     }
 
     fn committed(&mut self, offsets: &Offsets, last: bool) {
-        self.sources.iter_mut().for_each(|(&topic, source)| source.committed(&own_offsets(topic, offsets), last));
+        self.sources.iter_mut().for_each(|(&topic, source)| source.committed(&own_values(topic, offsets), last));
     }
 
     fn trouble(&self) -> Option<String> {

@@ -55,7 +55,7 @@ impl Run {
         let (brokers, Some(topic)) = (self.pipeline.needed_brokers(plan)?, plan.source.feed.topic()) else {
             bail!(no_brokers())
         };
-        let (name, (checkpoints, checkpoint)) = (run_name(&plan.name, setting.side_run), setting.checkpoint()?);
+        let (name, (_, checkpoint)) = (run_name(&plan.name, setting.side_run), setting.checkpoint()?);
         let sinks = Arc::new(Sinks {
             plan: plan.clone(),
             brokers: brokers.clone(),
@@ -83,13 +83,13 @@ impl Run {
             },
             monitor: setting.monitor.clone(),
         };
-        let checkpoints = std::cell::Cell::new(checkpoints);
         let check_sinks = |checkpoint: Option<&Checkpoint>| {
             let outlets = sinks.wiring(&setting.progress_name(&plan.name)?).outlets()?;
             if let Some(Checkpoint { meta, outbox, .. }) = checkpoint {
                 // The single process may have died before a sink had its last epoch.
+                let (checkpoints, _) = setting.checkpoint()?;
                 let mut committer =
-                    Committer::new(checkpoints.take(), outlets, Arc::new(SystemClock), setting.monitor.clone());
+                    Committer::new(checkpoints, outlets, Arc::new(SystemClock), setting.monitor.clone());
                 return committer.start(Some((meta.clone(), outbox.clone())), resync_sinks);
             }
             for mut outlet in outlets.all.into_iter().filter(|_| !resync_sinks && !setting.side_run) {

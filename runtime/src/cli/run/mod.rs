@@ -76,7 +76,7 @@ struct Recovery {
     /// Drop one step's state and keep the rest
     #[arg(long, value_name = "STEP")]
     reset_step: Vec<String>,
-    /// Go on although the topic has deleted records that were not yet read
+    /// Go on although records of the topic were deleted before they were read, were cut off its log, or cannot be read
     #[arg(long)]
     skip_missing: bool,
     /// Go on although a sink is ahead of the checkpoint or behind it

@@ -190,6 +190,7 @@ impl Run {
                 let options = TopicOptions {
                     group: (!setting.side_run).then_some(&plan.name),
                     resume: resumed.then_some((&mark.offsets, mark.identity.as_deref())),
+                    last_records: Some(&mark.last_records),
                     until_end: self.until_end,
                     skip_missing: self.recovery.skip_missing,
                     only: None,

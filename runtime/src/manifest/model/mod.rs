@@ -92,6 +92,9 @@ pub struct Kafka {
     pub brokers: Option<String>,
     /// The URL of a Confluent-style schema registry, with any user and password in it.
     pub schema_registry: Option<String>,
+    /// How many replicas the topics that streamhost makes have. 3 by default, or as many as there are brokers.
+    #[schemars(range(min = 1, max = 100))]
+    pub replicas: Option<u16>,
     /// librdkafka properties for every client.
     #[serde(default)]
     pub properties: IndexMap<String, String>,

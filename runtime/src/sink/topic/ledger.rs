@@ -4,12 +4,17 @@ use anyhow::{Context, Result, bail};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::kafka::{Admin, Brokers, Tail};
+use crate::kafka::transaction::{Scope, TransactionalWriter};
+use crate::kafka::{Admin, Brokers, Tail, TopicPartition, TopicSpec};
 use crate::sink::{Claim, Progress};
 
 const FORMAT: u32 = 1;
-/// Small segments are compacted soon, which keeps the topic quick to read.
-const SETTINGS: [(&str, &str); 2] = [("cleanup.policy", "compact"), ("segment.bytes", "1048576")];
+const TOPIC_SPEC: TopicSpec<'static> = TopicSpec {
+    partitions: Some(1),
+    settings: &[("cleanup.policy", "compact")],
+    // Small segments are compacted soon, which keeps the topic quick to read.
+    hints: &[("segment.bytes", "1048576")],
+};
 
 #[derive(Deserialize)]
 struct Entry {
@@ -41,7 +46,16 @@ impl Ledger {
 
     pub fn open(&mut self, admin: &Admin) -> Result<()> {
         self.output_id = admin.reader.topic_id(&self.output);
-        admin.ensure_topic(&self.topic, Some(1), &SETTINGS).map(drop)
+        admin.ensure_topic(&self.topic, &TOPIC_SPEC).map(drop)
+    }
+
+    /// A record of progress is the commit record of its transaction.
+    pub fn scope(&self, output_partitions: i32) -> Scope {
+        Scope {
+            commit_partition: TopicPartition::new(&self.topic, 0),
+            commit_key: self.key.clone(),
+            outputs: (0..output_partitions).map(|partition| TopicPartition::new(&self.output, partition)).collect(),
+        }
     }
 
     /// Whether there are both a progress topic and the topic that it speaks of.
@@ -54,9 +68,24 @@ impl Ledger {
         json!({"format": FORMAT, "epoch": epoch, "run": run, "topic_id": self.output_id}).to_string().into_bytes()
     }
 
-    /// Another sink's open transaction hides all that follows it. A reading that must be `sure` waits that out.
-    pub fn read(&self, brokers: &Brokers, admin: &Admin, sure: bool) -> Result<Option<Progress>> {
-        let last = if self.is_kept(admin)? { self.last_value(brokers, admin, sure)? } else { None };
+    /// Reads the progress without shutting anyone out. An open transaction hides all that follows it.
+    pub fn peek(&self, brokers: &Brokers, admin: &Admin) -> Result<Option<Progress>> {
+        let last = if self.is_kept(admin)? { self.last_stable_value(brokers, admin)? } else { None };
+        self.parse(last, admin)
+    }
+
+    /// Reads the progress once the last transaction is known to be whole.
+    pub fn recover(&self, writer: &mut TransactionalWriter, admin: &Admin) -> Result<Option<Progress>> {
+        let mut last = None;
+        writer.recover(0, &|_| false, |record| {
+            if record.key.as_deref() == Some(self.key.as_bytes()) {
+                last.clone_from(&record.value);
+            }
+        })?;
+        self.parse(last, admin)
+    }
+
+    fn parse(&self, last: Option<Vec<u8>>, admin: &Admin) -> Result<Option<Progress>> {
         let Some(last) = last else { return Ok(None) };
         let place = || format!("the record `{}` in the topic {}", self.key, self.topic);
         let entry: Entry = serde_json::from_slice(&last).with_context(|| format!("{} is damaged", place()))?;
@@ -68,13 +97,13 @@ impl Ledger {
         Ok(ids.is_none_or(|(then, now)| then == now).then_some(progress))
     }
 
-    fn last_value(&self, brokers: &Brokers, admin: &Admin, sure: bool) -> Result<Option<Vec<u8>>> {
+    fn last_stable_value(&self, brokers: &Brokers, admin: &Admin) -> Result<Option<Vec<u8>>> {
         let span = admin.reader.span(&self.topic, 0)?;
         if span.is_empty() {
             return Ok(None);
         }
         let (mut tail, mut last) = (Tail::open(brokers, &self.topic, 0, span.start)?, None);
-        let end = if sure { span.end } else { tail.reader.span(&self.topic, 0)?.end };
+        let end = tail.reader.span(&self.topic, 0)?.end;
         tail.read_to(end, |entry| {
             if entry.key == self.key {
                 last = Some(entry.value).filter(|value| !value.is_empty());

@@ -1,20 +1,23 @@
 //! Sends rows to a Kafka topic as JSON or Avro.
 //!
 //! With a claim, an epoch's rows and its record of progress are one transaction. Each sink has a
-//! transactional id of its own, so opening it aborts whatever an older writer left open.
+//! transactional id of its own, so opening it aborts whatever an older writer left open. Reading its
+//! progress then completes a commit of which Kafka has lost a marker.
 
 mod ledger;
 mod record;
 
-use anyhow::{Result, anyhow};
-use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
-use rdkafka::producer::{BaseRecord, Producer as _};
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow, bail};
 
 use super::{Claim, Progress, Shape, Sink, SinkError};
 use crate::data::Batch;
-use crate::kafka::{Admin, Brokers, PATIENCE, Producer, Unreachable};
+use crate::kafka::transaction::{Client, OffsetReaders, TransactionalWriter};
+use crate::kafka::{Admin, Brokers, Outgoing, Producer, TooLarge, TopicSpec, Unreachable};
 use crate::schema::{AvroRows, Registry};
 use crate::text::size;
+use crate::time::SystemClock;
 use ledger::Ledger;
 use record::Records;
 
@@ -31,8 +34,14 @@ pub struct TopicSink {
     /// Set on opening, if there is a registry.
     avro: Option<AvroRows>,
     ledger: Option<Ledger>,
-    producer: Option<Producer>,
+    connection: Option<Connection>,
     limit_bytes: usize,
+    has_checked_replicas: bool,
+}
+
+enum Connection {
+    AtLeastOnce(Producer),
+    ExactlyOnce(TransactionalWriter),
 }
 
 fn failed(error: anyhow::Error) -> SinkError {
@@ -49,8 +58,9 @@ impl TopicSink {
             registry,
             avro: None,
             ledger,
-            producer: None,
+            connection: None,
             limit_bytes: USUAL_LIMIT_BYTES,
+            has_checked_replicas: false,
         })
     }
 
@@ -60,55 +70,91 @@ impl TopicSink {
         limit.and_then(|bytes| bytes.parse().ok()).unwrap_or(USUAL_LIMIT_BYTES)
     }
 
-    fn connect(&mut self) -> Result<Producer> {
-        self.producer = None;
-        self.admin.ensure_topic(&self.topic, None, &[])?;
+    fn connect(&mut self) -> Result<()> {
+        self.connection = None;
+        let partitions = self.admin.ensure_topic(&self.topic, &TopicSpec::default())?;
         self.limit_bytes = self.read_limit();
-        let (message, batch) = (self.limit_bytes.clamp(1_000, 1_000_000_000), self.limit_bytes.clamp(1, 1_000_000));
-        let limits = [("message.max.bytes", &*message.to_string()), ("batch.size", &batch.to_string())];
-        let Some(ledger) = &mut self.ledger else { return Producer::new(&self.brokers, &limits, &[]) };
+        // The limit on a row is checked before sending. A record of progress goes to another topic, and may be larger.
+        let message_bytes = self.limit_bytes.clamp(USUAL_LIMIT_BYTES, 1_000_000_000).to_string();
+        let wanted_batch_bytes = self.brokers.properties.get("batch.size").and_then(|bytes| bytes.parse().ok());
+        let batch_bytes = wanted_batch_bytes.unwrap_or(USUAL_LIMIT_BYTES).min(self.limit_bytes).max(1).to_string();
+        let mut fixed = vec![("message.max.bytes", message_bytes.as_str()), ("batch.size", &batch_bytes)];
+        let Some(ledger) = &mut self.ledger else {
+            self.connection = Some(Connection::AtLeastOnce(Producer::new(&self.brokers, &[], &fixed)?));
+            return Ok(());
+        };
         ledger.open(&self.admin)?;
-        let producer = Producer::new(&self.brokers, &limits, &[("transactional.id", &ledger.transactional_id)])?;
-        producer.take_over(&self.topic).map_err(|error| producer.failure(&error))?;
-        Ok(producer)
+        fixed.push(("transactional.id", &ledger.transactional_id));
+        let producer = Producer::new(&self.brokers, &[], &fixed)?;
+        let readers = OffsetReaders::new(&self.brokers, self.admin.reader.clone())?;
+        let scope = ledger.scope(partitions);
+        let client = Client::take_over(producer, &self.brokers, &readers, &scope)?;
+        let mut writer = TransactionalWriter::new(Box::new(client), scope, Arc::new(SystemClock));
+        writer.abort_hanging()?;
+        self.connection = Some(Connection::ExactlyOnce(writer));
+        Ok(())
     }
 
-    /// `entry` is the ledger's new value, or `Some(None)` to remove it.
-    fn send(&self, records: impl Iterator<Item = Records>, entry: Option<Option<Vec<u8>>>) -> Result<()> {
-        let producer = self.producer.as_ref().ok_or_else(|| anyhow!("it is not open"))?;
-        let failure = |error: KafkaError| producer.failure(&error);
-        if let Some((ledger, entry)) = self.ledger.as_ref().zip(entry.as_ref()) {
-            producer.client.begin_transaction().map_err(failure)?;
-            let record = BaseRecord::with_opaque_to(&ledger.topic, 0).partition(0).key(ledger.key.as_bytes());
-            producer.send(BaseRecord { payload: entry.as_deref(), ..record });
+    fn check_replicas(&mut self) {
+        let Some(ledger) = self.ledger.as_ref().filter(|_| !self.has_checked_replicas) else { return };
+        if let Some(topic) = self.admin.unreplicated([self.topic.as_str(), &ledger.topic]).first() {
+            tracing::warn!(
+                "the topic {topic} has one replica, so the rows committed to {} are only as safe as one broker's disk; \
+                 give it three",
+                self.topic
+            );
         }
-        for records in records {
-            for (key, payload) in records.iter() {
-                producer.send(BaseRecord { key, payload, ..BaseRecord::with_opaque_to(&self.topic, 0) });
+        self.has_checked_replicas = true;
+    }
+
+    /// `entry` is the new record of progress. With none, an exactly-once sink removes its record.
+    fn send(&mut self, batches: impl Iterator<Item = Records>, entry: Option<Vec<u8>>) -> Result<()> {
+        let topic = self.topic.as_str();
+        let send_rows = |send: &mut dyn FnMut(Outgoing<'_>)| {
+            for records in batches {
+                records.iter().for_each(|(key, value)| send(Outgoing { topic, key, value, ..Outgoing::default() }));
             }
-        }
-        producer.flush();
-        let failures = producer.failures();
-        let too_large =
-            |(_, error): &(usize, KafkaError)| error.rdkafka_error_code() == Some(Code::MessageSizeTooLarge);
-        if failures.iter().any(too_large) && self.read_limit() == self.limit_bytes {
-            return Err(anyhow!(
-                "the topic {} takes less than {} at a time; give its limit as the sink's property `message.max.bytes`",
-                self.topic,
+        };
+        let outcome = match &mut self.connection {
+            None => bail!("it is not open"),
+            Some(Connection::AtLeastOnce(producer)) => {
+                send_rows(&mut |record| producer.send(0, record));
+                producer.finish()
+            }
+            Some(Connection::ExactlyOnce(writer)) => {
+                writer.begin()?;
+                send_rows(&mut |record| writer.send(record));
+                writer.commit(entry.as_deref())
+            }
+        };
+        match outcome {
+            Err(error) if error.is::<TooLarge>() && self.read_limit() == self.limit_bytes => Err(anyhow!(
+                "the topic {topic} takes less than {} at a time; give its limit as the sink's property `message.max.bytes`",
                 size(self.limit_bytes as u64)
-            ));
+            )),
+            // The limit has changed, and is read again on opening.
+            Err(error) if error.is::<TooLarge>() => Err(Unreachable(error.to_string()).into()),
+            outcome => outcome,
         }
-        match failures.into_iter().next() {
-            Some((_, error)) => Err(failure(error)),
-            None if entry.is_some() => producer.client.commit_transaction(3 * PATIENCE).map_err(failure),
-            None => Ok(()),
+    }
+
+    fn read_progress(&mut self) -> Result<Option<Progress>> {
+        match (&self.ledger, &mut self.connection) {
+            (None, _) => Ok(None),
+            (Some(ledger), Some(Connection::ExactlyOnce(writer))) => ledger.recover(writer, &self.admin),
+            (Some(ledger), _) => ledger.peek(&self.brokers, &self.admin),
         }
     }
 
     fn clear(&mut self, rows_too: bool) -> Result<()> {
         if self.ledger.as_ref().map_or(Ok(false), |ledger| ledger.is_kept(&self.admin))? {
-            self.producer = Some(self.connect()?);
-            self.send(std::iter::empty(), Some(None))?;
+            self.connect()?;
+            let recovered = self.read_progress();
+            // A record that is damaged, or whose rows are lost, can be removed all the same.
+            if !matches!(&self.connection, Some(Connection::ExactlyOnce(writer)) if writer.is_recovered()) {
+                recovered?;
+            }
+            self.send(std::iter::empty(), None)?;
         }
         if rows_too { self.admin.delete_topic(&self.topic).map(drop) } else { Ok(()) }
     }
@@ -119,13 +165,13 @@ impl Sink for TopicSink {
         if let (Some(registry), None) = (&self.registry, self.avro) {
             self.avro = Some(AvroRows::register(registry, &self.topic, &shape.schema).map_err(failed)?);
         }
-        self.producer = Some(self.connect().map_err(failed)?);
+        self.connect().map_err(failed)?;
+        self.check_replicas();
         Ok(())
     }
 
     fn progress(&mut self) -> Result<Option<Progress>, SinkError> {
-        let Some(ledger) = &self.ledger else { return Ok(None) };
-        ledger.read(&self.brokers, &self.admin, self.producer.is_some()).map_err(failed)
+        self.read_progress().map_err(failed)
     }
 
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
@@ -147,8 +193,9 @@ impl Sink for TopicSink {
         if !refused.is_empty() {
             return Err(SinkError::Refused(refused));
         }
-        let entry = self.ledger.as_ref().zip(progress).map(|(ledger, progress)| Some(ledger.entry(progress)));
-        self.send(batches.iter().map(|batch| Records::of(shape, batch, self.avro)), entry).map_err(failed)
+        let entry = self.ledger.as_ref().zip(progress).map(|(ledger, progress)| ledger.entry(progress));
+        let avro = self.avro;
+        self.send(batches.iter().map(|batch| Records::of(shape, batch, avro)), entry).map_err(failed)
     }
 
     fn forget(&mut self, rows_too: bool) -> Result<(), SinkError> {

@@ -1,0 +1,119 @@
+//! A [`Session`] on real brokers.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::Result;
+use rdkafka::Offset;
+use rdkafka::producer::Producer as _;
+
+use super::{Scope, Session};
+use crate::kafka::{
+    Brokers, Isolation, Outgoing, PATIENCE, Producer, Reader, Scanner, TopicPartition, Visitor, Written,
+};
+
+/// Clients that only ask for offsets, and that any number of sessions may share.
+#[derive(Clone)]
+pub struct OffsetReaders {
+    committed: Arc<Reader>,
+    uncommitted: Arc<Reader>,
+}
+
+impl OffsetReaders {
+    pub fn new(brokers: &Brokers, uncommitted: Arc<Reader>) -> Result<Self> {
+        let committed = brokers.reader("streamhost", &[Isolation::ReadCommitted.property()])?;
+        Ok(Self { committed: Arc::new(committed), uncommitted })
+    }
+}
+
+pub struct Client {
+    producer: Producer,
+    brokers: Brokers,
+    readers: OffsetReaders,
+    /// Made when first needed.
+    committed_scanner: Option<Scanner>,
+    uncommitted_scanner: Option<Scanner>,
+    topic_ids: BTreeMap<String, Option<String>>,
+}
+
+impl Client {
+    /// Fences older producers with this one's transactional id, which aborts the transaction that they left open.
+    pub fn take_over(producer: Producer, brokers: &Brokers, readers: &OffsetReaders, scope: &Scope) -> Result<Self> {
+        producer.take_over(&scope.commit_partition.topic)?;
+        let mut topic_ids = BTreeMap::new();
+        for TopicPartition { topic, .. } in scope.outputs.iter().chain([&scope.commit_partition]) {
+            topic_ids.entry(topic.clone()).or_insert_with(|| readers.uncommitted.topic_id(topic));
+        }
+        Ok(Self {
+            producer,
+            brokers: brokers.clone(),
+            readers: readers.clone(),
+            committed_scanner: None,
+            uncommitted_scanner: None,
+            topic_ids,
+        })
+    }
+}
+
+impl Session for Client {
+    fn begin(&mut self) -> Result<()> {
+        self.producer.client.begin_transaction().map_err(|error| self.producer.failure(&error))
+    }
+
+    fn send(&mut self, record: Outgoing<'_>) {
+        self.producer.send(0, record);
+    }
+
+    fn flush(&mut self) -> Result<Written> {
+        self.producer.finish()?;
+        self.producer.take_written()
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.producer.client.commit_transaction(3 * PATIENCE).map_err(|error| self.producer.failure(&error))
+    }
+
+    fn abort(&mut self) -> Result<()> {
+        self.producer.client.abort_transaction(3 * PATIENCE).map_err(|error| self.producer.failure(&error))
+    }
+
+    fn ends(&mut self, partitions: &[TopicPartition], isolation: Isolation) -> Result<Vec<i64>> {
+        let reader = match isolation {
+            Isolation::ReadCommitted => &self.readers.committed,
+            Isolation::ReadUncommitted => &self.readers.uncommitted,
+        };
+        reader.serve();
+        reader.offsets_of(partitions, Offset::End)
+    }
+
+    fn scan(
+        &mut self,
+        from: &TopicPartition,
+        offsets: Range<i64>,
+        isolation: Isolation,
+        visit: Visitor<'_>,
+    ) -> Result<()> {
+        if offsets.is_empty() {
+            return Ok(());
+        }
+        let slot = match isolation {
+            Isolation::ReadCommitted => &mut self.committed_scanner,
+            Isolation::ReadUncommitted => &mut self.uncommitted_scanner,
+        };
+        let scanner = match slot {
+            Some(scanner) => scanner,
+            None => slot.insert(Scanner::new(&self.brokers, isolation)?),
+        };
+        scanner.scan(from, offsets, visit)
+    }
+
+    fn end_scans(&mut self) {
+        self.committed_scanner = None;
+        self.uncommitted_scanner = None;
+    }
+
+    fn topic_id(&self, topic: &str) -> Option<String> {
+        self.topic_ids.get(topic).cloned().flatten()
+    }
+}

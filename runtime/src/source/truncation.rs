@@ -1,0 +1,153 @@
+//! Notices a partition whose log was cut back, as by an unclean election, a power cut or a restored backup.
+//!
+//! Such a log may have grown past the checkpoint's offset again, with other records than were read there. So the
+//! checkpoint keeps a fingerprint of the last record that it read, and a new run compares that with the log.
+
+use std::fmt;
+use std::ops::{ControlFlow, Range};
+
+use anyhow::Result;
+use rdkafka::Offset;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::opening::PartitionStart;
+use crate::kafka::{Admin, Brokers, Isolation, Message, Scanner, TopicPartition};
+
+/// It is part of checkpoints and changelogs, as JSON.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Fingerprint {
+    pub offset: i64,
+    pub leader_epoch: Option<i32>,
+    pub timestamp_millis: Option<i64>,
+    /// Of 32 bits, which any reader of JSON keeps exactly.
+    pub value_hash: u32,
+}
+
+impl Fingerprint {
+    pub fn with_value(self, value: Option<&[u8]>) -> Self {
+        Self { value_hash: value.map_or(0, |value| xxh3_64(value) as u32), ..self }
+    }
+
+    /// The leader epoch is left out, since a topic that was copied with its offsets has other epochs.
+    fn matches(&self, record: &Message) -> bool {
+        let found = Self { offset: record.offset, timestamp_millis: record.timestamp_millis, ..*self };
+        found.with_value(record.value.as_deref()) == *self
+    }
+}
+
+pub struct Cut {
+    partition: TopicPartition,
+    read_to: i64,
+    /// The first offset whose record, if there is one yet, is not the one that was read there.
+    pub at: i64,
+}
+
+impl fmt::Display for Cut {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { partition, read_to, at } = self;
+        write!(f, "{partition} has been cut back to offset {at}, after it was read up to offset {read_to}")
+    }
+}
+
+/// Its clients are made when first needed.
+pub struct TruncationCheck<'a> {
+    brokers: &'a Brokers,
+    scanner: Option<Scanner>,
+    admin: Option<Admin>,
+}
+
+impl<'a> TruncationCheck<'a> {
+    pub fn new(brokers: &'a Brokers) -> Self {
+        Self { brokers, scanner: None, admin: None }
+    }
+
+    /// `first` is the partition's first offset. A last record that compaction has removed is taken out of `start`.
+    pub fn run(&mut self, partition: &TopicPartition, first: i64, start: &mut PartitionStart) -> Result<Option<Cut>> {
+        let read_to = start.next;
+        // `start.end` may lie before an open transaction.
+        let end = if read_to > start.end { self.admin()?.reader.offset_of(partition, Offset::End)? } else { start.end };
+        let is_whole = match start.last_record {
+            _ if read_to > end => false,
+            None => true,
+            Some(last) => match self.first_record(partition, last.offset..last.offset + 1)? {
+                Some(record) => last.matches(&record),
+                None => {
+                    let is_explained = self.may_have_removed(partition, last.offset)?;
+                    start.last_record.take_if(|_| is_explained);
+                    is_explained
+                }
+            },
+        };
+        if is_whole {
+            return Ok(None);
+        }
+        let suspect = first..read_to.min(end);
+        let at = match start.last_record {
+            Some(last) => self.find_cut(partition, suspect, &last)?,
+            None => suspect.end,
+        };
+        Ok(Some(Cut { partition: partition.clone(), read_to, at }))
+    }
+
+    /// Whether compaction or retention may have removed the record at this offset.
+    fn may_have_removed(&mut self, partition: &TopicPartition, offset: i64) -> Result<bool> {
+        let admin = self.admin()?;
+        let policy = admin.topic_setting(&partition.topic, "cleanup.policy");
+        let may_be_compacted = policy.is_none_or(|policy| policy.contains("compact"));
+        Ok(may_be_compacted || admin.reader.offset_of(partition, Offset::Beginning)? > offset)
+    }
+
+    /// Records that were written after the cut have a later leader epoch than the last that was read. Where the whole
+    /// cluster was put back, epochs repeat, and only their later timestamps tell them apart.
+    fn find_cut(&mut self, partition: &TopicPartition, suspect: Range<i64>, last: &Fingerprint) -> Result<i64> {
+        let by_epoch = self.search(partition, suspect.clone(), |record| {
+            record.leader_epoch.zip(last.leader_epoch).is_some_and(|(found, read)| found > read)
+        })?;
+        if by_epoch < suspect.end {
+            return Ok(by_epoch);
+        }
+        let by_time = self.search(partition, suspect, |record| record.timestamp_millis > last.timestamp_millis)?;
+        Ok(by_time.min(last.offset))
+    }
+
+    /// A binary search for the offset of the first new record, or the end of the range if there is none.
+    fn search(
+        &mut self,
+        partition: &TopicPartition,
+        range: Range<i64>,
+        is_new: impl Fn(&Message) -> bool,
+    ) -> Result<i64> {
+        let Range { start: mut low, end: mut high } = range;
+        let mut first_new = high;
+        while low < high {
+            let middle = low + (high - low) / 2;
+            match self.first_record(partition, middle..high)? {
+                Some(record) if !is_new(&record) => low = record.offset + 1,
+                found => {
+                    first_new = found.map_or(first_new, |record| record.offset);
+                    high = middle;
+                }
+            }
+        }
+        Ok(first_new)
+    }
+
+    fn first_record(&mut self, partition: &TopicPartition, offsets: Range<i64>) -> Result<Option<Message>> {
+        let scanner = match &mut self.scanner {
+            Some(scanner) => scanner,
+            None => self.scanner.insert(Scanner::new(self.brokers, Isolation::ReadUncommitted)?),
+        };
+        let mut first = None;
+        scanner.scan(partition, offsets, &mut |record| {
+            first = Some(record);
+            ControlFlow::Break(())
+        })?;
+        Ok(first)
+    }
+
+    fn admin(&mut self) -> Result<&Admin> {
+        let admin = self.admin.take().map_or_else(|| Admin::new(self.brokers), Ok)?;
+        Ok(self.admin.insert(admin))
+    }
+}
