@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
 
+use super::bursts;
 use crate::manifest::Mode;
 use crate::time::{DAY, HOUR, SECOND};
 
@@ -20,6 +21,8 @@ pub struct Record {
     pub act: &'static str,
     pub time: i64,
     pub garbled: bool,
+    /// How long after the case begins it reaches the topic.
+    pub appended_at: i64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -66,6 +69,10 @@ pub struct Case {
     pub mode: Mode,
     /// Whether the sink will never take some rows.
     pub refuses: bool,
+    /// Whether the sink is a Kafka topic, and not one whose commits are atomic.
+    pub writes_to_kafka: bool,
+    /// Whether the records come in order and in bursts, and are not all there from the start.
+    pub is_live: bool,
 }
 
 fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
@@ -103,8 +110,27 @@ fn keyed_steps(random: &mut Rng, pace: i64, group: &'static str) -> Vec<Step> {
     }
 }
 
-/// Records in rough order of time, with repeats, stragglers, outliers and rubbish among them.
-fn records(random: &mut Rng, pace: i64, first_id: i64, numbers: i64) -> Vec<Record> {
+/// A run of records that follow this one, from a clock that is far ahead.
+pub fn fast_clock(random: &mut Rng, after: &Record, max_jump: i64) -> Vec<Record> {
+    let time = after.time + random.i64(100..120) * max_jump;
+    let record = |at: i64| Record { id: 1_000_000 + 100 * after.id + at, time: time + at, ..after.clone() };
+    (0..random.i64(2..12)).map(record).collect()
+}
+
+/// Records in order of time, with no rubbish.
+fn ordered_records(random: &mut Rng, pace: i64, numbers: i64) -> Vec<Record> {
+    let mut time = FIRST_TIME;
+    let count = random.i64(40..160);
+    let record = |id: i64| {
+        time += random.i64(0..=pace);
+        let k = pick(random, &["a", "b", "c", "d", "e"]);
+        Record { id, k, n: random.i64(0..numbers), act: "", time, garbled: false, appended_at: 0 }
+    };
+    (0..count).map(record).collect()
+}
+
+/// Records in rough order of time, with repeats, stragglers, outliers, fast clocks and rubbish among them.
+fn records(random: &mut Rng, pace: i64, max_jump: i64, first_id: i64, numbers: i64) -> Vec<Record> {
     let (mut records, mut now) = (Vec::<Record>::new(), FIRST_TIME + random.i64(0..20) * pace);
     let (disorder, most) = (pick(random, &[0, 2, 10]), pick(random, &[0, 3, 40, 40, 90, 90, 90, 700]));
     for id in first_id..first_id + random.i64(0..=most) {
@@ -118,7 +144,10 @@ fn records(random: &mut Rng, pace: i64, first_id: i64, numbers: i64) -> Vec<Reco
         };
         let act = if random.u8(..8) == 0 { pick(random, &["drop", "twice", "twice", "reject", "panic"]) } else { "" };
         let (k, n) = (pick(random, &["a", "b", "c", "d", "e"]), random.i64(0..numbers));
-        records.push(Record { id, k, n, act, time, garbled: random.u8(..50) == 0 });
+        records.push(Record { id, k, n, act, time, garbled: random.u8(..50) == 0, appended_at: 0 });
+        if time != FAR_FUTURE && random.u8(..80) == 0 {
+            records.extend(fast_clock(random, &records[records.len() - 1], max_jump));
+        }
         if random.u8(..10) == 0 {
             records.push(records[random.usize(records.len().saturating_sub(5)..records.len())].clone());
         }
@@ -152,10 +181,18 @@ impl Case {
         let numbers = if keyed.len() > 1 { 3 } else { 40 };
         steps.extend(keyed);
         let partitions = if timing == Timing::Backfill { 1 } else { random.i64(1..=5) };
-        let mut partitions: Vec<_> = (0..partitions).map(|at| records(random, pace, at * 1_000, numbers)).collect();
+        let max_jump = pick(random, &[5, 19]) * pace;
+        let is_live = timing == Timing::Field && random.u8(..3) == 0;
+        let mut partitions: Vec<_> = if is_live {
+            let ordered = ordered_records(random, pace, numbers);
+            bursts::deal(random, ordered, partitions as usize, max_jump)
+        } else {
+            (0..partitions).map(|at| records(random, pace, max_jump, at * 1_000, numbers)).collect()
+        };
         // Which of two partitions' copies survives a dedupe depends on timing, and a rule's order of ties
         // would show it, as would the origin of a row that a plugin panics on.
-        if steps.iter().any(|step| matches!(step, Step::Window { .. })) && partitions.len() > 1 && random.bool() {
+        let has_window = steps.iter().any(|step| matches!(step, Step::Window { .. }));
+        if has_window && !is_live && partitions.len() > 1 && random.bool() {
             partitions[1] = partitions[0].iter().filter(|record| record.n != 7 && random.bool()).cloned().collect();
         }
         let mode = pick(random, &[Mode::Append, Mode::Append, Mode::Update, Mode::Complete]);
@@ -164,17 +201,20 @@ impl Case {
             timing,
             zone: pick(random, &["UTC", "America/Chicago", "Europe/Warsaw", "Asia/Kolkata"]),
             delay: pick(random, &[0, 1, 4, 15]) * pace,
-            max_jump: pick(random, &[5, 19]) * pace,
+            max_jump,
             steps,
             mode,
             refuses: mode == Mode::Append && timing != Timing::Arrival && random.u8(..3) == 0,
+            writes_to_kafka: random.u8(..3) == 0,
+            is_live,
         }
     }
 
     pub fn manifest(&self) -> String {
         let seconds = |micros: i64| micros / SECOND;
         let (delay, max_jump) = (seconds(self.delay), seconds(self.max_jump));
-        let time = format!("time: {{field: t, delay: {delay}s, max_jump: {max_jump}s, idle_after: 1s}}");
+        let idle_after = seconds(bursts::IDLE_AFTER);
+        let time = format!("time: {{field: t, delay: {delay}s, max_jump: {max_jump}s, idle_after: {idle_after}s}}");
         let (time, t) = match self.timing {
             Timing::Arrival => ("", "time"),
             Timing::KafkaTimestamp => (time.as_str(), "{type: time, from: timestamp}"),

@@ -1,5 +1,6 @@
 //! Starts a case's pipeline again and again, until a run reaches the end.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
@@ -7,11 +8,12 @@ use anyhow::{Context, Result, ensure};
 
 use super::case::{Case, Timing, plugin};
 use super::model::Model;
-use super::sink::Connection;
+use super::sink::{Connection, Row};
 use super::source::Topic;
 use super::swaps::{self, AtHand};
+use super::topic_sink::{self, TopicConnection};
 use super::verdict;
-use super::world::{Flaw, World};
+use super::world::{Event, Flaw, World};
 use crate::checkpoint::Checkpoints;
 use crate::deliver::{Committer, Outlet, Outlets};
 use crate::engine::{Engine, Options, Parts, Restored, Resume};
@@ -19,7 +21,7 @@ use crate::manifest::Document;
 use crate::monitor::Monitor;
 use crate::plan::{Overrides, Plan};
 use crate::plugin::Code;
-use crate::sink::aside;
+use crate::sink::{Sink, aside};
 use crate::swap::{Swapper, resume};
 
 /// Held so that no case compiles them again.
@@ -48,8 +50,18 @@ struct Simulation {
     swaps: bool,
 }
 
-/// Returns how many times the world was touched, or what went wrong.
-pub fn simulate(seed: u64, weather: Weather, flaw: Option<Flaw>) -> Result<u64> {
+/// What a case came to. Its seed decides all of it.
+#[derive(Debug, PartialEq)]
+pub struct History {
+    /// How often a disk, a source or a sink was touched.
+    pub touches: u64,
+    pub ended_at: i64,
+    pub events: BTreeSet<Event>,
+    /// Each sink's rows, commit by commit.
+    pub commits: BTreeMap<String, Vec<Vec<Row>>>,
+}
+
+pub fn simulate(seed: u64, weather: Weather, flaw: Option<Flaw>) -> Result<History> {
     LazyLock::force(&PLUGINS);
     let case = Arc::new(Case::new(seed));
     let document = Document::parse(Path::new("simulated.yaml"), case.manifest(), &[])?;
@@ -65,14 +77,24 @@ pub fn simulate(seed: u64, weather: Weather, flaw: Option<Flaw>) -> Result<u64> 
     if let Weather::OneCrash { at } = weather {
         simulation.world.things().dies_at = at;
     }
+    simulation.world.things().loses_markers = weather == Weather::Stormy;
     if case.timing != Timing::Backfill && seed.is_multiple_of(2) {
         simulation.reach_end(false)?;
-        verdict::before_drain(&case, &model, &simulation.world.things()).context("before the drain")?;
+        verdict::before_drain(&case, &model, &mut simulation.world.things()).context("before the drain")?;
     }
     simulation.reach_end(true)?;
-    let things = simulation.world.things();
+    let mut things = simulation.world.things();
     verdict::at_end(&case, &model, &things)?;
-    Ok(things.touches)
+    if !things.confirmed.is_empty() {
+        things.note(Event::Swap);
+    }
+    let destinations = std::mem::take(&mut things.destinations).into_iter();
+    Ok(History {
+        touches: things.touches,
+        ended_at: things.now,
+        events: &things.events | &model.events,
+        commits: destinations.map(|(name, destination)| (name, destination.commits)).collect(),
+    })
 }
 
 impl Simulation {
@@ -93,7 +115,11 @@ impl Simulation {
             let outcome = self.live(drain, &monitor, turns);
             let things = &mut *self.world.things();
             // A clean stop fails only if a sink is out of reach.
-            let cut_short = things.is_dead() || (monitor.is_stopping() && (outcome.is_ok() || things.outages));
+            let may_be_out_of_reach = things.outages || (things.loses_markers && self.case.writes_to_kafka);
+            let cut_short = things.is_dead() || (monitor.is_stopping() && (outcome.is_ok() || may_be_out_of_reach));
+            if things.is_dead() {
+                things.note(Event::Crash);
+            }
             if things.is_dead() || self.weather == Weather::Stormy {
                 things.dies_at = u64::MAX;
                 if things.random.bool() {
@@ -101,7 +127,8 @@ impl Simulation {
                 }
             }
             if !cut_short {
-                return outcome;
+                outcome?;
+                return if self.case.writes_to_kafka { topic_sink::consume(things, "out") } else { Ok(()) };
             }
         }
     }
@@ -158,17 +185,19 @@ impl Simulation {
         engine.outcome.take().unwrap()
     }
 
+    fn sink(&self, name: &str) -> Box<dyn Sink> {
+        let (world, refuses) = (self.world.clone(), self.case.refuses && name == "out");
+        if self.case.writes_to_kafka && name == "out" {
+            Box::new(TopicConnection { world, name: name.into(), refuses, writer: None })
+        } else {
+            Box::new(Connection { world, name: name.into(), refuses })
+        }
+    }
+
     fn outlets(&self) -> Outlets {
         let sinks = self.plan.sinks.iter().map(|sink| (sink.name.as_str(), sink.shape.clone(), sink.exactly_once));
-        let all =
-            sinks.chain(["late", "rejected"].map(|name| (name, aside::shape(), true))).map(|(name, shape, tracked)| {
-                let sink = Connection {
-                    world: self.world.clone(),
-                    name: name.into(),
-                    refuses: self.case.refuses && name == "out",
-                };
-                Outlet::new(name, name.into(), shape, tracked, Box::new(sink))
-            });
+        let all = sinks.chain(["late", "rejected"].map(|name| (name, aside::shape(), true)));
+        let all = all.map(|(name, shape, tracked)| Outlet::new(name, name.into(), shape, tracked, self.sink(name)));
         Outlets { all: all.collect(), late: self.plan.sinks.len() }
     }
 }

@@ -1,7 +1,7 @@
 //! What a case should come to, worked out a row at a time with all of the input in hand. It shares
 //! no code with the engine.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use jiff::civil::date;
 use jiff::tz::TimeZone;
@@ -9,6 +9,7 @@ use jiff::{Timestamp, ToSpan};
 use serde_json::{Map, Value, json};
 
 use super::case::{Case, FAR_FUTURE, Record, Step, Timing, Unit, Window};
+use super::world::Event;
 
 pub type Values = Map<String, Value>;
 /// A step's name, and a record's partition and offset.
@@ -38,6 +39,39 @@ pub struct Model {
     pub rows: Vec<Row>,
     pub late: Vec<Aside>,
     pub rejected: Vec<Aside>,
+    pub events: BTreeSet<Event>,
+}
+
+/// A partition's newest time, by the manual's rule for jumps.
+#[derive(Clone, Default)]
+pub struct NewestTime {
+    pub time: Option<i64>,
+    /// For each record since the last jump, what the newest time was once it had come.
+    history: Vec<i64>,
+    outliers: Vec<i64>,
+}
+
+impl NewestTime {
+    pub fn observe(&mut self, time: i64, max_jump: i64) {
+        if let Some(newest) = self.time.filter(|newest| time <= newest + max_jump) {
+            self.time = Some(newest.max(time));
+            self.history.push(newest.max(time));
+            self.outliers.clear();
+            return;
+        }
+        self.outliers.push(time);
+        let slice = |time: i64| time / (max_jump / 16);
+        let is_recent = |then: &&i64| self.time.is_some_and(|newest| slice(newest) - slice(**then) <= 16);
+        let recent = self.history.iter().filter(is_recent).count();
+        if self.outliers.len() >= (recent + 1).clamp(2, 1_000) {
+            let run = std::mem::take(&mut self.outliers);
+            let earliest = run.iter().copied().min().unwrap();
+            let is_still_ahead = time > earliest + max_jump;
+            self.time = Some(earliest);
+            self.history = vec![earliest; if is_still_ahead { 1 } else { run.len() }];
+            self.outliers.extend(is_still_ahead.then_some(time));
+        }
+    }
 }
 
 fn object(value: Value) -> Values {
@@ -66,11 +100,14 @@ impl Model {
                 Step::Rule { .. } => model.rule(&name, rows, step),
             }
         }
+        model.events.extend(model.rows.first().map(|_| Event::Result));
+        model.events.extend(model.late.first().map(|_| Event::LateRow));
+        model.events.extend(model.rejected.first().map(|_| Event::RejectedRow));
         model
     }
 
     fn read(&mut self, case: &Case, partition: i64, records: &[Record]) {
-        let (mut newest, mut doubted) = (None::<i64>, None::<i64>);
+        let mut newest = NewestTime::default();
         for (offset, record) in (0..).zip(records) {
             let (time, origin) = (record.time, Some((partition, offset)));
             if record.garbled || (time == FAR_FUTURE && case.timing != Timing::Arrival) {
@@ -78,14 +115,13 @@ impl Model {
                 continue;
             }
             let live = matches!(case.timing, Timing::Field | Timing::KafkaTimestamp);
-            let watermark = newest.filter(|_| live).map_or(i64::MIN, |newest| newest - case.delay);
-            let within_reach = |newest: Option<i64>| newest.is_some_and(|newest| time <= newest + case.max_jump);
-            if within_reach(newest) {
-                newest = newest.max(Some(time));
-            } else if let Some(doubted) = doubted {
-                newest = Some(doubted.min(time));
+            let watermark = newest.time.filter(|_| live).map_or(i64::MIN, |newest| newest - case.delay);
+            let (before, outliers_before) = (newest.time, newest.outliers.len());
+            newest.observe(time, case.max_jump);
+            if let Some(before) = before.filter(|_| live && outliers_before >= 2 && newest.outliers.is_empty()) {
+                let has_jumped = newest.time > Some(before + case.max_jump);
+                self.events.insert(if has_jumped { Event::JumpBelieved } else { Event::FastClockIgnored });
             }
-            doubted = (!within_reach(newest)).then_some(time);
             let values = object(json!({"id": record.id, "k": record.k, "n": record.n, "act": record.act}));
             self.rows.push(Row { values, origin, time, watermark });
         }

@@ -9,10 +9,12 @@ use crate::data::json::JsonRows;
 use crate::data::{Batch, Status};
 use crate::sink::{Progress, Shape, Sink, SinkError};
 
+pub type Row = (Status, Values);
+
 #[derive(Default)]
 pub struct Destination {
     /// Each commit's rows.
-    pub commits: Vec<Vec<(Status, Values)>>,
+    pub commits: Vec<Vec<Row>>,
     pub key: Vec<String>,
     progress: Option<Progress>,
 }
@@ -36,12 +38,28 @@ fn reach(things: &mut Things) -> Result<(), SinkError> {
     }
 }
 
+pub fn declare(things: &mut Things, sink: &str, shape: &Shape) {
+    let key = shape.key.iter().map(|&column| shape.schema.0[column].name.clone());
+    things.destinations.entry(sink.into()).or_default().key = key.collect();
+}
+
+/// The batches' rows, unless the sink refuses some.
+pub fn accept(things: &mut Things, shape: &Shape, batches: &[Batch], refuses: bool) -> Result<Vec<Row>, SinkError> {
+    let mut json = JsonRows::new(&shape.schema);
+    let mut rows: Vec<Row> = Vec::new();
+    for batch in batches {
+        rows.extend((0..batch.len()).map(|row| (batch.status, serde_json::from_str(&json.text(batch, row)).unwrap())));
+    }
+    let refused = (0..rows.len()).filter(|&row| refuses && is_refused(&rows[row].1));
+    let refused: Vec<_> = refused.take(things.random.usize(1..20)).map(|row| (row, "it is unlucky".into())).collect();
+    if refused.is_empty() { Ok(rows) } else { Err(SinkError::Refused(refused)) }
+}
+
 impl Sink for Connection {
     fn open(&mut self, shape: &Shape) -> Result<(), SinkError> {
         let things = &mut *self.world.things();
         reach(things)?;
-        let key = shape.key.iter().map(|&column| shape.schema.0[column].name.clone());
-        things.destinations.entry(self.name.clone()).or_default().key = key.collect();
+        declare(things, &self.name, shape);
         Ok(())
     }
 
@@ -54,18 +72,7 @@ impl Sink for Connection {
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
         let things = &mut *self.world.things();
         reach(things)?;
-        let (mut json, mut rows) = (JsonRows::new(&shape.schema), Vec::new());
-        for batch in batches {
-            rows.extend(
-                (0..batch.len()).map(|row| (batch.status, serde_json::from_str(&json.text(batch, row)).unwrap())),
-            );
-        }
-        let refused = (0..rows.len()).filter(|&row| self.refuses && is_refused(&rows[row].1));
-        let refused: Vec<_> =
-            refused.take(things.random.usize(1..20)).map(|row| (row, "it is unlucky".into())).collect();
-        if !refused.is_empty() {
-            return Err(SinkError::Refused(refused));
-        }
+        let rows = accept(things, shape, batches, self.refuses)?;
         things.destinations.get_mut(&self.name).unwrap().commits.push(rows);
         if things.flaw == Some(Flaw::RowsBeforeProgress) {
             reach(things)?;

@@ -1,4 +1,4 @@
-//! A topic that gives its records in random amounts, from partitions in a random order.
+//! A topic that gives its records in random amounts, from partitions in a random order, once they have been appended.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,9 +6,10 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde_json::json;
 
+use super::bursts::IDLE_AFTER;
 use super::case::{Case, Record};
 use super::model::time_text;
-use super::world::World;
+use super::world::{Event, Flaw, START, Things, World};
 use crate::decode::{self, Chunk, Envelope, Layout, Spec};
 use crate::source::{Demand, Offsets, Position, Source};
 use crate::time::MILLISECOND;
@@ -18,24 +19,46 @@ pub struct Topic {
     case: Arc<Case>,
     layout: Arc<Layout>,
     positions: BTreeMap<i32, Position>,
+    /// When the broker first showed each partition empty, with no record read since.
+    empty_since: BTreeMap<i32, i64>,
+}
+
+/// The partition's end at this moment.
+fn appended(records: &[Record], things: &Things) -> i64 {
+    records.iter().take_while(|record| START + record.appended_at <= things.now).count() as i64
 }
 
 impl Topic {
     pub fn open(world: &World, case: &Arc<Case>, spec: &Spec, offsets: &Offsets) -> Self {
         let positions = (0..).zip(&case.partitions).map(|(partition, records)| {
-            let (next, end) = (offsets.get(&partition).copied().unwrap_or(0), records.len() as i64);
-            (partition, Position { next, end: Some(end), backlog: next < end, empty_at: None, finished: next == end })
+            let next = offsets.get(&partition).copied().unwrap_or(0);
+            let end = appended(records, &world.things());
+            let finished = next == records.len() as i64;
+            (partition, Position { next, end: Some(end), backlog: next < end, finished, ..Position::default() })
         });
         Self {
             world: world.clone(),
             case: case.clone(),
             layout: Layout::of_topic(spec),
             positions: positions.collect(),
+            empty_since: BTreeMap::new(),
+        }
+    }
+
+    fn ask_for_ends(&mut self, things: &Things) {
+        let asked_at = things.now + if things.flaw == Some(Flaw::NoSettlingTime) { IDLE_AFTER } else { 0 };
+        for (&partition, position) in &mut self.positions {
+            let end = appended(&self.case.partitions[partition as usize], things);
+            position.end = Some(end);
+            position.empty_at = (position.next >= end).then_some(asked_at);
+            if position.empty_at.is_some() {
+                self.empty_since.entry(partition).or_insert(asked_at);
+            }
         }
     }
 }
 
-fn value(Record { id, k, n, act, time, garbled }: &Record) -> Vec<u8> {
+fn value(Record { id, k, n, act, time, garbled, .. }: &Record) -> Vec<u8> {
     let mut bytes = json!({"id": id, "k": k, "n": n, "act": act, "t": time_text(*time)}).to_string().into_bytes();
     bytes.truncate(bytes.len() - if *garbled { 9 } else { 0 });
     bytes
@@ -43,28 +66,40 @@ fn value(Record { id, k, n, act, time, garbled }: &Record) -> Vec<u8> {
 
 impl Source for Topic {
     fn read(&mut self, demand: Demand<'_>) -> Result<Vec<Chunk>> {
-        let things = &mut *self.world.things();
+        let world = self.world.clone();
+        let things = &mut *world.things();
         things.touch()?;
         things.now += things.random.i64(0..700) * MILLISECOND;
         let mut chunks = Vec::new();
         for _ in 0..things.random.usize(0..=demand.chunks + 1) {
             let Some(&partition) = things.random.choice(demand.partitions) else { break };
             let position = self.positions.get_mut(&partition).unwrap();
-            let (records, mut chunk) =
-                (&self.case.partitions[partition as usize], Chunk::new(partition, self.layout.clone()));
+            let records = &self.case.partitions[partition as usize];
+            let end = appended(records, things);
+            let mut chunk = Chunk::new(partition, self.layout.clone());
             let most = things.random.usize(1..=demand.chunk_records.max(records.len() / 10));
-            for record in records[position.next as usize..].iter().take(most) {
+            for record in records[..end as usize].iter().skip(position.next as usize).take(most) {
                 let value = Some(chunk.append(&value(record)));
                 chunk.records.push(decode::Record { offset: position.next, value });
                 chunk.envelopes.push(Envelope { timestamp: Some(record.time), ..Envelope::default() });
                 position.next += 1;
             }
-            position.finished = position.end == Some(position.next);
-            position.backlog = !position.finished && things.random.u8(..4) > 0;
+            position.finished = position.next == records.len() as i64;
+            position.backlog = position.next < end && things.random.u8(..4) > 0;
             things.read_to.insert(partition, position.next);
-            chunks.extend((!chunk.records.is_empty()).then_some(chunk));
+            if chunk.records.is_empty() {
+                continue;
+            }
+            let silence = position.empty_at.take().zip(self.empty_since.remove(&partition));
+            if silence.is_some_and(|(last, first)| last - first >= IDLE_AFTER) {
+                things.note(Event::IdlePartitionWoke);
+            }
+            chunks.push(chunk);
         }
-        self.positions.values_mut().for_each(|position| position.empty_at = position.finished.then_some(things.now));
+        // Between answers, the engine goes by a stale one.
+        if things.random.u8(..4) > 0 {
+            self.ask_for_ends(things);
+        }
         Ok(chunks)
     }
 

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::case::{Case, Step, Timing};
 use super::model::{Aside, Model, Values};
 use super::sink::{Destination, is_refused};
-use super::world::Things;
+use super::world::{Event, Things};
 use crate::data::Status;
 use crate::manifest::Mode;
 
@@ -102,13 +102,14 @@ fn compare<'a>(
 }
 
 /// With all records read, the provisional rows and the final ones make up the whole result.
-pub fn before_drain(case: &Case, model: &Model, things: &Things) -> Result<()> {
+pub fn before_drain(case: &Case, model: &Model, things: &mut Things) -> Result<()> {
     let windows = case.steps.iter().filter(|step| matches!(step, Step::Window { .. })).count();
     // A later window is given no provisional rows.
     if case.mode == Mode::Append || windows > 1 {
         return Ok(());
     }
     let expected: Vec<_> = model.rows.iter().map(|row| &row.values).collect();
+    things.events.extend(expected.first().map(|_| Event::EarlyResultsCompared));
     compare(case, "the table's rows", things.destinations["out"].table(case.mode)?, &expected)
 }
 
@@ -123,7 +124,8 @@ pub fn at_end(case: &Case, model: &Model, things: &Things) -> Result<()> {
         }
         Mode::Complete => {
             compare(case, "the table's rows", out.table(case.mode)?, &expected)?;
-            let last = out.commits.last().into_iter().flatten().filter(|(status, _)| *status != Status::Withdrawn);
+            let last = out.commits.iter().rfind(|commit| !commit.is_empty());
+            let last = last.into_iter().flatten().filter(|(status, _)| *status != Status::Withdrawn);
             compare(case, "the last trigger's rows", last.map(|(_, row)| row), &expected)?;
         }
     }
@@ -136,6 +138,7 @@ pub fn at_end(case: &Case, model: &Model, things: &Things) -> Result<()> {
         same("rows sent at least once", found, all)?;
     }
     switched_once(case, things)?;
+    ensure!(!case.is_live || model.late.is_empty(), "the model has late rows in an ordered stream");
     same("late rows", things.destinations["late"].asides(), model.late.clone())?;
     let refused = refused.iter().map(|row| ("out".into(), row.origin));
     same("rejected rows", things.destinations["rejected"].asides(), model.rejected.iter().cloned().chain(refused))

@@ -1,14 +1,35 @@
 //! All that outlives a process, and the chance that decides when one dies.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
 
 use super::disk::Platter;
+use super::kafka::Broker;
 use super::sink::Destination;
+use super::topic_sink::Sent;
 use crate::source::Offsets;
 use crate::time::{Clock, SECOND};
+
+/// The clock when a case begins.
+pub const START: i64 = 3_000_000_000 * SECOND;
+
+/// Something that the cases are meant to bring about. A test in which one never happens has proved too little.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Event {
+    Result,
+    LateRow,
+    RejectedRow,
+    EarlyResultsCompared,
+    IdlePartitionWoke,
+    FastClockIgnored,
+    JumpBelieved,
+    Swap,
+    Crash,
+    LostCommit,
+    LostAbort,
+}
 
 /// A way to break the protocol, to show that the simulation notices.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,6 +44,10 @@ pub enum Flaw {
     OffsetsAhead,
     /// A restart runs the manifest's plugins, whatever was swapped in.
     SwapsForgotten,
+    /// A Kafka sink takes the broker's word that a transaction has ended.
+    MarkersTrusted,
+    /// The watermark passes an idle partition as soon as another wakes.
+    NoSettlingTime,
 }
 
 pub struct Things {
@@ -34,7 +59,12 @@ pub struct Things {
     /// The touch that the process does not survive.
     pub dies_at: u64,
     pub outages: bool,
+    pub loses_markers: bool,
+    pub events: BTreeSet<Event>,
     pub platter: Platter,
+    pub kafka: Broker,
+    /// Every row that was sent to Kafka, whatever became of it.
+    pub sent: Vec<Sent>,
     pub destinations: BTreeMap<String, Destination>,
     pub read_to: Offsets,
     /// The steps whose swap was confirmed, each with the number of commits that the sink had then.
@@ -46,6 +76,10 @@ impl Things {
     pub fn touch(&mut self) -> std::io::Result<()> {
         self.touches += 1;
         if self.is_dead() { Err(std::io::Error::other("the process has died")) } else { Ok(()) }
+    }
+
+    pub fn note(&mut self, event: Event) {
+        self.events.insert(event);
     }
 
     pub fn is_dead(&self) -> bool {
@@ -60,12 +94,16 @@ impl World {
     pub fn new(seed: u64, flaw: Option<Flaw>) -> Self {
         Self(Arc::new(Mutex::new(Things {
             random: Rng::with_seed(!seed),
-            now: 3_000_000_000 * SECOND,
+            now: START,
             flaw,
             touches: 0,
             dies_at: u64::MAX,
             outages: false,
+            loses_markers: false,
+            events: BTreeSet::new(),
             platter: Platter::default(),
+            kafka: Broker::default(),
+            sent: Vec::new(),
             destinations: BTreeMap::new(),
             read_to: Offsets::new(),
             confirmed: BTreeMap::new(),
