@@ -9,13 +9,15 @@ use fastrand::Rng;
 use rdkafka::Message;
 use serde_json::Value;
 
-use crate::support::{Project, Running, Servers, Table, assert_same_rows, read_topic};
+use crate::support::{Project, Running, Servers, Table, assert_same_rows, read_topic, setting};
 
 const MANIFEST: &str = "manifests/chicago_crime.yaml";
 const HEAD: &str = "state/checkpoint";
 const INTERVAL: Duration = Duration::from_millis(50);
+const FEWEST_KILLS_IN_A_COMMIT: u64 = 2;
 
 /// An upsert would hide a repeated row, so a sink of each kind also appends the windows that close each day.
+/// The last sink has rows in every epoch, so that the pipeline is always committing to Kafka.
 const MORE_SINKS: &str = "
   daily_file:
     from: recent
@@ -29,6 +31,9 @@ const MORE_SINKS: &str = "
   daily_topic:
     from: recent
     kafka: {topic: daily}
+  every_crime:
+    from: crimes
+    kafka: {topic: every-crime}
 ";
 
 #[derive(Clone, Copy, Debug)]
@@ -58,10 +63,8 @@ struct Ordeal {
     random: Rng,
     /// How long the last run took to write a checkpoint of its own.
     start_up: Duration,
-}
-
-fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+    /// The kills that came after a checkpoint was written and before its last sink had committed.
+    kills_in_a_commit: u64,
 }
 
 /// Watches closely for a moment that may last a millisecond. A kill that misses it is still a kill.
@@ -91,7 +94,18 @@ impl Ordeal {
         let settings = format!("{settings} --brokers {brokers} --set database={database} --set table={stats}");
         project.run(&format!("produce {MANIFEST} {settings} {input} --partitions 3"));
         let (random, start_up) = (Rng::with_seed(seed), Duration::from_secs(1));
-        Self { stats, daily_postgres, daily_sqlite, servers, project, settings, records, random, start_up }
+        Self {
+            stats,
+            daily_postgres,
+            daily_sqlite,
+            servers,
+            project,
+            settings,
+            records,
+            random,
+            start_up,
+            kills_in_a_commit: 0,
+        }
     }
 
     fn head(&self) -> Head {
@@ -127,10 +141,9 @@ impl Ordeal {
     }
 
     /// Each run reads about its share of what is left, so the kills are spread over the whole input.
-    fn kill_a_run(&mut self, kills_left: u64) {
+    fn kill_a_run(&mut self, aim: Aim, kills_left: u64) {
         let from = self.head().records;
         let share = (self.records - from) / (kills_left + 1);
-        let aim = self.random.choice([Aim::StartUp, Aim::Reading, Aim::Checkpoint, Aim::Commit, Aim::Commit]).unwrap();
         let run = if let Aim::StartUp = aim {
             self.spawn(&format!("--rate {}", share.max(1)))
         } else {
@@ -153,20 +166,26 @@ impl Ordeal {
         run.kill();
         let Head { epoch, records, has_rows } = self.head();
         let half_written = self.project.path("state/checkpoint.new").exists();
-        println!("killed in {aim:?}: epoch {epoch}, {records} records, outbox {has_rows}, half written {half_written}");
+        let in_a_commit = has_rows && records > from && self.last_committed_epoch() < epoch;
+        self.kills_in_a_commit += u64::from(in_a_commit);
+        println!(
+            "killed in {aim:?}: epoch {epoch}, {records} records, in a commit {in_a_commit}, half written {half_written}"
+        );
+    }
+
+    /// Of the last sink.
+    fn last_committed_epoch(&self) -> u64 {
+        let progress = read_topic(&self.servers.brokers, "streamhost.chicago-crime.progress", "read_committed");
+        let last = progress.iter().rfind(|record| record.key() == Some(b"every_crime/every-crime"));
+        let entry = last.map(|record| serde_json::from_slice::<Value>(record.payload().unwrap()).unwrap());
+        entry.map_or(0, |entry| entry["epoch"].as_u64().unwrap())
     }
 
     /// The run is slow, so that the outage takes little of the input from the kills. Besides the given texts,
     /// it must name a sink: whichever of that server's is the first to have rows.
     fn restart_under_a_run(&mut self, server: &str, complaints: &[&str], reliefs: &[&str]) {
         let run = self.start(self.records / 500);
-        if server == "kafka" {
-            // The run is held wherever it is, perhaps inside a transaction, so that it commits no more.
-            run.signal(libc::SIGSTOP);
-            self.servers.wait_for_markers();
-        }
         self.servers.run(&format!("stop {server}"));
-        run.signal(libc::SIGCONT);
         complaints.iter().chain(&["` is out of reach"]).for_each(|text| run.wait_for(text));
         let stuck_at = self.head().records;
         self.servers.run(&format!("start {server}"));
@@ -177,7 +196,7 @@ impl Ordeal {
 
     /// The last run starts while both servers are down, as it may after a power cut.
     fn drain_from_an_outage(&mut self) {
-        self.servers.stop();
+        self.servers.run("stop");
         let (interrupted, complaint) = (self.spawn(""), "; waiting for it");
         interrupted.wait_for(complaint);
         interrupted.signal(libc::SIGINT);
@@ -199,8 +218,15 @@ impl Ordeal {
             if kill == kills / 2 {
                 self.restart_under_a_run("postgres", &[], &[]);
             }
-            self.kill_a_run(kills - kill);
+            let aim = self.random.choice([Aim::StartUp, Aim::Reading, Aim::Checkpoint, Aim::Commit, Aim::Commit]);
+            self.kill_a_run(aim.unwrap(), kills - kill);
         }
+        for kills_left in (1..=10).rev() {
+            if self.kills_in_a_commit < FEWEST_KILLS_IN_A_COMMIT {
+                self.kill_a_run(Aim::Commit, kills_left);
+            }
+        }
+        assert!(self.kills_in_a_commit >= FEWEST_KILLS_IN_A_COMMIT, "too few kills fell inside a commit");
         self.drain_from_an_outage();
         assert_eq!(self.head().records, self.records);
         assert_eq!(self.project.read("state/late.jsonl") + &self.project.read("state/rejected.jsonl"), "");
@@ -211,12 +237,13 @@ impl Ordeal {
             ("daily_sqlite", self.daily_sqlite.rows()),
             ("daily_postgres", self.daily_postgres.rows()),
             ("daily_topic", self.sent("daily", "read_committed")),
+            ("every_crime", self.sent("every-crime", "read_committed")),
         ] {
             println!("{sink} has {} rows", rows.len());
             assert!(!rows.is_empty());
             assert_same_rows(rows, self.project.rows(&format!("unbroken/{sink}.jsonl")));
         }
-        for topic in ["kafka-output", "daily"] {
+        for topic in ["kafka-output", "daily", "every-crime"] {
             println!("with aborted ones, {topic} has {} records", self.sent(topic, "read_uncommitted").len());
         }
     }

@@ -2,6 +2,7 @@
 
 mod aside;
 mod authoring;
+mod brokers;
 mod built_in;
 mod check;
 mod chicago;

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{DRAIN, LIVE, TO_END, checkpoint_files, number, summing, sums};
-use crate::support::{Topic, wait_until};
+use crate::support::{Record, Topic, wait_until};
 
 #[test]
 #[ignore = "needs Kafka"]
@@ -116,4 +116,25 @@ fn the_lag_of_a_live_run_reaches_zero_past_transaction_markers() {
     run.signal(libc::SIGTERM);
     run.exits_with(0).says("read 2,");
     assert_eq!(sums(&project), json!([3]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_batch_that_expands_past_the_limit_names_it_and_can_be_read_or_skipped() {
+    let topic = Topic::new(1);
+    let huge = format!(r#"{{"at": 1, "k": "a", "n": 10, "padding": "{}"}}"#, "x".repeat(120_000_000));
+    topic.send([number(0, 0, 1)]);
+    topic.send_using(&[("compression.type", "zstd"), ("message.max.bytes", "200000000")], [Record::to(0, huge)]);
+    topic.send([number(0, 2, 2)]);
+
+    let skipping = summing(&topic);
+    let refusal = skipping.command(DRAIN).exits_with(1);
+    refusal.says("at offset 1").says("receive.message.max.bytes").says("--skip-missing");
+    skipping.run(&format!("{DRAIN} --skip-missing")).says("going on without offset 1");
+    assert_eq!(sums(&skipping), json!([3]));
+
+    let raised = summing(&topic);
+    super::edit(&raised, "kafka: {", "kafka: {properties: {receive.message.max.bytes: 500000000}, ");
+    raised.run(DRAIN).says("read 3,");
+    assert_eq!(sums(&raised), json!([13]));
 }

@@ -42,12 +42,20 @@ impl Transaction {
 }
 
 /// Displays as its name, and is deleted when dropped.
-pub struct Topic(String);
+pub struct Topic {
+    name: String,
+    brokers: String,
+}
 
 impl Topic {
     /// Only a name, for a topic that the binary is to make.
     pub fn unmade() -> Self {
-        Self(unique_name())
+        Self::named(&brokers(), &unique_name())
+    }
+
+    /// A topic on any brokers, which is not made.
+    pub fn named(brokers: &str, name: &str) -> Self {
+        Self { name: name.into(), brokers: brokers.into() }
     }
 
     pub fn new(partitions: i32) -> Self {
@@ -60,58 +68,82 @@ impl Topic {
         topic
     }
 
+    /// With a replica on each of these brokers.
+    pub fn on(brokers: &str, partitions: i32) -> Self {
+        let topic = Self::named(brokers, &unique_name());
+        topic.make(partitions, &[]);
+        topic
+    }
+
+    fn config(&self) -> ClientConfig {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", &self.brokers).set("allow.auto.create.topics", "false");
+        config
+    }
+
+    fn admin(&self) -> AdminClient<DefaultClientContext> {
+        self.config().create().unwrap()
+    }
+
     fn make(&self, partitions: i32, settings: &[(&str, &str)]) {
-        let wanted =
-            NewTopic { config: settings.into(), ..NewTopic::new(&self.0, partitions, TopicReplication::Fixed(1)) };
-        block_on(admin().create_topics([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        let replicas = TopicReplication::Fixed(self.brokers.split(',').count() as i32);
+        let wanted = NewTopic { config: settings.into(), ..NewTopic::new(&self.name, partitions, replicas) };
+        block_on(self.admin().create_topics([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
         self.wait_for_leaders(partitions);
     }
 
+    /// How many replicas its first partition has.
+    pub fn replicas(&self) -> usize {
+        let metadata = consumer(&self.brokers, "read_committed").fetch_metadata(Some(&self.name), PATIENCE).unwrap();
+        metadata.topics()[0].partitions()[0].replicas().len()
+    }
+
     fn wait_for_leaders(&self, partitions: i32) {
-        let consumer = consumer(&brokers(), "read_committed");
-        let has_leader = |partition| consumer.fetch_watermarks(&self.0, partition, Duration::from_secs(2)).is_ok();
+        let consumer = consumer(&self.brokers, "read_committed");
+        let has_leader = |partition| consumer.fetch_watermarks(&self.name, partition, Duration::from_secs(2)).is_ok();
         wait_until("the new partitions have leaders", || (0..partitions).all(has_leader));
     }
 
     pub fn delete_and_make_again(&self, partitions: i32) {
-        block_on(admin().delete_topics(&[&self.0], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        block_on(self.admin().delete_topics(&[&self.name], &AdminOptions::new())).unwrap().remove(0).unwrap();
         self.make(partitions, &[]);
     }
 
     pub fn grow_to(&self, partitions: i32) {
-        let wanted = NewPartitions::new(&self.0, partitions as usize);
-        block_on(admin().create_partitions([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        let wanted = NewPartitions::new(&self.name, partitions as usize);
+        block_on(self.admin().create_partitions([&wanted], &AdminOptions::new())).unwrap().remove(0).unwrap();
         self.wait_for_leaders(partitions);
     }
 
     /// Does to the first partition what retention would.
     pub fn delete_before(&self, offset: i64) {
         let mut offsets = TopicPartitionList::new();
-        offsets.add_partition_offset(&self.0, 0, Offset::Offset(offset)).unwrap();
-        block_on(admin().delete_records(&offsets, &AdminOptions::new())).unwrap();
+        offsets.add_partition_offset(&self.name, 0, Offset::Offset(offset)).unwrap();
+        block_on(self.admin().delete_records(&offsets, &AdminOptions::new())).unwrap();
     }
 
     /// How far a group is behind the end of a partition, as a lag tool works it out.
     pub fn lag(&self, group: &str, partition: i32) -> Option<i64> {
         let consumer: BaseConsumer =
-            config().set("group.id", group).set("isolation.level", "read_uncommitted").create().unwrap();
+            self.config().set("group.id", group).set("isolation.level", "read_uncommitted").create().unwrap();
         let mut asked = TopicPartitionList::new();
-        asked.add_partition(&self.0, partition);
+        asked.add_partition(&self.name, partition);
         let Offset::Offset(committed) = consumer.committed_offsets(asked, PATIENCE).unwrap().elements()[0].offset()
         else {
             return None;
         };
-        Some(consumer.fetch_watermarks(&self.0, partition, PATIENCE).unwrap().1 - committed)
+        Some(consumer.fetch_watermarks(&self.name, partition, PATIENCE).unwrap().1 - committed)
     }
 
     /// Stays in a consumer group until it is dropped.
     pub fn member_of(&self, group: &str) -> BaseConsumer {
-        let consumer: BaseConsumer = config()
+        let consumer: BaseConsumer = self
+            .config()
             .set("group.id", group)
             .set("partition.assignment.strategy", "cooperative-sticky")
             .create()
             .unwrap();
-        consumer.subscribe(&[&self.0]).unwrap();
+        consumer.subscribe(&[&self.name]).unwrap();
         wait_until("it has joined the group", || {
             consumer.poll(Duration::ZERO);
             consumer.assignment().unwrap().count() > 0
@@ -121,7 +153,11 @@ impl Topic {
 
     /// Sends records in a transaction, and leaves that open.
     pub fn begin(&self, records: impl IntoIterator<Item = Record>) -> Transaction {
-        let producer: BaseProducer = config().set("transactional.id", unique_name()).create().unwrap();
+        self.begin_as(&unique_name(), records)
+    }
+
+    pub fn begin_as(&self, transactional_id: &str, records: impl IntoIterator<Item = Record>) -> Transaction {
+        let producer: BaseProducer = self.config().set("transactional.id", transactional_id).create().unwrap();
         producer.init_transactions(PATIENCE).unwrap();
         producer.begin_transaction().unwrap();
         self.send_with(&producer, records);
@@ -130,12 +166,20 @@ impl Topic {
 
     /// Returns once the broker has answered for all of the records.
     pub fn send(&self, records: impl IntoIterator<Item = Record>) {
-        self.send_with(&config().set("enable.idempotence", "true").create().unwrap(), records);
+        self.send_using(&[], records);
+    }
+
+    /// With more properties for the producer.
+    pub fn send_using(&self, properties: &[(&str, &str)], records: impl IntoIterator<Item = Record>) {
+        let mut config = self.config();
+        config.set("enable.idempotence", "true");
+        properties.iter().for_each(|(name, value)| _ = config.set(*name, *value));
+        self.send_with(&config.create().unwrap(), records);
     }
 
     fn send_with(&self, producer: &BaseProducer, records: impl IntoIterator<Item = Record>) {
         for Record { partition, key, value, headers, timestamp_millis } in records {
-            let mut record = BaseRecord::<[u8], [u8]>::to(&self.0).partition(partition);
+            let mut record = BaseRecord::<[u8], [u8]>::to(&self.name).partition(partition);
             (record.key, record.payload, record.timestamp) = (key.as_deref(), value.as_deref(), timestamp_millis);
             let headers = headers.iter().fold(OwnedHeaders::new(), |all, (name, value)| {
                 // SAFETY: Kafka allows any bytes in a name, and `insert` only hands its pointer and length to C.
@@ -148,7 +192,7 @@ impl Topic {
 
     /// All committed records, up to each partition's present end.
     pub fn read(&self) -> Vec<OwnedMessage> {
-        read_topic(&brokers(), &self.0, "read_committed")
+        read_topic(&self.brokers, &self.name, "read_committed")
     }
 }
 
@@ -176,6 +220,14 @@ pub fn read_topic(brokers: &str, topic: &str, isolation: &str) -> Vec<OwnedMessa
     records
 }
 
+/// Whether all three brokers are up, and every partition has all of its replicas in sync.
+pub fn is_in_sync(brokers: &str) -> bool {
+    consumer(brokers, "read_committed").fetch_metadata(None, Duration::from_secs(5)).is_ok_and(|metadata| {
+        let mut partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
+        metadata.brokers().len() == 3 && partitions.all(|each| each.isr().len() == each.replicas().len())
+    })
+}
+
 pub fn topics_starting_with(prefix: &str) -> Vec<String> {
     let metadata = consumer(&brokers(), "read_committed").fetch_metadata(None, PATIENCE).unwrap();
     metadata.topics().iter().map(|topic| topic.name().to_owned()).filter(|name| name.starts_with(prefix)).collect()
@@ -183,28 +235,21 @@ pub fn topics_starting_with(prefix: &str) -> Vec<String> {
 
 impl fmt::Display for Topic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.name)
     }
 }
 
 impl Drop for Topic {
     fn drop(&mut self) {
-        let _ = block_on(admin().delete_topics(&[&self.0], &AdminOptions::new()));
+        // Brokers of a test's own go with the test, and may be down.
+        if std::env::var("KAFKA_BROKERS").is_ok_and(|shared| shared == self.brokers) {
+            let _ = block_on(self.admin().delete_topics(&[&self.name], &AdminOptions::new()));
+        }
     }
 }
 
 fn brokers() -> String {
     needed_variable("KAFKA_BROKERS")
-}
-
-fn config() -> ClientConfig {
-    let mut config = ClientConfig::new();
-    config.set("bootstrap.servers", brokers()).set("allow.auto.create.topics", "false");
-    config
-}
-
-fn admin() -> AdminClient<DefaultClientContext> {
-    config().create().unwrap()
 }
 
 fn consumer(brokers: &str, isolation: &str) -> BaseConsumer {

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use cable::Cable;
-pub use kafka::{Record, Topic, read_topic, topics_starting_with};
+pub use kafka::{Record, Topic, is_in_sync, read_topic, topics_starting_with};
 pub use pgbouncer::PgBouncer;
 pub use postgres::Postgres;
 pub use process::{Outcome, Running};
@@ -85,4 +85,9 @@ fn needed_variable(name: &str) -> String {
 /// A name for a pipeline, a topic or a table that no other test or run has.
 pub fn unique_name() -> String {
     format!("e2e_{:016x}", fastrand::u64(..))
+}
+
+/// A number from the environment, by which a long form of a test is run by hand.
+pub fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }

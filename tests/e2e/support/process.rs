@@ -166,6 +166,14 @@ impl Running {
         Outcome { stdout: self.stdout.text(), stderr: self.stderr.text() }
     }
 
+    /// Waits for the end, with whatever status.
+    #[track_caller]
+    pub fn ends(mut self) -> Outcome {
+        let ended = poll(|| self.child.try_wait().unwrap().filter(|_| self.has_ended()));
+        assert!(ended.is_some(), "it still runs; it has written:\n{}", self.all_text());
+        Outcome { stdout: self.stdout.text(), stderr: self.stderr.text() }
+    }
+
     /// Sends SIGKILL to a child that must still be running.
     #[track_caller]
     pub fn kill(mut self) -> Outcome {
