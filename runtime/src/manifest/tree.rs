@@ -126,6 +126,27 @@ pub fn parse(text: &str) -> Result<Node, Flaw> {
     }
 }
 
+/// The members that the value of a `<<` key stands for, in order of precedence.
+fn members_to_merge(value: Node, key_place: Place) -> Result<Vec<Member>, Flaw> {
+    let expected = "`<<` merges a map or a list of maps, as in `<<: *name` or `<<: [*first, *second]`";
+    let refusal = |found: String| Flaw::new(key_place, format!("{expected}; {found}"));
+    match value.content {
+        Content::Map(members) => Ok(members),
+        Content::Scalar(scalar) if scalar.is_null() => Err(refusal("this one has no value".into())),
+        Content::Scalar(_) => Err(refusal("this one has a single value".into())),
+        Content::List(items) => {
+            let mut merged = Vec::new();
+            for (number, item) in (1..).zip(items) {
+                let Content::Map(members) = item.content else {
+                    return Err(refusal(format!("item {number} of this list is not a map")));
+                };
+                merged.extend(members);
+            }
+            Ok(merged)
+        }
+    }
+}
+
 struct Builder<'a> {
     events: std::vec::IntoIter<(Event<'a>, Place)>,
     anchors: HashMap<usize, Node>,
@@ -174,7 +195,7 @@ impl Builder<'_> {
                 value.place = key.place;
             }
             if text == "<<" {
-                merged.extend_from_slice(value.members());
+                merged.extend(members_to_merge(value, key.place)?);
             } else if let Some(first) = members.get(&text) {
                 return Err(Flaw::new(
                     key.place,
@@ -184,6 +205,7 @@ impl Builder<'_> {
                 members.insert(text.clone(), Member { key: text, key_place: key.place, value });
             }
         }
+        // A map's own keys win over merged ones, and an earlier merged map wins over a later one.
         for member in merged {
             members.entry(member.key.clone()).or_insert(member);
         }

@@ -1,6 +1,7 @@
 //! What can go wrong around a running pipeline: with time, its topic, its checkpoint, its sinks and its machine.
 
 mod limits;
+mod merge_keys;
 mod offsets;
 mod restore;
 mod rivals;
