@@ -216,7 +216,9 @@ impl<'a> Runner<'a> {
         self.tally.late += late.len() as u64;
         self.tally.rejected += rejected.len() as u64;
         let mut outlets = (plan.sinks.len()..).zip([late, rejected]).filter(|(_, asides)| !asides.is_empty());
-        outlets.try_for_each(|(outlet, asides)| self.post(self.lane(outlet), Body::Output(aside::batch(&asides))))
+        outlets.try_for_each(|(outlet, asides)| {
+            aside::batches(&asides).try_for_each(|batch| self.post(self.lane(outlet), Body::Output(batch)))
+        })
     }
 
     fn post(&mut self, to: Task, body: Body) -> Result<()> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Column;
+use super::{Bounds, Column};
 
 /// What the host knows about a row. Plugins cannot change it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -100,6 +100,14 @@ impl Batch {
     pub fn select(&self, columns: &[usize]) -> Self {
         let columns = columns.iter().map(|&column| self.columns[column].clone()).collect();
         Self { columns, stamps: self.stamps.clone(), status: self.status }
+    }
+
+    /// The same rows in batches of about [`super::BATCH_BYTES`], each made when it is asked for.
+    pub fn split(&self) -> impl Iterator<Item = Self> {
+        let row_bytes =
+            |row: usize| size_of::<Stamp>() + self.columns.iter().map(|column| column.row_bytes(row)).sum::<usize>();
+        let runs = Bounds::BY_BYTES.runs(self.len(), row_bytes);
+        runs.map(|run| self.gather(&run.map(|row| row as u32).collect::<Vec<_>>()))
     }
 
     pub fn size_bytes(&self) -> usize {

@@ -125,6 +125,15 @@ impl Column {
         gathered
     }
 
+    /// One row's share of [`Self::size_bytes`].
+    #[inline]
+    pub fn row_bytes(&self, row: usize) -> usize {
+        match &self.values {
+            Values::Blobs(values) => values.place(row).len() + 4,
+            _ => 8,
+        }
+    }
+
     pub fn size_bytes(&self) -> usize {
         match &self.values {
             Values::Blobs(values) => values.data.len() + 4 * values.len(),

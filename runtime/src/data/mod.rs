@@ -2,6 +2,7 @@
 
 mod batch;
 mod bits;
+mod bounds;
 mod column;
 pub mod json;
 mod packed;
@@ -11,6 +12,7 @@ pub mod short;
 
 pub use batch::{Batch, Origin, Stamp, Status};
 pub use bits::Bits;
+pub use bounds::{BATCH_BYTES, Bounds};
 pub use column::{Column, Value, Values};
 pub use packed::Packed;
 pub use schema::{Field, Schema, Type};

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::short;
 
-/// `ends` never decreases, and its last item is the length of `data`. Batches are cut long before
-/// `data` nears the 4 GiB that an end can express.
+/// `ends` never decreases, and its last item is the length of `data`. An end can express only
+/// 4 GiB, so whoever adds items must bound their size, as with [`super::Bounds`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Packed {
     pub ends: Vec<u32>,

@@ -117,7 +117,7 @@ impl Engine {
         (status.late, status.rejected) = (status.late + late.len() as u64, status.rejected + rejected.len() as u64);
         drop(status);
         for (outlet, asides) in (self.epochs.late..).zip([late, rejected]).filter(|(_, asides)| !asides.is_empty()) {
-            self.epochs.add(outlet, aside::batch(&asides));
+            aside::batches(&asides).for_each(|batch| self.epochs.add(outlet, batch));
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::shadow::Shadow;
 use super::trial::RECENT_ROWS;
 use crate::data::json::JsonRows;
-use crate::data::{Batch, Status};
+use crate::data::{BATCH_BYTES, Batch, Status};
 use crate::decode::Decoder;
 use crate::plan::Plan;
 use crate::plugin::Pause;
@@ -42,6 +42,10 @@ impl Running {
             self.recent.pop_front();
         }
         self.recent.push_back(batch.clone());
+        let mut bytes: usize = self.recent.iter().map(Batch::size_bytes).sum();
+        while bytes > BATCH_BYTES && self.recent.len() > 1 {
+            bytes -= self.recent.pop_front().map_or(0, |oldest| oldest.size_bytes());
+        }
     }
 }
 
@@ -164,8 +168,16 @@ impl Worker {
         Ok(made)
     }
 
-    /// Gives a batch to every step and sink that reads `from`.
+    /// Gives a batch to every step and sink that reads `from`. They copy its columns into keys, JSON and the like, so a
+    /// large one is split first.
     fn pass_on(&mut self, from: Option<usize>, batch: &Batch, made: &mut Yield) -> Result<(), Pause> {
+        if batch.size_bytes() <= BATCH_BYTES {
+            return self.pass_on_whole(from, batch, made);
+        }
+        batch.split().try_for_each(|part| self.pass_on_whole(from, &part, made))
+    }
+
+    fn pass_on_whole(&mut self, from: Option<usize>, batch: &Batch, made: &mut Yield) -> Result<(), Pause> {
         let plan = self.plan.clone();
         for (node, planned) in plan.nodes.iter().enumerate().filter(|(_, node)| node.from == from) {
             if batch.status == Status::Final {

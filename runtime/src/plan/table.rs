@@ -78,6 +78,9 @@ pub(super) fn load(path: &Path, spec: &Arc<Spec>, key_columns: usize, ignore_lea
             bail!("cannot read the table at {}: {reason}", place(*record));
         }
         for (row, record) in decoded.records.iter().enumerate() {
+            if index.is_full() {
+                bail!("a column of the table passes the limit of 3.75 GiB at {}", place(*record));
+            }
             match index.add(&decoded.columns, row) {
                 Some((Repeat::Different, key)) => {
                     bail!(

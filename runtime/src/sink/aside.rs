@@ -1,7 +1,7 @@
 //! The rows in which late and rejected records are kept.
 
 use super::Shape;
-use crate::data::{Batch, Field, Schema, Stamp, Status, Type, Value};
+use crate::data::{Batch, Bounds, Field, Schema, Stamp, Status, Type, Value};
 use crate::manifest::Mode;
 
 /// The outlets that keep them. The last is for what a topic of rejected records refuses.
@@ -68,6 +68,15 @@ pub fn shape() -> Shape {
         ("value_base64", Type::Bytes),
     ];
     Shape { schema: Schema(columns.map(|(name, ty)| Field::new(name, ty)).into()), key: Vec::new(), mode: Mode::Append }
+}
+
+/// The rows in batches of a bounded size. A step can set aside all that waited in its state at once.
+pub fn batches(asides: &[Aside]) -> impl Iterator<Item = Batch> {
+    let bytes_of = |at: usize| {
+        let Aside { reason, row, value, .. } = &asides[at];
+        reason.len() + row.as_ref().map_or(0, String::len) + value.as_ref().map_or(0, Vec::len)
+    };
+    Bounds::BY_BYTES.runs(asides.len(), bytes_of).map(|run| batch(&asides[run]))
 }
 
 pub fn batch(asides: &[Aside]) -> Batch {

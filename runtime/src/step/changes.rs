@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::{BATCH_ROWS, Context, Parcel, Step};
+use super::{Context, FROM_STATE, Parcel, Step};
 use crate::data::{Batch, Bits, Schema, Stamp, Status, Value, Values, row};
 use crate::plugin::Pause;
 use crate::state::{Slot, Table};
@@ -57,7 +57,9 @@ impl Changes {
             let stamps = stamps.collect();
             self.marked(Batch::new(columns, stamps, status))
         };
-        entries.collect::<Vec<_>>().chunks(BATCH_ROWS).map(batch).collect()
+        let entries: Vec<_> = entries.collect();
+        let runs = FROM_STATE.runs(entries.len(), |at| table.value(entries[at]).len());
+        runs.map(|run| batch(&entries[run])).collect()
     }
 }
 

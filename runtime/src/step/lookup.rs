@@ -1,10 +1,11 @@
 //! Joins rows to a table that is held in memory.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, RwLock};
 
 use super::{Context, Step};
-use crate::data::{Batch, Column, Packed, Schema, Status, Value, json, row};
+use crate::data::{BATCH_BYTES, Batch, Bounds, Column, Packed, Schema, Status, Value, json, row};
 use crate::plugin::Pause;
 use crate::state::{KeyHash, Table};
 use crate::sync;
@@ -12,6 +13,9 @@ use crate::text::{count, nearest};
 
 /// Fewer rows than this say little about whether a join works.
 const ROWS_BEFORE_A_WARNING: u64 = 20;
+
+/// A column's offsets end at 4 GiB. This leaves room for the row that passes the limit.
+const LARGEST_COLUMN_BYTES: usize = (4 << 30) - (256 << 20);
 
 #[derive(Clone)]
 pub struct LookupSpec {
@@ -31,6 +35,8 @@ pub struct Index {
     entries: Table,
     /// Each ends with one more row, of nulls, for a left join that misses.
     columns: Vec<Column>,
+    /// The size of the largest row in `columns`.
+    largest_row_bytes: usize,
     warned: AtomicBool,
 }
 
@@ -44,11 +50,23 @@ impl Index {
     pub fn new(key: Schema, values: &Schema, ignore_leading_zeros: bool) -> Self {
         let mut columns = values.empty_columns();
         columns.iter_mut().for_each(Column::push_null);
-        Self { key, ignore_leading_zeros, entries: Table::default(), columns, warned: AtomicBool::new(false) }
+        Self {
+            key,
+            ignore_leading_zeros,
+            entries: Table::default(),
+            columns,
+            largest_row_bytes: 0,
+            warned: AtomicBool::new(false),
+        }
     }
 
     pub fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    /// Whether a column has no room for another row.
+    pub fn is_full(&self) -> bool {
+        self.columns.iter().any(|column| column.size_bytes() > LARGEST_COLUMN_BYTES)
     }
 
     /// The same for the same rows in any order.
@@ -71,6 +89,7 @@ impl Index {
             kept.push(column.get(row));
             kept.push_null();
         }
+        self.largest_row_bytes = self.largest_row_bytes.max(values.len());
         self.entries.insert(KeyHash::of(&key), &key, &values);
         None
     }
@@ -159,9 +178,19 @@ impl Step for Lookup {
                 index.explain_miss(missed_key)
             );
         }
-        let mut joined = batch.gather(&kept);
-        joined.columns.extend(index.columns.iter().map(|column| Arc::new(column.gather(&matches))));
-        cx.send(joined);
+        let mut join = |run: Range<usize>| {
+            let mut joined = batch.gather(&kept[run.clone()]);
+            joined.columns.extend(index.columns.iter().map(|column| Arc::new(column.gather(&matches[run.clone()]))));
+            cx.send(joined);
+        };
+        if matches.len() * index.largest_row_bytes <= BATCH_BYTES {
+            join(0..matches.len());
+        } else {
+            // Every row of the batch may match the table's largest.
+            let added_bytes =
+                |at: usize| index.columns.iter().map(|column| column.row_bytes(matches[at] as usize)).sum();
+            Bounds::BY_BYTES.runs(matches.len(), added_bytes).for_each(join);
+        }
         Ok(())
     }
 }

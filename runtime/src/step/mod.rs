@@ -22,7 +22,7 @@ pub use rule::RuleSpec;
 pub use transform::TransformSpec;
 pub use window::WindowSpec;
 
-use crate::data::{Batch, Packed, row};
+use crate::data::{Batch, Bounds, Packed, row};
 use crate::plugin::{Instance, Pause, Plugin};
 use crate::state::{KeyHash, Store};
 
@@ -30,6 +30,8 @@ use crate::state::{KeyHash, Store};
 const BATCH_ROWS: usize = 4096;
 /// The most state that goes into one call to a plugin.
 const CALL_BYTES: usize = 4 << 20;
+/// For a batch that a step makes from rows in its state.
+const FROM_STATE: Bounds = Bounds { rows: BATCH_ROWS, bytes: CALL_BYTES };
 
 pub trait Step: Send {
     fn take(&mut self, batch: Batch, cx: &mut Context<'_>) -> Result<(), Pause>;

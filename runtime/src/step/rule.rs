@@ -7,14 +7,16 @@
 use std::sync::Arc;
 
 use super::transform::send_output;
-use super::{BATCH_ROWS, Context, Convert, Parcel, State, Step};
+use super::{Context, Convert, FROM_STATE, Parcel, State, Step};
 use crate::data::{Batch, Column, Packed, Stamp, Status, Value, row};
-use crate::plugin::{Instance, Pause, Plugin};
+use crate::plugin::{Failure, Instance, Pause, Plugin};
 use crate::state::{KeyHash, Slot, Store, Table};
 use crate::time::SECOND;
 
 pub const STATES: Slot = Slot { space: 0, at: 0 };
 const WAITING: u8 = 1;
+/// A call with more state than this is made again with half of its rows, as is one that passes the plugin's memory.
+const MOST_STATE_BYTES: usize = 256 << 20;
 
 #[derive(Clone)]
 pub struct RuleSpec {
@@ -33,7 +35,7 @@ pub struct Rule {
     spec: RuleSpec,
     instance: Instance,
     /// Provisional rows, which wait only for the end of this trigger.
-    provisional: Packed,
+    provisional: Vec<Vec<u8>>,
     /// The watermark at which expired states were last cleared away.
     swept_at: i64,
 }
@@ -54,8 +56,9 @@ fn repeats(mut value: &[u8]) -> u32 {
     row::take(&mut value).map_or(0, u32::from_be_bytes)
 }
 
-fn copy_waiting(table: &Table, entry: usize, rows: &mut Packed) {
-    (0..repeats(table.value(entry))).for_each(|_| rows.push(table.key(entry)));
+/// Every row that waits in a table, as often as it came.
+fn waiting_rows(table: &Table) -> impl Iterator<Item = &[u8]> {
+    (0..table.len()).flat_map(|entry| std::iter::repeat_n(table.key(entry), repeats(table.value(entry)) as usize))
 }
 
 /// The time of a key's last row, and its state.
@@ -65,22 +68,22 @@ fn split_state(mut value: &[u8]) -> Option<(i64, &[u8])> {
 
 impl Rule {
     pub fn new(spec: RuleSpec) -> Self {
-        Self { instance: Instance::new(spec.plugin.clone()), spec, provisional: Packed::default(), swept_at: i64::MIN }
+        Self { instance: Instance::new(spec.plugin.clone()), spec, provisional: Vec::new(), swept_at: i64::MIN }
     }
 
-    /// Judges encoded rows. Provisional ones change only a scratch copy of the states.
-    fn judge(&mut self, rows: &Packed, status: Status, cx: &mut Context<'_>) -> Result<(), Pause> {
-        let mut rows: Vec<&[u8]> = rows.iter().collect();
+    /// Judges encoded rows, which may add up to far more than a batch can hold. Provisional ones change only a scratch
+    /// copy of the states.
+    fn judge(&mut self, mut rows: Vec<&[u8]>, status: Status, cx: &mut Context<'_>) -> Result<(), Pause> {
         rows.sort_unstable();
         let mut scratch = Table::default();
-        for rows in rows.chunks(BATCH_ROWS) {
-            let batch = self.decode(rows, status);
+        for run in FROM_STATE.runs(rows.len(), |at| rows[at].len()) {
+            let batch = self.decode(&rows[run], status);
             let blamed = self.instance.sparing_good_rows(&batch, |instance, rows, patience| {
                 let keys = row::encode_rows(rows, &self.spec.key);
                 let held = cx.state.store.table(STATES);
                 let groups = Groups::of(rows, &keys, self.spec.expiry, |hash, key| {
                     scratch.get(hash, key).or(held.get(hash, key))
-                });
+                })?;
                 let (output, states) = instance.judge(rows, &groups.of_rows, groups.states, patience)?;
                 instance.afford(&output, rows, &self.spec.keep)?;
                 for (last_row, state) in groups.last_rows.into_iter().zip(states.iter()) {
@@ -126,13 +129,16 @@ impl Groups {
         keys: &Packed,
         expiry: Option<i64>,
         held: impl Fn(KeyHash, &[u8]) -> Option<&'a [u8]>,
-    ) -> Self {
+    ) -> Result<Self, Failure> {
         let mut groups = Self { of_rows: Vec::new(), states: Packed::default(), last_rows: Vec::new() };
         let mut current = foldhash::HashMap::<&[u8], usize>::default();
         for (row, key) in keys.iter().enumerate() {
             let alive = |last: i64| expiry.is_none_or(|expiry| batch.stamps[row].time - last <= expiry);
             let group = match current.get(key) {
                 Some(&group) if alive(batch.stamps[groups.last_rows[group]].time) => group,
+                _ if groups.states.data.len() > MOST_STATE_BYTES => {
+                    return Err(Failure::Crashed("has too much state for one call".into()));
+                }
                 known => {
                     let state = held(KeyHash::of(key), key)
                         .and_then(split_state)
@@ -146,7 +152,7 @@ impl Groups {
             groups.last_rows[group] = row;
             groups.of_rows.push(group as u32);
         }
-        groups
+        Ok(groups)
     }
 }
 
@@ -169,43 +175,50 @@ impl Step for Rule {
                 let before = table.get(hash, &encoded).map_or(0, repeats);
                 table.put(hash, &encoded, &(before + 1).to_be_bytes());
             } else {
-                self.provisional.push(&encoded);
+                self.provisional.push(encoded.clone());
             }
         }
         Ok(())
     }
 
     fn advance(&mut self, watermark: i64, cx: &mut Context<'_>) -> Result<Option<i64>, Pause> {
-        let (store, mut due) = (&mut cx.state.store, Packed::default());
+        let store = &mut cx.state.store;
         let partly_due = Slot { space: WAITING, at: watermark.div_euclid(SECOND) };
-        while let Some(table) = store.take_first(WAITING, partly_due.at) {
-            (0..table.len()).for_each(|entry| copy_waiting(&table, entry, &mut due));
-        }
+        let mut due: Vec<_> = std::iter::from_fn(|| store.take_first(WAITING, partly_due.at)).collect();
         if store.get(partly_due).is_some() {
+            let mut passed = Table::default();
             store.table(partly_due).retain(|table, entry| {
                 let waits = time_of(table.key(entry)) >= watermark;
                 if !waits {
-                    copy_waiting(table, entry, &mut due);
+                    passed.insert(table.hash(entry), table.key(entry), table.value(entry));
                 }
                 waits
             });
+            due.push(passed);
         }
-        self.judge(&due, Status::Final, cx)?;
+        let rows: Vec<_> = due.iter().flat_map(waiting_rows).collect();
+        let sent_to = rows.iter().map(|waiting| time_of(waiting) + 1).max();
+        self.judge(rows, Status::Final, cx)?;
         if let Some(expiry) = self.spec.expiry.filter(|expiry| !cx.draining && watermark - expiry / 2 >= self.swept_at)
         {
             self.swept_at = watermark;
             let alive = |value: &[u8]| split_state(value).is_some_and(|(last, _)| last + expiry >= watermark);
             cx.state.store.table(STATES).retain(|states, entry| alive(states.value(entry)));
         }
-        Ok(due.iter().map(|waiting| time_of(waiting) + 1).max())
+        Ok(sent_to)
     }
 
     fn preview(&mut self, cx: &mut Context<'_>) -> Result<(), Pause> {
-        let mut rows = std::mem::take(&mut self.provisional);
-        for (_, table) in cx.state.store.range(WAITING, i64::MIN..i64::MAX) {
-            (0..table.len()).for_each(|entry| copy_waiting(table, entry, &mut rows));
-        }
-        self.judge(&rows, Status::Provisional, cx)
+        let provisional = std::mem::take(&mut self.provisional);
+        // The waiting rows are lent out of the store and not copied, while judging gets a store with only the states.
+        let mut lent = std::mem::take(&mut cx.state.store);
+        std::mem::swap(lent.table(STATES), cx.state.store.table(STATES));
+        let waiting = lent.range(WAITING, i64::MIN..i64::MAX).flat_map(|(_, table)| waiting_rows(table));
+        let rows = provisional.iter().map(Vec::as_slice).chain(waiting).collect();
+        let outcome = self.judge(rows, Status::Provisional, cx);
+        std::mem::swap(lent.table(STATES), cx.state.store.table(STATES));
+        cx.state.store = lent;
+        outcome
     }
 
     fn horizon(&self, store: &Store, after: i64, rows: usize) -> Option<i64> {

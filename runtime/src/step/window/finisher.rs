@@ -18,6 +18,8 @@ pub struct Finisher<'a> {
     stamps: Vec<Stamp>,
     states: Packed,
     runs: Vec<u32>,
+    /// The size of the keys in `columns`.
+    key_bytes: usize,
     /// The last start that was labelled, and its labels.
     labelled: (Option<i64>, Vec<Option<String>>),
 }
@@ -34,6 +36,7 @@ impl<'a> Finisher<'a> {
             stamps: Vec::new(),
             states,
             runs: Vec::new(),
+            key_bytes: 0,
             labelled: (None, Vec::new()),
         }
     }
@@ -70,7 +73,9 @@ impl<'a> Finisher<'a> {
         self.stamps.push(Stamp::derived(bounds.end.min(WRITABLE.end) - 1));
         states.for_each(|state| self.states.push(state));
         self.runs.push(self.states.len() as u32);
-        if self.runs.len() >= BATCH_ROWS || self.states.data.len() >= CALL_BYTES { self.flush() } else { Ok(()) }
+        self.key_bytes += key.len();
+        let is_full = self.runs.len() >= BATCH_ROWS || self.states.data.len() + self.key_bytes >= CALL_BYTES;
+        if is_full { self.flush() } else { Ok(()) }
     }
 
     pub fn flush(&mut self) -> Result<(), Pause> {
@@ -79,6 +84,7 @@ impl<'a> Finisher<'a> {
             columns.extend(self.instance.finish(std::mem::take(&mut self.states), &self.runs)?);
             self.out.push(Batch::new(columns, std::mem::take(&mut self.stamps), self.status));
             self.runs.clear();
+            self.key_bytes = 0;
         }
         Ok(())
     }

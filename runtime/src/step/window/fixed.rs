@@ -146,7 +146,7 @@ impl Step for Fixed {
         let (mut pairs, mut places, mut rows) = (Packed::default(), Vec::new(), 0..states.len());
         for run in parcel.batch.stamps.chunk_by(|a, b| a.time == b.time).flat_map(|run| run.chunks(256)) {
             let slot = Slot { space: PANES, at: run[0].time };
-            let pane = store.table(slot);
+            let mut pane = store.table(slot);
             if pane.is_empty() {
                 pane.reserve(
                     run.len(),
@@ -161,12 +161,13 @@ impl Step for Fixed {
                     states.append_item(row, &mut pairs.data);
                     pairs.end_item();
                     places.push((slot, entry));
+                    if pairs.data.len() >= CALL_BYTES {
+                        self.merge(std::mem::take(&mut pairs), &mut places, store)?;
+                        pane = store.table(slot);
+                    }
                 } else {
                     pane.insert(hash, key, states.get(row));
                 }
-            }
-            if pairs.data.len() >= CALL_BYTES {
-                self.merge(std::mem::take(&mut pairs), &mut places, store)?;
             }
         }
         self.merge(pairs, &mut places, store)
