@@ -24,6 +24,19 @@ spec:
       labels:
         app: chicago-crime
     spec:
+      # Anyone may write to the top of an emptyDir, and streamhost trusts no compile cache below such a folder. So the
+      # process gets a private folder inside the volume as its home.
+      initContainers:
+        - name: make-home
+          image: streamhost
+          imagePullPolicy: IfNotPresent
+          command: [mkdir, -p, -m, "700", /volume/home]
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+          volumeMounts:
+            - {name: state, mountPath: /volume}
       containers:
         - name: streamhost
           image: streamhost
@@ -46,9 +59,12 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
           volumeMounts:
-            - {name: state, mountPath: /var/lib/streamhost}
+            - {name: state, mountPath: /var/lib/streamhost, subPath: home}
+            - {name: tmp, mountPath: /tmp}
       securityContext:
         fsGroup: 10001
       volumes:
         - name: state
+          emptyDir: {}
+        - name: tmp
           emptyDir: {}
