@@ -73,7 +73,8 @@ impl Server {
         let routes = routes(pipeline).layer(middleware::from_fn_with_state(access, guard));
         listener.set_nonblocking(true)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let serve = async move { axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await };
+        let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
+        let serve = super::connections::serve(listener, routes);
         std::thread::Builder::new().name("control".into()).spawn(move || runtime.block_on(serve))?;
         Ok(Self { address, token })
     }

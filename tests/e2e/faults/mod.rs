@@ -1,5 +1,6 @@
 //! What can go wrong around a running pipeline: with time, its topic, its checkpoint, its sinks and its machine.
 
+mod connections;
 mod container;
 mod large_rows;
 mod limits;

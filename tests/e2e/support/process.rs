@@ -15,6 +15,11 @@ use super::{assert_contains, json_lines, poll};
 
 pub struct Invocation(Command);
 
+enum Resource {
+    FileBytes,
+    OpenFiles,
+}
+
 impl Invocation {
     pub(super) fn new(command: Command) -> Self {
         Self(command)
@@ -25,12 +30,30 @@ impl Invocation {
         self
     }
 
+    /// Runs in another working folder.
+    pub fn in_folder(mut self, folder: impl AsRef<std::path::Path>) -> Self {
+        self.0.current_dir(folder);
+        self
+    }
+
     /// A write that would take any file past this size fails, as on a full disk.
-    pub fn with_files_of_at_most(mut self, bytes: u64) -> Self {
-        let limit = libc::rlimit { rlim_cur: bytes, rlim_max: bytes };
+    pub fn with_files_of_at_most(self, bytes: u64) -> Self {
+        self.with_limit(Resource::FileBytes, bytes)
+    }
+
+    pub fn with_open_files_of_at_most(self, count: u64) -> Self {
+        self.with_limit(Resource::OpenFiles, count)
+    }
+
+    fn with_limit(mut self, resource: Resource, most: u64) -> Self {
+        let resource = match resource {
+            Resource::FileBytes => libc::RLIMIT_FSIZE,
+            Resource::OpenFiles => libc::RLIMIT_NOFILE,
+        };
+        let limit = libc::rlimit { rlim_cur: most, rlim_max: most };
         // SAFETY: setrlimit is one system call, which may be made between fork and exec, and the pointer is valid.
         unsafe {
-            self.0.pre_exec(move || match libc::setrlimit(libc::RLIMIT_FSIZE, &raw const limit) {
+            self.0.pre_exec(move || match libc::setrlimit(resource, &raw const limit) {
                 0 => Ok(()),
                 _ => Err(std::io::Error::last_os_error()),
             });
@@ -59,6 +82,22 @@ impl Invocation {
         let (screen, terminal) = pseudo_terminal();
         self.0.env("TERM", "xterm").stdin(Stdio::piped()).stdout(terminal.try_clone().unwrap()).stderr(terminal);
         Running { child: self.0.spawn().unwrap(), stdout: Capture::of(screen), stderr: Capture::of(std::io::empty()) }
+    }
+
+    /// Like [`Self::spawn_on_terminal`], with standard input there too, on which a line has been typed.
+    pub fn spawn_typing(mut self, line: &str) -> Running {
+        let (mut screen, terminal) = pseudo_terminal();
+        writeln!(screen, "{line}").unwrap();
+        self.0.stdin(terminal.try_clone().unwrap()).stdout(terminal.try_clone().unwrap()).stderr(terminal);
+        Running { child: self.0.spawn().unwrap(), stdout: Capture::of(screen), stderr: Capture::of(std::io::empty()) }
+    }
+
+    /// Runs with standard error on a pseudo-terminal, which hangs up when the returned end is dropped.
+    pub fn spawn_with_screen(mut self) -> (Running, File) {
+        let (screen, terminal) = pseudo_terminal();
+        let mut child = self.0.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(terminal).spawn().unwrap();
+        let stdout = Capture::of(child.stdout.take().unwrap());
+        (Running { child, stdout, stderr: Capture::of(std::io::empty()) }, screen)
     }
 }
 
