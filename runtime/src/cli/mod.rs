@@ -1,6 +1,7 @@
 //! The commands, a file for each.
 
 mod build;
+mod change;
 mod check;
 mod completions;
 mod live;

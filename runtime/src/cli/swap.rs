@@ -10,9 +10,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use ureq::http::Method;
 
+use super::change::{Change, Changer};
 use super::live::Live;
 use crate::checkpoint::Swap as Made;
-use crate::control::Contact;
 use crate::manifest::Invalid;
 use crate::monitor::{ShadowStatus, Status};
 use crate::plugin::Code;
@@ -71,23 +71,27 @@ impl Terms {
     }
 }
 
-fn make(contact: &Contact, route: &str, request: &Request) -> Result<()> {
+fn make(changer: &Changer, name: &'static str, route: &'static str, request: &Request) -> Result<()> {
     #[derive(Deserialize)]
     struct Answer {
         swap: Option<Made>,
+        #[serde(default)]
+        warnings: Vec<String>,
     }
-    match contact.call(Method::POST, route, &json!(request))? {
-        Answer { swap: Some(swap) } => swap.lines().for_each(|line| tracing::info!("{line}")),
-        Answer { swap: None } => tracing::info!(
+    let Answer { swap, warnings } = changer.send(Change { name, method: Method::POST, route, body: json!(request) })?;
+    match swap {
+        Some(swap) => swap.lines().for_each(|line| tracing::info!("{line}")),
+        None => tracing::info!(
             "nothing was changed, since that is what already runs; edited code needs `streamhost build` first"
         ),
     }
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(())
 }
 
 impl Rollback {
     pub fn run(self) -> Result<()> {
-        make(&self.live.one()?, "rollback", &self.terms.request())
+        make(&Changer::new(self.live.one()?)?, "the rollback", "rollback", &self.terms.request())
     }
 }
 
@@ -110,19 +114,22 @@ impl Swap {
             set: self.live.pipeline.sets.iter().cloned().collect(),
             ..self.terms.request()
         };
-        let contact = self.live.one()?;
+        let changer = Changer::new(self.live.one()?)?;
         if self.end_shadow {
-            super::print(differences(&contact.call(Method::DELETE, "shadow", &Value::Null)?))
+            let end =
+                Change { name: "the end of the shadow", method: Method::DELETE, route: "shadow", body: Value::Null };
+            super::print(differences(&changer.send(end)?))
         } else if self.shadow {
-            contact.call::<Value>(Method::POST, "shadow", &json!(request))?;
-            self.watch_shadow(&contact)
+            let start = Change { name: "the shadow", method: Method::POST, route: "shadow", body: json!(request) };
+            changer.send::<Value>(start)?;
+            self.watch_shadow(&changer)
         } else {
-            make(&contact, "swap", &request)
+            make(&changer, "the swap", "swap", &request)
         }
     }
 
-    /// A run that ends meanwhile is reported on as it was last seen.
-    fn watch_shadow(&self, contact: &Contact) -> Result<()> {
+    /// Ctrl-C ends the watching early. A run that ends meanwhile is reported on as it was last seen.
+    fn watch_shadow(&self, Changer { contact, interrupts }: &Changer) -> Result<()> {
         tracing::info!(
             "the candidate runs beside the live plugin, and writes nothing; watching for {} s",
             self.seconds
@@ -133,10 +140,10 @@ impl Swap {
                 Ok(Status { shadow: Some(shadow), .. }) => last = Some(shadow),
                 _ => break false,
             }
-            if began.elapsed().as_secs_f64() >= self.seconds {
+            let is_over = began.elapsed().as_secs_f64() >= self.seconds;
+            if is_over || interrupts.recv_timeout(Duration::from_millis(100)).is_ok() {
                 break true;
             }
-            std::thread::sleep(Duration::from_millis(100));
         };
         let Some(last) = last else { bail!("the shadow ended before it saw a row") };
         super::print(differences(&last))?;

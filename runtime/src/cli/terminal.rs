@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use crossbeam_channel::Receiver;
 use indicatif::{ProgressDrawTarget, ProgressStyle};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -62,6 +63,36 @@ pub fn exit_on_signal() -> Result<()> {
         std::process::exit(0)
     })?;
     Ok(())
+}
+
+/// Hears of each SIGINT and SIGTERM, which then no longer end the process.
+pub fn interrupts() -> Result<Receiver<()>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let mut interrupt = runtime.block_on(async { signal(SignalKind::interrupt()) })?;
+    let mut terminate = runtime.block_on(async { signal(SignalKind::terminate()) })?;
+    let (sender, receiver) = crossbeam_channel::bounded(1);
+    let forward = async move {
+        loop {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+            if sender.try_send(()).is_err() {
+                tracing::error!("stopped at once; `streamhost status` shows what is in force");
+                std::process::exit(1);
+            }
+        }
+    };
+    std::thread::Builder::new().name("terminal".into()).spawn(move || runtime.block_on(forward))?;
+    Ok(receiver)
+}
+
+/// Whether a question would be both seen and answered. A background job that read the terminal would be suspended.
+pub fn has_person() -> bool {
+    // SAFETY: these calls take no pointer, and only read the ids of process groups.
+    let (foreground, own) = unsafe { (libc::tcgetpgrp(libc::STDIN_FILENO), libc::getpgrp()) };
+    let in_background = foreground > 0 && foreground != own;
+    std::io::stdin().is_terminal() && std::io::stderr().is_terminal() && !in_background
 }
 
 /// The line that a person answers with, or `None` if there is nobody to ask.

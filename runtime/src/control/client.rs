@@ -5,20 +5,36 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use ureq::http::request::Builder;
 use ureq::http::{Method, Request};
 
 use super::Contact;
+use super::requests::ID_HEADER;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Contact {
-    /// A change may take as long as its plugin takes to compile, so only a question has a time limit.
+    /// For a route that answers at once.
     pub fn call<T: DeserializeOwned>(&self, method: Method, route: &str, body: &Value) -> Result<T> {
+        self.send(Request::builder().method(method), route, body, Some(TIMEOUT))
+    }
+
+    /// A change may wait out a sink's outage, so it has no time limit. It can be followed and cancelled by its `id`.
+    pub fn change<T: DeserializeOwned>(&self, method: Method, route: &str, body: &Value, id: &str) -> Result<T> {
+        self.send(Request::builder().method(method).header(ID_HEADER, id), route, body, None)
+    }
+
+    fn send<T: DeserializeOwned>(
+        &self,
+        request: Builder,
+        route: &str,
+        body: &Value,
+        timeout: Option<Duration>,
+    ) -> Result<T> {
         let config =
-            ureq::Agent::config_builder().proxy(None).http_status_as_error(false).timeout_connect(Some(PATIENCE));
-        let agent = config.timeout_global(method.is_safe().then_some(PATIENCE)).build().new_agent();
-        let request = Request::builder()
-            .method(method)
+            ureq::Agent::config_builder().proxy(None).http_status_as_error(false).timeout_connect(Some(TIMEOUT));
+        let agent = config.timeout_global(timeout).build().new_agent();
+        let request = request
             .uri(format!("http://{}/api/v1/{route}", self.address))
             .header("authorization", format!("Bearer {}", self.token))
             .header("content-type", "application/json")

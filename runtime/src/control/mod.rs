@@ -6,10 +6,12 @@ mod connections;
 mod contact;
 mod metrics;
 mod refusal;
+mod requests;
 mod routes;
 mod server;
 mod views;
 
 pub use contact::Contact;
+pub use requests::RequestStatus;
 pub use routes::Pipeline;
 pub use server::Server;

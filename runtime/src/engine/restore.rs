@@ -3,6 +3,7 @@
 
 use anyhow::{Context, Result, anyhow, bail};
 
+use super::partial::{EventTimes, partial_results};
 use crate::checkpoint::{Checkpoint, Codes, Meta, SourceMark, StepMark, Unsent};
 use crate::manifest::Invalid;
 use crate::plan::{Node, Plan};
@@ -42,6 +43,14 @@ fn is_expendable(mark: &StepMark) -> bool {
     mark.entries == 0 || mark.layout.contains_key("target")
 }
 
+/// Whether a step starts without state that it would have had in an unbroken run.
+fn lacks_state(node: &Node, meta: &Meta, resume: &Resume) -> bool {
+    match meta.steps.get(&node.name) {
+        Some(mark) if mark.layout == node.layout => mark.entries > 0 && resume.reset_steps.contains(&node.name),
+        _ => node.op.is_keyed(),
+    }
+}
+
 impl Restored {
     pub fn new(plan: &Plan, checkpoint: Option<Checkpoint>, workers: usize, resume: Resume) -> Result<Self> {
         let meta = checkpoint.as_ref().map(|checkpoint| &checkpoint.meta);
@@ -60,6 +69,7 @@ impl Restored {
                 return Err(refusal(name, "the manifest no longer has a step of that name"));
             }
         }
+        let times = EventTimes::of(&source.marks);
         if let Some(time) = resume.rewind_to {
             source.marks.rewind(time, plan.source.rules.delay);
         }
@@ -73,6 +83,11 @@ impl Restored {
             let watermark = mark.map(|mark| mark.watermark).or(source.marks.watermark).unwrap_or(i64::MIN);
             let watermark = watermark.min(resume.rewind_to.unwrap_or(i64::MAX));
             states.iter_mut().zip(stores).for_each(|(states, store)| states.push(State { store, watermark }));
+        }
+        if let Some(meta) = meta.filter(|_| source.records > 0) {
+            let emptied: Vec<_> =
+                (0..plan.nodes.len()).filter(|&at| lacks_state(&plan.nodes[at], meta, &resume)).collect();
+            partial_results(plan, &emptied, times).iter().for_each(|warning| tracing::warn!("{warning}"));
         }
         let (saved, codes) =
             checkpoint.map(|checkpoint| ((checkpoint.meta, checkpoint.outbox), checkpoint.codes)).unzip();

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use crossbeam_channel::Receiver;
 
-use super::Engine;
 use super::trial::{RECENT_ROWS, Sample, handed_over};
+use super::{Engine, EventTimes};
 use crate::checkpoint::{Carried, Cause, Codes, StepSwap, Swap, Swaps};
 use crate::plan::Plan;
 use crate::plugin::Pause;
@@ -34,6 +34,8 @@ pub struct Switch {
     pub swaps: Swaps,
     pub cause: Cause,
     pub reset_state: bool,
+    /// Where the stream stood at the swap. An engine fills this in; no process of a cluster knows it.
+    pub times: EventTimes,
 }
 
 impl Engine {
@@ -90,6 +92,7 @@ impl Engine {
         std::mem::swap(&mut self.plan, &mut switch.plan);
         std::mem::swap(&mut self.swaps, &mut switch.swaps);
         self.drop_shadow();
+        switch.times = EventTimes::of(&self.watermarks.marks);
         let offsets = self.offsets();
         let swap = self.swaps.record(self.clock.now(), switch.cause, offsets, steps);
         swap.pause_seconds = (swap.at.0 - began) as f64 / SECOND as f64;

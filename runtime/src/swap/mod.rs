@@ -3,19 +3,21 @@
 
 mod remote;
 mod resume;
+mod ticket;
 mod wish;
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 
 use anyhow::{Context, Result, anyhow, bail};
 
 pub use remote::{Host, Orders, Reach, Remote};
 pub use resume::{outlives, resume};
+pub use ticket::{Stage, Ticket};
 pub use wish::Request;
 
-use crate::checkpoint::{Cause, InForce, Swap, Swaps};
+use crate::checkpoint::{Carried, Cause, InForce, Swap, Swaps};
 use crate::data::Schema;
-use crate::engine::{Snapshot, Switch, try_out};
+use crate::engine::{EventTimes, Snapshot, Switch, partial_results, try_out};
 use crate::manifest::{Document, Invalid};
 use crate::monitor::ShadowStatus;
 use crate::plan::{Overrides, Plan};
@@ -31,6 +33,13 @@ pub struct Swapper<R> {
     /// Never held while waiting for the engine, whose own thread reads it to pause.
     own: Mutex<Own>,
     engine: R,
+}
+
+/// A swap that has been made.
+pub struct Applied {
+    pub swap: Swap,
+    /// Which results are partial because state was dropped.
+    pub warnings: Vec<String>,
 }
 
 fn in_force(plan: &Plan) -> Overrides {
@@ -80,6 +89,41 @@ impl<R: Reach> Swapper<R> {
         lock(&self.own).clone()
     }
 
+    fn await_turn(&self, ticket: &Ticket) -> Result<MutexGuard<'_, ()>> {
+        loop {
+            ticket.check()?;
+            match self.turn.try_lock() {
+                Ok(turn) => return Ok(turn),
+                Err(TryLockError::Poisoned(turn)) => return Ok(turn.into_inner()),
+                Err(TryLockError::WouldBlock) => std::thread::sleep(ticket::CHECK_EVERY),
+            }
+        }
+    }
+
+    /// Asks the engine something that changes nothing.
+    fn inspect<T: Send + 'static>(
+        &self,
+        ticket: &Ticket,
+        question: impl FnOnce(&mut dyn Host) -> T + Send + 'static,
+    ) -> Result<T> {
+        ticket.enter(Stage::AwaitingEngine)?;
+        let answer = self.engine.ask_unless_cancelled(ticket, question)?;
+        ticket.enter(Stage::Preparing)?;
+        Ok(answer)
+    }
+
+    /// Has the engine make a change, unless the request is cancelled before the engine gets to it.
+    fn apply<T: Send + 'static>(
+        &self,
+        ticket: &Ticket,
+        change: impl FnOnce(&mut dyn Host) -> T + Send + 'static,
+    ) -> Result<T> {
+        ticket.enter(Stage::AwaitingEngine)?;
+        let shared = ticket.clone();
+        self.engine
+            .ask_unless_cancelled(ticket, move |engine| shared.enter(Stage::Applying).map(|()| change(engine)))?
+    }
+
     /// As it was last taken, with its own plan.
     pub fn manifest(&self) -> (Document, Arc<Plan>) {
         let Own { document, plan } = self.own();
@@ -87,17 +131,19 @@ impl<R: Reach> Swapper<R> {
     }
 
     /// Returns once the swap is durable, or `None` if it would change nothing.
-    pub fn swap(&self, request: &Request, cause: Cause) -> Result<Option<Swap>> {
-        let (_turn, own) = (lock(&self.turn), self.own());
-        let now = self.engine.ask(|engine| engine.snapshot())?;
+    pub fn swap(&self, request: &Request, cause: Cause) -> Result<Option<Applied>> {
+        let _turn = self.await_turn(&request.ticket)?;
+        let own = self.own();
+        let now = self.inspect(&request.ticket, |engine| engine.snapshot())?;
         let (next, wanted) = own.wish(request, in_force(&now.plan))?;
         self.switch(next, &now, now.swaps.clone(), &wanted, request, cause)
     }
 
     /// Undoes the last swap that has not been undone.
-    pub fn roll_back(&self, request: &Request) -> Result<Option<Swap>> {
-        let (_turn, own) = (lock(&self.turn), self.own());
-        let now = self.engine.ask(|engine| engine.snapshot())?;
+    pub fn roll_back(&self, request: &Request) -> Result<Option<Applied>> {
+        let _turn = self.await_turn(&request.ticket)?;
+        let own = self.own();
+        let now = self.inspect(&request.ticket, |engine| engine.snapshot())?;
         let (mut swaps, mut wanted) = (now.swaps.clone(), in_force(&now.plan));
         let last = swaps.history.iter_mut().rfind(|swap| swap.undoable).context("there is no swap to roll back")?;
         last.undoable = false;
@@ -120,7 +166,7 @@ impl<R: Reach> Swapper<R> {
         wanted: &Overrides,
         request: &Request,
         cause: Cause,
-    ) -> Result<Option<Swap>> {
+    ) -> Result<Option<Applied>> {
         let plan = Arc::new(planned(&now.plan, &own.document, wanted)?);
         let changed = changed_nodes(&now.plan, &plan);
         if changed.is_empty() {
@@ -131,7 +177,7 @@ impl<R: Reach> Swapper<R> {
         for &node in changed.iter().filter(|_| !request.skip_trial) {
             // The recent rows have the old columns.
             if now.plan.nodes[node].input == plan.nodes[node].input {
-                let sample = self.engine.ask(move |engine| engine.sample(node))?;
+                let sample = self.inspect(&request.ticket, move |engine| engine.sample(node))?;
                 try_out(&now.plan.nodes[node], &plan.nodes[node], &sample, request.reset_state)?;
             }
         }
@@ -142,18 +188,29 @@ impl<R: Reach> Swapper<R> {
         swaps.in_force = swapped.collect();
         let steps = (0..now.workers).map(|_| plan.nodes.iter().map(|node| node.op.start_warm()).collect());
         let steps = steps.collect::<Result<_, _>>().map_err(|cause| anyhow!("a plugin {cause}"))?;
-        let mut switch = Switch { plan, steps, swaps, cause, reset_state: request.reset_state };
-        let (made, _old) = self.engine.ask(move |engine| (engine.swap(&mut switch), switch))?;
+        let times = EventTimes::default();
+        let mut switch = Switch { plan: plan.clone(), steps, swaps, cause, reset_state: request.reset_state, times };
+        // The switch comes back with the old steps, so that the engine's thread need not drop them.
+        let (made, switch) = self.apply(&request.ticket, move |engine| (engine.swap(&mut switch), switch))?;
         let (swap, durable) = made?;
+        request.ticket.enter(Stage::Applied)?;
         *lock(&self.own) = own;
         self.engine.wait(&durable).context("the pipeline stopped or went back to its checkpoint before it confirmed the swap; its log says why, and `status` what is in force")?;
         swap.lines().for_each(|line| tracing::info!("{line}"));
-        Ok(Some(swap))
+        let was_reset = |node: &usize| {
+            let node = &plan.nodes[*node];
+            node.op.is_keyed() && swap.steps.get(&node.name).is_some_and(|step| step.state == Carried::Reset)
+        };
+        let emptied: Vec<_> = changed.into_iter().filter(was_reset).collect();
+        let warnings = partial_results(&plan, &emptied, switch.times);
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(Some(Applied { swap, warnings }))
     }
 
     pub fn start_shadow(&self, request: &Request) -> Result<()> {
-        let (_turn, own) = (lock(&self.turn), self.own());
-        let now = self.engine.ask(|engine| engine.snapshot())?;
+        let _turn = self.await_turn(&request.ticket)?;
+        let own = self.own();
+        let now = self.inspect(&request.ticket, |engine| engine.snapshot())?;
         let (next, wanted) = own.wish(request, in_force(&now.plan))?;
         let plan = planned(&now.plan, &next.document, &wanted)?;
         let node = match changed_nodes(&now.plan, &plan)[..] {
@@ -164,11 +221,11 @@ impl<R: Reach> Swapper<R> {
         let steps = (0..now.workers).map(|_| plan.nodes[node].op.start_warm());
         let steps = steps.collect::<Result<_, _>>().map_err(|cause| anyhow!("the plugin {cause}"))?;
         let reset = request.reset_state;
-        self.engine.ask(move |engine| engine.start_shadow(node, &plan.nodes[node], steps, reset))?
+        self.apply(&request.ticket, move |engine| engine.start_shadow(node, &plan.nodes[node], steps, reset))?
     }
 
-    pub fn end_shadow(&self) -> Result<ShadowStatus> {
-        self.engine.ask(|engine| engine.drop_shadow())?.context("there is no shadow")
+    pub fn end_shadow(&self, ticket: &Ticket) -> Result<ShadowStatus> {
+        self.apply(ticket, |engine| engine.drop_shadow())?.context("there is no shadow")
     }
 }
 

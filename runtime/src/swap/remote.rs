@@ -1,8 +1,9 @@
 //! Lets other threads use the engine, between its rounds.
 
-use anyhow::{Context, Result};
-use crossbeam_channel::{Receiver, Sender};
+use anyhow::{Result, bail};
+use crossbeam_channel::{Receiver, RecvTimeoutError, SendTimeoutError, Sender};
 
+use super::ticket::{CHECK_EVERY, Ticket};
 use crate::checkpoint::Swap;
 use crate::engine::{Engine, Sample, Snapshot, Switch};
 use crate::monitor::ShadowStatus;
@@ -49,6 +50,16 @@ impl Host for Engine {
 pub trait Reach {
     fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut dyn Host) -> T + Send + 'static) -> Result<T>;
 
+    /// Gives up waiting once the ticket is cancelled. The order may still run later, so it must look at the ticket
+    /// before it changes anything.
+    fn ask_unless_cancelled<T: Send + 'static>(
+        &self,
+        _ticket: &Ticket,
+        order: impl FnOnce(&mut dyn Host) -> T + Send + 'static,
+    ) -> Result<T> {
+        self.ask(order)
+    }
+
     fn wait(&self, signal: &Receiver<()>) -> Option<()> {
         signal.recv().ok()
     }
@@ -70,9 +81,28 @@ impl Remote {
 
 impl Reach for Remote {
     fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut dyn Host) -> T + Send + 'static) -> Result<T> {
+        self.ask_unless_cancelled(&Ticket::default(), order)
+    }
+
+    fn ask_unless_cancelled<T: Send + 'static>(
+        &self,
+        ticket: &Ticket,
+        order: impl FnOnce(&mut dyn Host) -> T + Send + 'static,
+    ) -> Result<T> {
         let (reply, answer) = crossbeam_channel::bounded(1);
-        let sent = self.0.send(Box::new(move |engine| _ = reply.send(order(engine))));
-        sent.ok().and_then(|()| answer.recv().ok()).context("the pipeline has stopped")
+        let mut order: Order = Box::new(move |engine| _ = reply.send(order(engine)));
+        // An order that finds the engine gone is dropped, which ends the wait for its answer.
+        while let Err(SendTimeoutError::Timeout(unsent)) = self.0.send_timeout(order, CHECK_EVERY) {
+            ticket.check()?;
+            order = unsent;
+        }
+        loop {
+            match answer.recv_timeout(CHECK_EVERY) {
+                Ok(answer) => return Ok(answer),
+                Err(RecvTimeoutError::Timeout) => ticket.check()?,
+                Err(RecvTimeoutError::Disconnected) => bail!("the pipeline has stopped"),
+            }
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::Ticket;
 use crate::manifest::{Document, FilePath, Manifest};
 use crate::plan::{Overrides, Plan, load_plugin};
 use crate::plugin::{Code, Settings, Version};
@@ -25,6 +26,8 @@ pub struct Request {
     pub set: IndexMap<String, String>,
     pub reset_state: bool,
     pub skip_trial: bool,
+    #[serde(skip)]
+    pub ticket: Ticket,
 }
 
 /// The manifest as the run last took it, and its plan with the plugins that it named then.

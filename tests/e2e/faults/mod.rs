@@ -6,6 +6,7 @@ mod large_rows;
 mod limits;
 mod merge_keys;
 mod offsets;
+mod partial_windows;
 mod restore;
 mod rivals;
 mod time;

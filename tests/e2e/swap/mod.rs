@@ -8,6 +8,7 @@ mod refusals;
 mod restarts;
 mod shadows;
 mod state;
+mod waits;
 mod watch;
 
 use rdkafka::Message;

@@ -1,0 +1,95 @@
+//! Sends a change to a running pipeline and waits for the answer, which can take as long as a sink's outage.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use crossbeam_channel::{Receiver, select};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use ureq::http::Method;
+
+use crate::control::{Contact, RequestStatus};
+use crate::swap::Stage;
+
+/// How often the run is asked what the change waits for. Most changes are over before the first time.
+const ASK_EVERY: Duration = Duration::from_secs(1);
+
+pub struct Changer {
+    pub contact: Contact,
+    /// Hears of each SIGINT and SIGTERM.
+    pub interrupts: Receiver<()>,
+}
+
+/// One request to a route that changes the pipeline.
+pub struct Change {
+    /// What messages call it, such as "the swap".
+    pub name: &'static str,
+    pub method: Method,
+    pub route: &'static str,
+    pub body: Value,
+}
+
+impl Changer {
+    /// From here on, Ctrl-C no longer ends the process by itself.
+    pub fn new(contact: Contact) -> Result<Self> {
+        Ok(Self { contact, interrupts: super::terminal::interrupts()? })
+    }
+
+    pub fn send<T: DeserializeOwned + Send + 'static>(&self, change: Change) -> Result<T> {
+        let Change { name, method, route, body } = change;
+        let id = format!("{:032x}", fastrand::u128(..));
+        let status_route = format!("requests/{id}");
+        let (reply, answer) = crossbeam_channel::bounded(1);
+        let contact = self.contact.clone();
+        std::thread::Builder::new().spawn(move || reply.send(contact.change(method, route, &body, &id)))?;
+
+        let mut last_said = None;
+        loop {
+            select! {
+                recv(answer) -> answer => return answer.context("the request ended with no answer")?,
+                recv(self.interrupts) -> _ => self.cancel(name, &status_route)?,
+                default(ASK_EVERY) => {
+                    // If the run has ended, the request itself is about to fail.
+                    let status = self.contact.call(Method::GET, &status_route, &Value::Null).ok();
+                    let sentence = status.and_then(|status| describe_wait(name, &status));
+                    if let Some(sentence) = sentence.filter(|sentence| last_said.as_ref() != Some(sentence)) {
+                        tracing::info!("{sentence}");
+                        last_said = Some(sentence);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Fails with what becomes of the change, unless its answer is already on its way.
+    fn cancel(&self, name: &str, status_route: &str) -> Result<()> {
+        let unknown =
+            || format!("{name} could not be cancelled, and may still be applied; `streamhost status` will show");
+        let RequestStatus { stage, waits_for } =
+            self.contact.call(Method::DELETE, status_route, &Value::Null).with_context(unknown)?;
+        let awaited = waits_for.unwrap_or_default();
+        match stage {
+            Stage::Answered => Ok(()),
+            Stage::Cancelled => bail!("{name} was cancelled, and will not be applied"),
+            Stage::Applied => bail!(
+                "stopped waiting, but {name} is already in force and stays so. Its confirmation waits for {awaited}. \
+                 If the run ends before that, `streamhost status` shows whether it was kept"
+            ),
+            Stage::Queued | Stage::Preparing | Stage::AwaitingEngine | Stage::Applying => bail!(
+                "stopped waiting, but {name} can no longer be cancelled, and will still be applied unless it fails. \
+                 It waits for {awaited}; `streamhost status` will show the outcome"
+            ),
+        }
+    }
+}
+
+fn describe_wait(name: &str, RequestStatus { stage, waits_for }: &RequestStatus) -> Option<String> {
+    let awaited = waits_for.as_ref()?;
+    Some(match stage {
+        Stage::Applied => {
+            format!("{name} is in force, and its confirmation waits for {awaited}; Ctrl-C leaves it in force")
+        }
+        Stage::Applying => format!("{name} is being applied, and waits for {awaited}; Ctrl-C does not cancel it"),
+        _ => format!("{name} is not applied yet, and waits for {awaited}; Ctrl-C cancels it"),
+    })
+}

@@ -1,0 +1,103 @@
+//! The recent requests for a change, by the ids that their senders gave them.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use serde::{Deserialize, Serialize};
+
+use crate::monitor::Status;
+use crate::swap::{Stage, Ticket};
+use crate::sync::lock;
+
+pub const ID_HEADER: &str = "streamhost-request-id";
+pub const LONGEST_ID_BYTES: usize = 64;
+/// Each holds a thread, a connection and perhaps a plugin until it is answered.
+pub const MOST_PENDING: usize = 8;
+const MOST_REMEMBERED: usize = 64;
+
+#[derive(Default)]
+pub struct Requests {
+    /// Oldest first.
+    tickets: Mutex<VecDeque<(String, Ticket)>>,
+    pending: AtomicUsize,
+}
+
+/// Counts as a pending request until it is dropped.
+pub struct Admitted {
+    requests: Arc<Requests>,
+    pub ticket: Ticket,
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        self.requests.pending.fetch_sub(1, Ordering::Relaxed);
+        // A cancelled request stays so.
+        let _ = self.ticket.enter(Stage::Answered);
+    }
+}
+
+impl Requests {
+    /// `None` if too many are pending.
+    pub fn admit(self: &Arc<Self>, id: Option<&str>) -> Option<Admitted> {
+        let one_more = |pending: usize| (pending < MOST_PENDING).then_some(pending + 1);
+        self.pending.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more).ok()?;
+        let ticket = id.map_or_else(Ticket::default, |id| self.find_or_add(id));
+        Some(Admitted { requests: self.clone(), ticket })
+    }
+
+    pub fn find(&self, id: &str) -> Option<Ticket> {
+        lock(&self.tickets).iter().find(|(known, _)| known == id).map(|(_, ticket)| ticket.clone())
+    }
+
+    /// A cancellation can overtake its request, which must then find it here.
+    pub fn find_or_add(&self, id: &str) -> Ticket {
+        if let Some(ticket) = self.find(id) {
+            return ticket;
+        }
+        let mut tickets = lock(&self.tickets);
+        if tickets.len() >= MOST_REMEMBERED {
+            let is_over = |(_, ticket): &(String, Ticket)| matches!(ticket.stage(), Stage::Answered | Stage::Cancelled);
+            let oldest = tickets.iter().position(is_over).unwrap_or(0);
+            tickets.remove(oldest);
+        }
+        let ticket = Ticket::default();
+        tickets.push_back((id.into(), ticket.clone()));
+        ticket
+    }
+}
+
+/// How far a request has got.
+#[derive(Serialize, Deserialize)]
+pub struct RequestStatus {
+    pub stage: Stage,
+    pub waits_for: Option<String>,
+}
+
+impl RequestStatus {
+    pub fn new(stage: Stage, status: &Status) -> Self {
+        let waits_for = match (stage, blocked_sink(status)) {
+            (Stage::Queued, Some(sink)) => Some(format!("an earlier change, which waits for {sink}")),
+            (Stage::Queued, None) => Some("an earlier change".into()),
+            (Stage::Preparing, _) => Some("the plugin to be compiled and tried".into()),
+            (Stage::AwaitingEngine | Stage::Applied, Some(sink)) => Some(sink),
+            (Stage::AwaitingEngine, None) => Some("the workers to finish their batches".into()),
+            (Stage::Applying, _) if status.cluster.is_some() => Some("Kafka to confirm it".into()),
+            (Stage::Applying, _) => Some("the step's state to be converted".into()),
+            (Stage::Applied, None) => Some("a checkpoint to be written".into()),
+            (Stage::Answered | Stage::Cancelled, _) => None,
+        };
+        Self { stage, waits_for }
+    }
+}
+
+/// The sink that holds up checkpoints. In a cluster no sink holds up a swap.
+fn blocked_sink(status: &Status) -> Option<String> {
+    let sinks = || status.sinks.iter().filter(|_| status.cluster.is_none());
+    let down = sinks()
+        .find_map(|sink| Some(format!("sink `{}`, which is out of reach ({})", sink.name, sink.trouble.as_ref()?)));
+    down.or_else(|| {
+        let writing = sinks().find(|sink| sink.writing_since.is_some())?;
+        Some(format!("sink `{}` to finish a write to {}", writing.name, writing.destination))
+    })
+}

@@ -1,0 +1,67 @@
+//! Follows one swap request from its arrival to its answer, so that whoever sent it can ask after it or cancel it.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use serde::{Deserialize, Serialize};
+
+use crate::sync::lock;
+
+/// How soon a request that waits notices that it has been cancelled.
+pub(super) const CHECK_EVERY: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stage {
+    /// Behind an earlier request.
+    #[default]
+    Queued,
+    /// The plugin is being compiled and tried.
+    Preparing,
+    /// The engine takes requests between rounds, and backpressure can make a round last as long as an outage.
+    AwaitingEngine,
+    /// From here on it cannot be cancelled.
+    Applying,
+    /// In force, and waiting for the checkpoint that confirms it.
+    Applied,
+    Answered,
+    Cancelled,
+}
+
+/// Clones share one stage.
+#[derive(Clone, Default)]
+pub struct Ticket(Arc<Mutex<Stage>>);
+
+impl Ticket {
+    pub fn stage(&self) -> Stage {
+        *lock(&self.0)
+    }
+
+    /// Does nothing once the engine has begun to apply the request.
+    pub fn cancel(&self) {
+        let mut stage = lock(&self.0);
+        if matches!(*stage, Stage::Queued | Stage::Preparing | Stage::AwaitingEngine) {
+            *stage = Stage::Cancelled;
+        }
+    }
+
+    /// Fails if the request has been cancelled.
+    pub fn enter(&self, next: Stage) -> Result<()> {
+        let mut stage = lock(&self.0);
+        check_not_cancelled(*stage)?;
+        *stage = next;
+        Ok(())
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        check_not_cancelled(self.stage())
+    }
+}
+
+fn check_not_cancelled(stage: Stage) -> Result<()> {
+    if stage == Stage::Cancelled {
+        bail!("the request was cancelled, and nothing was changed");
+    }
+    Ok(())
+}
