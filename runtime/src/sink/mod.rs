@@ -11,7 +11,7 @@ mod topic;
 use serde::{Deserialize, Serialize};
 
 pub use console::Console;
-pub use file::{FileSink, Taken};
+pub use file::{FileSink, Taken, is_at_path};
 pub use sql::{Database, SqlSink, TableView};
 pub use table::{TextTable, cell};
 pub use topic::TopicSink;

@@ -9,6 +9,7 @@ mod offsets;
 mod partial_windows;
 mod restore;
 mod rivals;
+mod rotation;
 mod time;
 
 use std::collections::BTreeMap;

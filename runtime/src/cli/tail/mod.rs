@@ -2,6 +2,7 @@
 
 mod lines;
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::Path;
 use std::time::Duration;
@@ -16,7 +17,7 @@ use crate::kafka::{Brokers, Unreachable};
 use crate::manifest::Invalid;
 use crate::plan::{Plan, Target};
 use crate::schema::Schemas;
-use crate::sink::{Claim, Console, FileSink, Sink, SinkError, SqlSink, TableView};
+use crate::sink::{Claim, Console, FileSink, Sink, SinkError, SqlSink, TableView, is_at_path};
 use crate::source::{Demand, Start, Topic, TopicOptions, Topics, Translated};
 use crate::text::suggest;
 use crate::time::SECOND;
@@ -149,22 +150,24 @@ impl Tail {
 
     fn file(&self, path: &Path, mut lines: Lines) -> Result<()> {
         let mut shown = FileSink::committed_length(path)?.filter(|_| self.new).unwrap_or(0);
+        let mut open: Option<File> = None;
         loop {
-            let Some(length) = FileSink::committed_length(path)? else {
+            let committed = FileSink::committed_length(path)?;
+            // After a log rotation, the rest of the old file comes before the start of the new one.
+            if let Some(rotated) = open.take_if(|file| !is_at_path(file, path)) {
+                print_lines(&rotated, shown..u64::MAX, &mut lines)?;
+                shown = 0;
+                continue;
+            }
+            let Some(length) = committed else {
                 self.wait_for(format_args!("the file {}", path.display()))?;
                 continue;
             };
-            shown = if length < shown { 0 } else { shown };
-            let mut file = std::fs::File::open(path)?;
-            file.seek(SeekFrom::Start(shown))?;
-            let (mut rest, mut some) = (BufReader::new(file.take(length - shown)), Vec::new());
-            loop {
-                while some.len() < 1 << 16 && rest.read_until(b'\n', &mut some)? > 0 {}
-                let Some(end) = memchr::memrchr(b'\n', &some) else { break };
-                lines.print(some[..end].split(|byte| *byte == b'\n').map(|line| (None, Some(line))))?;
-                shown += end as u64 + 1;
-                some.clear();
-            }
+            let file = match &open {
+                Some(file) => file,
+                None => open.insert(File::open(path)?),
+            };
+            shown = print_lines(file, if length < shown { 0..length } else { shown..length }, &mut lines)?;
             if self.until_end {
                 return Ok(());
             }
@@ -188,5 +191,19 @@ impl Tail {
             first = false;
             std::thread::sleep(LOOK_EVERY);
         }
+    }
+}
+
+/// Prints the whole lines in a range of the file, and returns the offset after the last.
+fn print_lines(mut file: &File, range: std::ops::Range<u64>, lines: &mut Lines) -> Result<u64> {
+    file.seek(SeekFrom::Start(range.start))?;
+    let mut rest = BufReader::new(file.take(range.end - range.start));
+    let mut shown = range.start;
+    loop {
+        let mut some = Vec::new();
+        while some.len() < 1 << 16 && rest.read_until(b'\n', &mut some)? > 0 {}
+        let Some(end) = memchr::memrchr(b'\n', &some) else { return Ok(shown) };
+        lines.print(some[..end].split(|byte| *byte == b'\n').map(|line| (None, Some(line))))?;
+        shown += end as u64 + 1;
     }
 }
