@@ -23,6 +23,9 @@ pub struct Meta {
     pub drain: Drain,
     #[serde(default)]
     pub swaps: super::Swaps,
+    /// What the paths in the names of destinations are relative to. It is filled in when the checkpoint is saved.
+    #[serde(default)]
+    pub working_folder: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -65,11 +65,17 @@ pub struct Checkpoints {
     log: Option<Log>,
     digest: Xxh3,
     plugins: plugins::Plugins,
+    working_folder: Option<String>,
 }
 
 impl Checkpoints {
     pub fn new(disk: Box<dyn Disk>) -> Self {
-        Self { disk, log: None, digest: Xxh3::new(), plugins: Default::default() }
+        Self { disk, log: None, digest: Xxh3::new(), plugins: Default::default(), working_folder: None }
+    }
+
+    /// Records in each checkpoint the working folder of the run that saved it.
+    pub fn saved_from(self, working_folder: Option<String>) -> Self {
+        Self { working_folder, ..self }
     }
 
     pub fn receipts(&self) -> Option<Receipts> {
@@ -143,7 +149,8 @@ impl Checkpoints {
             self.append(meta.epoch, changes)?;
         }
         self.plugins.add(self.disk.as_mut(), &meta.swaps, &changes.codes)?;
-        self.disk.write(NEXT_HEAD, &[&head::encode(meta, self.log.as_ref(), outbox)?], false)?;
+        let stamped = Meta { working_folder: self.working_folder.clone(), ..meta.clone() };
+        self.disk.write(NEXT_HEAD, &[&head::encode(&stamped, self.log.as_ref(), outbox)?], false)?;
         self.disk.sync(NEXT_HEAD)?;
         self.disk.rename(NEXT_HEAD, HEAD)?;
         self.disk.sync_folder()?;

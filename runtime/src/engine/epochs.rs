@@ -197,6 +197,7 @@ impl Engine {
             sinks: Default::default(),
             drain: self.drain,
             swaps: self.swaps.clone(),
+            working_folder: None,
         }
     }
 

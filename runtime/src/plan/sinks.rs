@@ -1,6 +1,6 @@
 //! Plans the sinks: their columns, their keys, and the step that `update` and `complete` mode need.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use indexmap::IndexMap;
 
@@ -41,7 +41,17 @@ pub enum Target {
     },
 }
 
-/// Shows no secret.
+impl Target {
+    /// The file that holds the rows, if there is one.
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            Self::File(path) | Self::Sql { database: Some(Database::Sqlite(path)), .. } => Some(path),
+            _ => None,
+        }
+    }
+}
+
+/// Shows no secret, and ends with any [`Target::path`].
 impl std::fmt::Display for Target {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {

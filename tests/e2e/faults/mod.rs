@@ -10,7 +10,9 @@ mod partial_windows;
 mod restore;
 mod rivals;
 mod rotation;
+mod side_runs;
 mod time;
+mod working_folder;
 
 use std::collections::BTreeMap;
 use std::fs;

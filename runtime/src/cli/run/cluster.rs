@@ -55,7 +55,8 @@ impl Run {
         let (brokers, Some(topic)) = (self.pipeline.needed_brokers(plan)?, plan.source.feed.topic()) else {
             bail!(no_brokers())
         };
-        let (name, (_, checkpoint)) = (run_name(&plan.name, setting.side_run), setting.checkpoint()?);
+        let name = run_name(&plan.name, setting.side_run);
+        let (_, checkpoint) = setting.checkpoint(&self.wiring(plan, setting))?;
         let sinks = Arc::new(Sinks {
             plan: plan.clone(),
             brokers: brokers.clone(),
@@ -87,9 +88,10 @@ impl Run {
             let outlets = sinks.wiring(&setting.progress_name(&plan.name)?).outlets()?;
             if let Some(Checkpoint { meta, outbox, .. }) = checkpoint {
                 // The single process may have died before a sink had its last epoch.
-                let (checkpoints, _) = setting.checkpoint()?;
+                let (checkpoints, _) = setting.checkpoint(&self.wiring(plan, setting))?;
                 let mut committer =
                     Committer::new(checkpoints, outlets, Arc::new(SystemClock), setting.monitor.clone());
+                committer.limit_refusals(plan.source.max_rejected);
                 return committer.start(Some((meta.clone(), outbox.clone())), resync_sinks);
             }
             for mut outlet in outlets.all.into_iter().filter(|_| !resync_sinks && !setting.side_run) {

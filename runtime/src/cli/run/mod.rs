@@ -1,11 +1,14 @@
 //! `streamhost run`
 
 mod cluster;
+mod hangup;
 mod machine;
+mod overwrite;
+mod paths;
+mod reports;
 mod start;
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -42,6 +45,9 @@ pub struct Run {
     /// Write each sink to DIR/SINK.jsonl in place of its destination
     #[arg(long, value_name = "DIR")]
     output: Option<PathBuf>,
+    /// Do not ask before a run with --input writes to the real pipeline's sinks
+    #[arg(long, short)]
+    yes: bool,
     /// Stop at the topic's present end
     #[arg(long)]
     until_end: bool,
@@ -89,6 +95,7 @@ struct Recovery {
 
 impl Run {
     pub fn run(self) -> Result<()> {
+        hangup::ignore();
         if self.input.is_none() {
             machine::use_small_pages();
         }
@@ -99,13 +106,15 @@ impl Run {
         }
         let setting = self.settle(&mut plan)?;
         plan.warn_of_surprises(SystemClock.now());
+        overwrite::confirm(&self.wiring(&plan, &setting), self.yes)?;
         terminal::attend(setting.monitor.clone())?;
+        hangup::attend(setting.monitor.clone())?;
         // A backfill is judged by one table throughout, and so are all the processes of a cluster.
         plan.tables
             .iter()
             .filter(|_| !setting.options.backfill && !self.cluster)
             .try_for_each(|table| table.clone().follow())?;
-        setting.monitor.progress().listener = self.progress.as_deref().map(open_for_reports).transpose()?;
+        setting.monitor.progress().listener = self.progress.as_deref().map(reports::open).transpose()?;
         let (remote, orders) = Remote::new();
         let swapper = Arc::new(Swapper::new(document.clone(), plan.clone(), remote));
         let pipeline = control::Pipeline { monitor: setting.monitor.clone(), swapper: swapper.clone() };
@@ -190,12 +199,4 @@ impl Run {
             }
         }
     }
-}
-
-fn open_for_reports(path: &Path) -> Result<Box<dyn Write + Send>> {
-    if path == Path::new("-") {
-        return Ok(Box::new(std::io::stderr()));
-    }
-    let file = std::fs::File::options().create(true).append(true).open(path);
-    Ok(Box::new(file.with_context(|| format!("cannot write progress reports to {}", path.display()))?))
 }

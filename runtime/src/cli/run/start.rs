@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
-use super::{Recovery, Run};
+use super::{Recovery, Run, paths};
 use crate::checkpoint::{Checkpoint, Checkpoints, Folder};
 use crate::cli::outlets::{Wiring, side_name};
 use crate::cli::pipeline::no_brokers;
@@ -34,9 +34,10 @@ pub struct Setting {
 }
 
 impl Setting {
-    pub fn checkpoint(&self) -> Result<(Option<Checkpoints>, Option<Checkpoint>)> {
-        let mut checkpoints = self.lock.clone().map(|folder| Checkpoints::new(Box::new(folder)));
-        let checkpoint = checkpoints.as_mut().map(Checkpoints::load).transpose()?.flatten();
+    pub fn checkpoint(&self, wiring: &Wiring<'_>) -> Result<(Option<Checkpoints>, Option<Checkpoint>)> {
+        let in_folder = |folder| Checkpoints::new(Box::new(folder)).saved_from(paths::working_folder());
+        let mut checkpoints = self.lock.clone().map(in_folder);
+        let mut checkpoint = checkpoints.as_mut().map(Checkpoints::load).transpose()?.flatten();
         if checkpoint.as_ref().is_some_and(|checkpoint| checkpoint.meta.side_run != self.side_run) {
             let (then, now) =
                 if self.side_run { ("the real pipeline", "a side run") } else { ("a side run", "the real pipeline") };
@@ -44,6 +45,9 @@ impl Setting {
                 "the checkpoint in {} belongs to {then}, and this is {now}; give another --state",
                 self.folder.display()
             )));
+        }
+        if let Some(checkpoint) = &mut checkpoint {
+            paths::respell(&mut checkpoint.meta, wiring);
         }
         Ok((checkpoints, checkpoint))
     }
@@ -131,9 +135,22 @@ impl Run {
         })
     }
 
+    /// Where this run's rows go. It has no claim yet.
+    pub(super) fn wiring<'a>(&'a self, plan: &'a Plan, setting: &'a Setting) -> Wiring<'a> {
+        Wiring {
+            plan,
+            brokers: setting.brokers.as_ref(),
+            folder: &setting.folder,
+            output: self.output.as_deref(),
+            on_sample: setting.on_sample,
+            side_run: setting.side_run,
+            claim: None,
+        }
+    }
+
     /// `plan` is the manifest's own.
     pub(super) fn start(&self, document: &Document, plan: &Plan, setting: &Setting, resume: Resume) -> Result<Engine> {
-        let (checkpoints, mut checkpoint) = setting.checkpoint()?;
+        let (checkpoints, mut checkpoint) = setting.checkpoint(&self.wiring(plan, setting))?;
         let plan = Arc::new(crate::swap::resume(document, plan, checkpoint.as_mut(), SystemClock.now())?);
         let restored = Restored::new(&plan, checkpoint, setting.options.workers, resume)?;
         let source = self.await_source(&plan, setting, &restored)?;
@@ -149,15 +166,7 @@ impl Run {
             None => tracing::info!("reading {}", plan.source.feed),
         }
         let (run, owner) = (format!("{:016x}", fastrand::u64(..)), setting.progress_name(&plan.name)?);
-        let wiring = Wiring {
-            plan: &plan,
-            brokers: setting.brokers.as_ref(),
-            folder: &setting.folder,
-            output: self.output.as_deref(),
-            on_sample: setting.on_sample,
-            side_run: setting.side_run,
-            claim: checkpoints.is_some().then_some(&owner),
-        };
+        let wiring = Wiring { claim: checkpoints.is_some().then_some(&owner), ..self.wiring(&plan, setting) };
         let (clock, monitor) = (Arc::new(SystemClock), setting.monitor.clone());
         let committer = Committer::new(checkpoints, wiring.outlets()?, clock.clone(), monitor.clone());
         Engine::start(
