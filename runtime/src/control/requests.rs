@@ -101,3 +101,29 @@ fn blocked_sink(status: &Status) -> Option<String> {
         Some(format!("sink `{}` to finish a write to {}", writing.name, writing.destination))
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cancellation_that_overtakes_its_request_holds() {
+        let requests = Arc::<Requests>::default();
+        requests.find_or_add("early").cancel();
+        let admitted = requests.admit(Some("early")).unwrap();
+        assert!(admitted.ticket.enter(Stage::Applying).is_err());
+    }
+
+    #[test]
+    fn pending_requests_are_limited_and_outlast_answered_ones() {
+        let requests = Arc::<Requests>::default();
+        let mut pending: Vec<_> = (0..MOST_PENDING).map(|id| requests.admit(Some(&id.to_string())).unwrap()).collect();
+        assert!(requests.admit(None).is_none());
+        pending.pop();
+        for id in 0..2 * MOST_REMEMBERED {
+            drop(requests.admit(Some(&format!("answered-{id}"))).unwrap());
+        }
+        assert!(requests.find("0").is_some());
+        assert!(requests.find("answered-0").is_none());
+    }
+}
