@@ -44,9 +44,7 @@ fn make_outlet(process: &Process, at: usize, lane: i32) -> Result<Outlet> {
     if at < plan.sinks.len() {
         outlet.limit_refusals(plan.source.max_rejected);
     }
-    // The cache is two levels down in the state folder.
-    let state_folder = process.cache.as_deref().and_then(|cache| cache.ancestors().nth(2));
-    outlet.leave_receipt_in(state_folder.map(Receipts::in_folder));
+    outlet.leave_receipt_in(process.state_folder.as_deref().map(Receipts::in_folder));
     Ok(outlet)
 }
 
@@ -129,16 +127,17 @@ impl Delivery<'_> {
     }
 
     /// Refused rows are durable among the rejected ones before the sink commits the rest, and so at least once.
-    fn keep(&self, refused: Batch) -> Result<()> {
+    fn keep(&self, refused: Vec<Batch>) -> Result<()> {
         let (layout, rejected) = (&self.process.layout, self.process.in_force().plan.sinks.len() + 1);
         let keeper = rejected.max(self.at + 1);
         if refused.is_empty() || keeper == layout.destinations.len() {
             return Err(anyhow!("the sink refused rows that cannot be kept anywhere else"));
         }
-        self.process.monitor.sink_refused(self.at, refused.len());
+        self.process.monitor.sink_refused(self.at, refused.iter().map(Batch::len).sum());
         let (to, from) = (layout.input(Task { stage: Stage::Sink(keeper), partition: 0 }), self.lease.task.partition);
         let post = |body: Body| Ok((to.clone(), format::to_binary(&Letter { from, edition: 0, body })?));
-        let letters: Vec<_> = Body::Output(refused).pieces().into_iter().map(post).collect::<Result<_>>()?;
+        let letters: Vec<_> =
+            refused.into_iter().flat_map(|batch| Body::Output(batch).pieces()).map(post).collect::<Result<_>>()?;
         journal::send(&journal::producer(&self.process.brokers, &[])?, &letters)
     }
 }

@@ -49,7 +49,8 @@ pub struct Process {
     pub options: Options,
     pub allowed: Allowed,
     pub session: Duration,
-    pub cache: Option<PathBuf>,
+    /// Set if this process holds one.
+    pub state_folder: Option<PathBuf>,
     pub monitor: Arc<Monitor>,
     pub make_outlet: MakeOutlet,
     pub in_force: Mutex<Arc<InForce>>,

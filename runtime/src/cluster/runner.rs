@@ -1,13 +1,14 @@
 //! What the source's tasks and the keyed ones share: a worker, the letters that it makes, and their commit.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
 
 use super::bulletin::Note;
-use super::cache::Cache;
+use super::cache::{self, Cache};
 use super::journal::{Head, Journal, Post, Saved, StepHead};
 use super::layout::{Stage, Task};
 use super::letter::{Body, Letter};
@@ -53,11 +54,9 @@ pub struct Runner<'a> {
 impl<'a> Runner<'a> {
     pub fn open(process: &'a Process, lease: &'a Lease, stage: usize) -> Result<Self> {
         let Process { brokers, bulletin, layout, .. } = process;
-        let cache = process
-            .cache
-            .as_ref()
-            .filter(|_| stage > 0)
-            .map(|folder| Cache::new(folder.join(layout.task_name(lease.task))));
+        let cache_path =
+            |folder: &Path| folder.join(cache::FOLDER).join(&process.charter.id).join(layout.task_name(lease.task));
+        let cache = process.state_folder.as_deref().filter(|_| stage > 0).map(cache_path).map(Cache::new);
         let (journal, Saved { head, mut stores }) = Journal::take_over(brokers, bulletin, layout, lease.task, cache)?;
         process.check_charter()?;
         let in_force = await_edition(process, lease, head.edition)?;

@@ -15,7 +15,7 @@ use super::join::{Applicant, CheckSinks, Joining};
 use super::layout::{Stage, control_topic};
 use super::process::{InForce, Process, WAIT};
 use super::upstream::Ends;
-use super::{cache, edition, janitor, member, report};
+use super::{edition, janitor, member, report};
 use crate::checkpoint::{Checkpoint, Swap};
 use crate::data::Origin;
 use crate::engine::{Sample, Snapshot, Switch};
@@ -89,7 +89,7 @@ impl Supervisor {
                 .cluster
                 .session_timeout
                 .map_or(SESSION, |timeout| Duration::from_micros(timeout.0.unsigned_abs())),
-            cache: folder.map(|folder| folder.join(cache::FOLDER).join(&charter.id)),
+            state_folder: folder,
             cores: crossbeam_channel::bounded(options.workers),
             brokers,
             layout,

@@ -7,6 +7,7 @@ use crossbeam_channel::{Receiver, Sender, select};
 
 use super::{Outbox, Outlet, Outlets};
 use crate::checkpoint::{Changes, Checkpoints, Meta, SinkMark, Unsent};
+use crate::data::Batch;
 use crate::monitor::Monitor;
 use crate::sink::{Progress, SinkError};
 use crate::time::{Clock, MILLISECOND, SECOND};
@@ -178,8 +179,8 @@ impl Committer {
                     if rejected.is_empty() || keeper == self.unsent.len() {
                         bail!("sink `{}` refused rows that cannot be kept anywhere else", self.unsent[at].sink);
                     }
-                    self.monitor.sink_refused(at, rejected.len());
-                    self.unsent[keeper].batches.push(rejected);
+                    self.monitor.sink_refused(at, rejected.iter().map(Batch::len).sum());
+                    self.unsent[keeper].batches.extend(rejected);
                     // The rows must be durable in their new place before the sink commits without them.
                     if let Some(meta) = epoch.as_deref_mut() {
                         self.save(meta, &Changes::default())?;

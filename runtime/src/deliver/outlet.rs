@@ -166,7 +166,7 @@ impl Outlet {
 
     /// Takes refused rows out of the batches, and returns them as rejected ones. No empty batch is left: a sink
     /// that takes no row must record no progress, from which `reset` would conclude that it holds some.
-    pub fn take_refused(&self, shape: &Shape, batches: &mut Vec<Batch>, refused: Vec<(usize, String)>) -> Batch {
+    pub fn take_refused(&self, shape: &Shape, batches: &mut Vec<Batch>, refused: Vec<(usize, String)>) -> Vec<Batch> {
         let mut reasons: std::collections::HashMap<_, _> = refused.into_iter().collect();
         let (mut json, mut asides, mut number) = (JsonRows::new(&shape.schema), Vec::new(), 0);
         for batch in batches.iter_mut() {
@@ -187,6 +187,6 @@ impl Outlet {
                 first.reason
             );
         }
-        aside::batch(&asides)
+        aside::batches(&asides).collect()
     }
 }

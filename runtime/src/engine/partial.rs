@@ -19,7 +19,7 @@ pub struct EventTimes {
 
 impl EventTimes {
     pub fn of(marks: &Marks) -> Self {
-        let newest = marks.partitions.values().filter_map(|partition| partition.newest).max();
+        let newest = marks.partitions.values().filter_map(|partition| partition.times.newest).max();
         Self { newest, watermark: marks.watermark }
     }
 }

@@ -17,7 +17,7 @@ fn an_empty_partition_holds_no_window_open_and_reopens_none_when_it_wakes() {
     let to = |partition: i32, rows: &[(i64, i64)]| {
         cluster.topic.send(rows.iter().map(|&(n, second)| Record::to(partition, number(1, n, second))))
     };
-    to(0, &[(1, 0), (2, 10), (0, 3700), (0, 3700), (0, 3700)]);
+    to(0, &[(1, 0), (2, 10), (0, 3700), (0, 3700)]);
     to(1, &[(4, 20), (0, 3700), (0, 3700)]);
     let [a, b] = ["a", "b"].map(|process| cluster.start(process, ""));
     wait_for_lines(&cluster, &a, "sums.jsonl", 1);

@@ -8,12 +8,12 @@
 //!
 //! 1. A commit returns only once each partition's last stable offset has passed its records. So a partition never has
 //!    records of two transactions that wait for a marker.
-//! 2. A transaction ends with a commit record, whose [`Receipt`] lists the offsets of its other records.
+//! 2. A transaction ends with a commit record, whose [`Contents`] list the offsets of its other records.
 //! 3. A new writer aborts whatever hangs. If any part of the last transaction is visible after that, the transaction was
 //!    committed, and its aborted parts are copied from the log into a new one. See [`recovery`].
 
 mod client;
-mod receipt;
+mod contents;
 mod recovery;
 
 use std::collections::BTreeMap;
@@ -27,7 +27,7 @@ pub use recovery::LostRecords;
 
 use super::{Isolation, Outgoing, TopicPartition, Unreachable, Visitor, Written};
 use crate::time::{Clock, MILLISECOND, SECOND};
-use receipt::{Part, Receipt};
+use contents::{Contents, Part};
 
 /// Markers that were not lost have come by then, except on a broker that is very busy.
 const USUAL_MARKER_WAIT: i64 = SECOND;
@@ -116,8 +116,8 @@ impl TransactionalWriter {
         let mut written = self.session.flush()?;
         let parts = Part::all_of(&written, |topic| self.session.topic_id(topic));
         self.last_parts.retain(|partition, _| !written.contains_key(partition));
-        let receipt = Receipt::new(parts, self.last_parts.values().cloned().collect());
-        let headers = [receipt.to_header()?];
+        let contents = Contents::new(parts, self.last_parts.values().cloned().collect());
+        let headers = [contents.to_header()?];
         let key = Some(self.scope.commit_key.as_bytes());
         self.session.send(Outgoing { key, value, headers: &headers, ..Outgoing::to(&self.scope.commit_partition) });
         written.extend(self.session.flush()?);
@@ -128,9 +128,9 @@ impl TransactionalWriter {
         self.await_markers(ends.collect())?;
         // What ends a long wait may be an abort, from an operator or from the writer that has taken over.
         if self.clock.now() - committed_at > USUAL_MARKER_WAIT {
-            self.check_visible(&receipt.parts)?;
+            self.check_visible(&contents.parts)?;
         }
-        self.remember(receipt.parts);
+        self.remember(contents.parts);
         Ok(())
     }
 

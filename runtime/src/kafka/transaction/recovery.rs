@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use anyhow::{Result, bail};
 
-use super::receipt::{Part, Receipt};
+use super::contents::{Contents, Part};
 use super::{Blocked, TransactionalWriter, USUAL_MARKER_WAIT};
 use crate::kafka::Isolation::{ReadCommitted, ReadUncommitted};
 use crate::kafka::{Isolation, Message, Outgoing, ReadDenied, TopicPartition, Unreachable};
@@ -69,13 +69,13 @@ impl TransactionalWriter {
         let mut fillers = BTreeMap::new();
         let mut last = None;
         self.scan_commit_records(0, commit_log_end, ReadUncommitted, |record| last = Some(record))?;
-        match last.as_ref().map(Receipt::of).transpose()? {
+        match last.as_ref().map(Contents::of).transpose()? {
             Some(None) => {
                 tracing::warn!("an open transaction is left alone, since release 0.1.0 kept no list of its rows");
                 return Ok(fillers);
             }
             // This fails unless the outputs may be read.
-            Some(Some(receipt)) => self.trusted(receipt.parts).iter().try_for_each(|part| self.probe(part))?,
+            Some(Some(contents)) => self.trusted(contents.parts).iter().try_for_each(|part| self.probe(part))?,
             None => {}
         }
         for Blocked { partition, open_from } in blocked {
@@ -155,32 +155,32 @@ impl TransactionalWriter {
         ends: &BTreeMap<TopicPartition, i64>,
     ) -> Result<bool> {
         for record in aborted.into_iter().rev() {
-            let Some(receipt) = Receipt::of(&record)? else { continue };
+            let Some(contents) = Contents::of(&record)? else { continue };
             if known_committed(&record) {
-                return self.repair(&record, receipt, false, ends);
+                return self.repair(&record, contents, false, ends);
             }
             // Only a commit makes any part visible.
-            for part in self.trusted(receipt.parts.clone()) {
+            for part in self.trusted(contents.parts.clone()) {
                 if is_within(&part, ends) && self.is_visible(&part)? {
-                    return self.repair(&record, receipt, false, ends);
+                    return self.repair(&record, contents, false, ends);
                 }
             }
         }
         let Some(record) = last_visible else { return Ok(false) };
-        Receipt::of(&record)?.map_or(Ok(false), |receipt| self.repair(&record, receipt, true, ends))
+        Contents::of(&record)?.map_or(Ok(false), |contents| self.repair(&record, contents, true, ends))
     }
 
     /// Sends again what is aborted of a transaction that was committed. Returns whether there was any such part.
     fn repair(
         &mut self,
         record: &Message,
-        receipt: Receipt,
+        contents: Contents,
         is_record_visible: bool,
         ends: &BTreeMap<TopicPartition, i64>,
     ) -> Result<bool> {
         let mut whole = Vec::new();
         let mut copies = BTreeMap::new();
-        for part in self.trusted([receipt.earlier, receipt.parts].concat()) {
+        for part in self.trusted([contents.earlier, contents.parts].concat()) {
             if !is_within(&part, ends) {
                 bail!(LostRecords::of(&part));
             }

@@ -1,12 +1,12 @@
 //! Turns rows into inserts and deletes, with the result that writing them one by one, in order, would have.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashSet};
 
 use super::connection::{Connection, Fault, Statement};
-use crate::data::{Batch, Packed, Stamp, Status, Value, row};
+use crate::data::{Batch, Bounds, Stamp, Status, Value, row};
 use crate::sink::Shape;
 
-const ROWS_A_STATEMENT: usize = 8192;
+const STATEMENT_BOUNDS: Bounds = Bounds { rows: 8192, ..Bounds::BY_BYTES };
 
 #[derive(Clone, Copy)]
 pub struct Row<'a> {
@@ -65,13 +65,15 @@ impl RowWriter<'_> {
     }
 
     fn last_of_each_key<'r>(&self, rows: &[Row<'r>]) -> Vec<Row<'r>> {
-        let mut keys = Packed::default();
-        for row in rows {
-            row::encode_row(row.batch, &self.shape.key, row.at, &mut keys.data);
-            keys.end_item();
-        }
-        let last: HashMap<&[u8], usize> = keys.iter().zip(rows).map(|(key, row)| (key, row.number)).collect();
-        keys.iter().zip(rows).filter(|(key, row)| last[key] == row.number).map(|(_, row)| *row).collect()
+        let mut seen = HashSet::with_capacity(rows.len());
+        let is_last = |row: &Row<'_>| {
+            let mut key = Vec::new();
+            row::encode_row(row.batch, &self.shape.key, row.at, &mut key);
+            seen.insert(key)
+        };
+        let mut kept: Vec<_> = rows.iter().rev().copied().filter(is_last).collect();
+        kept.reverse();
+        kept
     }
 
     /// The rows are all withdrawn or all not, and have null in just these columns of the key.
@@ -112,7 +114,9 @@ impl RowWriter<'_> {
     ) -> Result<usize, Fault> {
         let schema = self.shape.schema.select(columns);
         let mut affected = 0;
-        for chunk in rows.chunks(ROWS_A_STATEMENT) {
+        let bytes_of =
+            |at: usize| columns.iter().map(|&column| rows[at].batch.columns[column].row_bytes(rows[at].at)).sum();
+        for chunk in STATEMENT_BOUNDS.runs(rows.len(), bytes_of).map(|run| &rows[run]) {
             let mut values = schema.empty_columns();
             for (values, &column) in values.iter_mut().zip(columns) {
                 chunk.iter().for_each(|row| values.push(row.batch.columns[column].get(row.at)));

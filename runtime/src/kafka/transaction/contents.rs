@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::kafka::{Header, Message, TopicPartition, Written};
 
-const HEADER: &str = "streamhost.receipt";
+const HEADER: &str = "streamhost.contents";
 const FORMAT: u32 = 1;
 
 /// It is stored as JSON.
 #[derive(Serialize, Deserialize)]
-pub struct Receipt {
+pub struct Contents {
     format: u32,
     /// The transaction's records, but for the commit record itself.
     pub parts: Vec<Part>,
@@ -55,7 +55,7 @@ impl Part {
     }
 }
 
-impl Receipt {
+impl Contents {
     pub fn new(parts: Vec<Part>, earlier: Vec<Part>) -> Self {
         Self { format: FORMAT, parts, earlier }
     }
@@ -64,7 +64,7 @@ impl Receipt {
         Ok(Header { name: HEADER.into(), value: Some(serde_json::to_vec(self)?) })
     }
 
-    /// `None` for a commit record of release 0.1.0, which has no receipt.
+    /// `None` for a commit record of release 0.1.0, which has no such header.
     pub fn of(record: &Message) -> Result<Option<Self>> {
         #[derive(Deserialize)]
         struct Versioned {
