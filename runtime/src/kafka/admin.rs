@@ -11,6 +11,7 @@ use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::create_topic::{NewTopic, Refusal, create_topic};
+use super::reader::refresh_leaders;
 use super::{Brokers, Complaints, Isolation, PATIENCE, RETRY_AFTER, Reader, Unreachable, misconfigured};
 
 const DEFAULT_REPLICAS: u16 = 3;
@@ -146,6 +147,7 @@ impl Admin {
         for (topic, partition, offset) in cuts {
             list.add_partition_offset(topic, *partition, Offset::Offset(*offset))?;
         }
+        refresh_leaders(self.client()?.inner(), cuts.iter().map(|(topic, ..)| topic.as_str()))?;
         let answers = wait(self.client()?.delete_records(&list, &options()))??;
         Ok(answers.elements().iter().try_for_each(|answer| answer.error())?)
     }

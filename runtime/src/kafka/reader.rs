@@ -1,15 +1,29 @@
 //! A consumer that belongs to no group: it asks brokers about topics, and fetches the partitions that it is told to.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
+use rdkafka::client::Client;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::metadata::MetadataTopic;
-use rdkafka::{Offset, TopicPartitionList};
+use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
 use super::native::topic_id;
 use super::{Complaints, PATIENCE, PartitionQueue, RETRY_AFTER, TopicPartition, Unreachable};
+
+/// For the first try at a question, which may have gone to a leader that is down.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// librdkafka follows a change of leader only in topics that the client fetches or produces to. For any other topic it
+/// would go on asking a broker that is down.
+pub(super) fn refresh_leaders<'a, C: ClientContext>(
+    client: &Client<C>,
+    topics: impl Iterator<Item = &'a str>,
+) -> KafkaResult<()> {
+    BTreeSet::from_iter(topics).into_iter().try_for_each(|topic| client.fetch_metadata(Some(topic), PATIENCE).map(drop))
+}
 
 pub struct Reader {
     pub consumer: BaseConsumer<Complaints>,
@@ -94,10 +108,10 @@ impl Reader {
 
     /// Like [`Self::offsets`], for partitions of any topics.
     pub fn offsets_of(&self, partitions: &[TopicPartition], at: Offset) -> Result<Vec<i64>> {
-        let ask = || -> KafkaResult<Vec<i64>> {
+        let ask = |timeout: Duration| -> KafkaResult<Vec<i64>> {
             let mut asked = TopicPartitionList::new();
             partitions.iter().try_for_each(|each| asked.add_partition_offset(&each.topic, each.partition, at))?;
-            let answered = self.consumer.offsets_for_times(asked, PATIENCE)?;
+            let answered = self.consumer.offsets_for_times(asked, timeout)?;
             let offset = |each: &TopicPartition| {
                 let unanswered = KafkaError::MetadataFetch(RDKafkaErrorCode::LeaderNotAvailable);
                 let answer = answered.find_partition(&each.topic, each.partition).ok_or(unanswered.clone())?;
@@ -113,11 +127,15 @@ impl Reader {
         };
         // A topic that was just made has no leaders for a moment.
         let began = Instant::now();
+        let mut timeout = FIRST_TIMEOUT;
         loop {
-            match ask() {
+            match ask(timeout) {
                 Err(_) if began.elapsed() < PATIENCE => std::thread::sleep(RETRY_AFTER.max(began.elapsed() / 4)),
                 answer => return answer.map_err(|error| self.unanswered(&error)),
             }
+            let topics = partitions.iter().map(|partition| partition.topic.as_str());
+            refresh_leaders(self.consumer.client(), topics).map_err(|error| self.unanswered(&error))?;
+            timeout = PATIENCE;
         }
     }
 

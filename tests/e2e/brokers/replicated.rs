@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::rows_of;
-use crate::support::{Project, Record, Running, Servers, Topic, assert_same_rows, is_in_sync, wait_until};
+use crate::support::{Project, Record, Running, Servers, Topic, assert_same_rows, is_in_sync, poll, wait_until};
 
 const SINKS: [&str; 2] = ["copies", "sums"];
 
@@ -49,15 +49,27 @@ impl Pipeline {
         Topic::named(&self.brokers, &format!("{}-{sink}", self.project.name))
     }
 
-    /// Waits until a sum has come through for a window that was still open.
-    fn wait_for_progress(&self, run: &Running, state: &str) {
-        let written = || {
+    /// Waits until the watermark has moved, and both sinks have committed more rows.
+    fn wait_for_progress(&self, runs: &[&Running], state: &str) {
+        let watermark = || {
             let status = self.project.command(&format!("status pipeline.yaml --state {state} --json")).output();
             let status: serde_json::Value = status.parse().unwrap_or_default();
             status["source"]["watermark"].as_str().map(String::from)
         };
-        let before = written();
-        run.wait_until("its watermark moves", || written().is_some_and(|now| Some(now) != before));
+        let has_moved = |before: &Option<String>| watermark().is_some_and(|now| Some(now) != *before);
+        let committed = || SINKS.map(|sink| self.topic(sink).stable_records());
+        let (watermark_before, committed_before) = (watermark(), committed());
+        let has_grown = || committed().iter().zip(committed_before).all(|(now, before)| *now > before.max(Some(0)));
+        let outcome = poll(|| {
+            std::thread::sleep(Duration::from_millis(500));
+            let has_ended = runs.iter().any(|run| run.has_ended());
+            (has_ended || (has_moved(&watermark_before) && has_grown())).then_some(!has_ended)
+        });
+        assert!(
+            outcome == Some(true),
+            "no progress:\n{}",
+            Vec::from_iter(runs.iter().map(|run| run.stderr())).join("\n")
+        );
     }
 }
 
@@ -89,11 +101,11 @@ fn one_process_and_a_cluster_are_exact_while_each_broker_is_restarted_and_killed
             }));
         });
         let single = alone.start("--state state");
-        alone.wait_for_progress(&single, "state");
+        alone.wait_for_progress(&[&single], "state");
         // The cluster makes its topics while a broker is down.
         servers.run("stop kafka-3");
         let [a, b] = ["a", "b"].map(|process| cluster.start(&format!("--cluster --state {process}")));
-        cluster.wait_for_progress(&a, "a");
+        cluster.wait_for_progress(&[&a, &b], "a");
         servers.run("start kafka-3");
 
         // Every leader and coordinator is on one of the three.
@@ -101,8 +113,8 @@ fn one_process_and_a_cluster_are_exact_while_each_broker_is_restarted_and_killed
             for broker in 1..=3 {
                 wait_until("all replicas are in sync", || is_in_sync(&servers.brokers));
                 servers.run(&format!("{command} kafka-{broker}"));
-                alone.wait_for_progress(&single, "state");
-                cluster.wait_for_progress(&a, "a");
+                alone.wait_for_progress(&[&single], "state");
+                cluster.wait_for_progress(&[&a, &b], "a");
                 servers.run(&format!("start kafka-{broker}"));
             }
         }

@@ -92,6 +92,14 @@ impl Topic {
         self.wait_for_leaders(partitions);
     }
 
+    /// The sum of its partitions' last stable offsets, if the brokers answer.
+    pub fn stable_records(&self) -> Option<i64> {
+        let (consumer, timeout) = (consumer(&self.brokers, "read_committed"), Duration::from_secs(2));
+        let metadata = consumer.fetch_metadata(Some(&self.name), timeout).ok()?;
+        let partitions = metadata.topics()[0].partitions().iter();
+        partitions.map(|each| Some(consumer.fetch_watermarks(&self.name, each.id(), timeout).ok()?.1)).sum()
+    }
+
     /// How many replicas its first partition has.
     pub fn replicas(&self) -> usize {
         let metadata = consumer(&self.brokers, "read_committed").fetch_metadata(Some(&self.name), PATIENCE).unwrap();

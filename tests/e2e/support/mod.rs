@@ -29,7 +29,7 @@ pub use sql::Table;
 const PATIENCE: Duration = Duration::from_secs(180);
 
 /// Asks until there is an answer, or patience runs out.
-fn poll<T>(mut ask: impl FnMut() -> Option<T>) -> Option<T> {
+pub fn poll<T>(mut ask: impl FnMut() -> Option<T>) -> Option<T> {
     let began = Instant::now();
     loop {
         match ask() {
