@@ -163,7 +163,7 @@ fn no_row_of_an_ordered_burst_is_late_after_a_silence() {
         topic.send((1_800..3_600).filter(|second| second % 3 == partition).map(|at| number(partition as i32, at, 1)));
     }
     run.wait_until("the last whole window closes", || {
-        total(&project) >= 3_540 || project.read("state/late.jsonl") != ""
+        total(&project) >= 3_540 || !project.read("state/late.jsonl").is_empty()
     });
     run.signal(libc::SIGTERM);
     run.exits_with(0).says("read 3,600, late 0");
