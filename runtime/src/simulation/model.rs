@@ -53,6 +53,9 @@ pub struct NewestTime {
 
 impl NewestTime {
     pub fn observe(&mut self, time: i64, max_jump: i64) {
+        if self.time.is_some_and(|newest| time < newest - max_jump) {
+            return;
+        }
         if let Some(newest) = self.time.filter(|newest| time <= newest + max_jump) {
             self.time = Some(newest.max(time));
             self.history.push(newest.max(time));

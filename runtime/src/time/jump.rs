@@ -41,6 +41,8 @@ impl JumpFilter {
     #[inline]
     pub fn observe(&mut self, time: i64, rules: &Rules, now: i64) {
         match self.newest {
+            // A clock that is stuck in the past says nothing of a jump, and must not keep one from being believed.
+            Some(newest) if time < newest - rules.max_jump => {}
             Some(newest) if time <= newest + rules.max_jump => self.accept(newest.max(time), 1, rules),
             _ => self.observe_outlier(time, rules, now),
         }
@@ -137,6 +139,11 @@ mod tests {
     #[test]
     fn a_good_record_ends_the_run() {
         assert_eq!(newest_after(&[&[100; 5], &[DAY; 5], &[110], &[DAY; 5]]), Some(110));
+    }
+
+    #[test]
+    fn a_stuck_clock_does_not_end_the_run() {
+        assert_eq!(newest_after(&[&[DAY; 5], &[2 * DAY, 0].repeat(6)]), Some(2 * DAY));
     }
 
     #[test]
