@@ -190,6 +190,7 @@ impl TopicSource {
         };
         let (mut chunk, mut failure) = (Chunk::new(partition, self.layout.clone()), None);
         let mut last_record = None;
+        let mut highest_timestamp_millis = position.last_record.and_then(|record| record.highest_timestamp_millis);
         while chunk.records.len() < most && chunk.data.len() < CHUNK_BYTES && !position.finished && failure.is_none() {
             let taken = queue.take(RECORDS_AT_A_TIME.min(most - chunk.records.len()), |fetched| match fetched {
                 // Nothing may pass records that could not be read.
@@ -208,10 +209,13 @@ impl TopicSource {
                         let timestamp = record.timestamp_millis().map(|millis| millis.saturating_mul(MILLISECOND));
                         chunk.envelopes.push(Envelope { key, headers, timestamp });
                     }
+                    let timestamp_millis = record.timestamp_millis();
+                    highest_timestamp_millis = highest_timestamp_millis.max(timestamp_millis);
                     last_record = Some(Fingerprint {
                         offset: record.offset(),
                         leader_epoch: record.leader_epoch(),
-                        timestamp_millis: record.timestamp_millis(),
+                        timestamp_millis,
+                        highest_timestamp_millis,
                         value_hash: 0,
                     });
                     (position.next, position.backlog, position.empty_at) = (record.offset() + 1, true, None);

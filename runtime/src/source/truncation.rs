@@ -20,6 +20,8 @@ pub struct Fingerprint {
     pub offset: i64,
     pub leader_epoch: Option<i32>,
     pub timestamp_millis: Option<i64>,
+    /// The highest of this record and of all that were read before it.
+    pub highest_timestamp_millis: Option<i64>,
     /// Of 32 bits, which any reader of JSON keeps exactly.
     pub value_hash: u32,
 }
@@ -27,6 +29,10 @@ pub struct Fingerprint {
 impl Fingerprint {
     pub fn with_value(self, value: Option<&[u8]>) -> Self {
         Self { value_hash: value.map_or(0, |value| xxh3_64(value) as u32), ..self }
+    }
+
+    fn has_earlier_leader_than(&self, record: &Message) -> bool {
+        self.leader_epoch.zip(record.leader_epoch).is_some_and(|(ours, theirs)| ours < theirs)
     }
 
     /// The leader epoch is left out, since a topic that was copied with its offsets has other epochs.
@@ -68,12 +74,16 @@ impl<'a> TruncationCheck<'a> {
         // `start.end` may lie before an open transaction.
         let end = if read_to > start.end { self.admin()?.reader.offset_of(partition, Offset::End)? } else { start.end };
         let is_whole = match start.last_record {
-            _ if read_to > end => false,
-            None => true,
+            None => read_to <= end,
+            Some(last) if last.offset >= end => false,
             Some(last) => match self.first_record(partition, last.offset..last.offset + 1)? {
-                Some(record) => last.matches(&record),
+                Some(record) if last.matches(&record) => {
+                    start.next = self.first_unread_after(partition, &last, read_to.min(end))?;
+                    true
+                }
+                Some(_) => false,
                 None => {
-                    let is_explained = self.may_have_removed(partition, last.offset)?;
+                    let is_explained = read_to <= end && self.may_have_removed(partition, last.offset)?;
                     start.last_record.take_if(|_| is_explained);
                     is_explained
                 }
@@ -90,6 +100,12 @@ impl<'a> TruncationCheck<'a> {
         Ok(Some(Cut { partition: partition.clone(), read_to, at }))
     }
 
+    /// Only markers and aborted records were passed after the last record. If just those were cut off, nothing that was
+    /// read is lost, but new records may have taken their offsets.
+    fn first_unread_after(&mut self, partition: &TopicPartition, last: &Fingerprint, passed_to: i64) -> Result<i64> {
+        self.search(partition, last.offset + 1..passed_to, |record| last.has_earlier_leader_than(record))
+    }
+
     /// Whether compaction or retention may have removed the record at this offset.
     fn may_have_removed(&mut self, partition: &TopicPartition, offset: i64) -> Result<bool> {
         let admin = self.admin()?;
@@ -101,13 +117,12 @@ impl<'a> TruncationCheck<'a> {
     /// Records that were written after the cut have a later leader epoch than the last that was read. Where the whole
     /// cluster was put back, epochs repeat, and only their later timestamps tell them apart.
     fn find_cut(&mut self, partition: &TopicPartition, suspect: Range<i64>, last: &Fingerprint) -> Result<i64> {
-        let by_epoch = self.search(partition, suspect.clone(), |record| {
-            record.leader_epoch.zip(last.leader_epoch).is_some_and(|(found, read)| found > read)
-        })?;
+        let by_epoch = self.search(partition, suspect.clone(), |record| last.has_earlier_leader_than(record))?;
         if by_epoch < suspect.end {
             return Ok(by_epoch);
         }
-        let by_time = self.search(partition, suspect, |record| record.timestamp_millis > last.timestamp_millis)?;
+        let by_time =
+            self.search(partition, suspect, |record| record.timestamp_millis > last.highest_timestamp_millis)?;
         Ok(by_time.min(last.offset))
     }
 

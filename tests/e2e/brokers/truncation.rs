@@ -1,7 +1,9 @@
 //! A source whose log is cut back from 1,000 records to 100, after all of them were read.
 
+use serde_json::json;
+
 use super::{LIVE, Relay, TO_END, cut_log};
-use crate::support::Servers;
+use crate::support::{Record, Servers};
 
 fn filled(servers: &Servers) -> Relay {
     let relay = Relay::new(servers, 1);
@@ -60,4 +62,20 @@ fn a_live_run_notices_although_the_log_has_grown_past_its_offset() {
     run.exits_with(1).says("has been cut back").says("--skip-missing");
     relay.project.run(&format!("{TO_END} --skip-missing"));
     relay.assert_copied((0..1_000).chain(5_000..6_100));
+}
+
+#[test]
+#[ignore = "starts a Kafka"]
+fn a_record_that_takes_the_offset_of_a_lost_marker_is_read() {
+    let servers = Servers::start_kafka(&[]);
+    let relay = Relay::new(&servers, 1);
+    relay.send(0..10);
+    relay.input.begin([Record::to(0, json!({"n": -1}))]).abort();
+    relay.project.run(TO_END);
+    servers.run("stop kafka");
+    cut_log(&servers, &relay.input, |batches| batches.iter().find(|batch| batch.first_offset == 10).unwrap());
+    servers.run("start kafka");
+    relay.send(10..20);
+    relay.project.run(TO_END);
+    relay.assert_copied(0..20);
 }
