@@ -15,7 +15,7 @@ use super::cache::{Cache, Records};
 use super::format;
 use super::layout::{LARGEST_RECORD_BYTES, Layout, Task, prefix};
 use super::letter::Mark;
-use crate::kafka::transaction::{Client, LostRecords, Scope, TransactionalWriter};
+use crate::kafka::transaction::{Client, LostRecords, MarkerTimeout, Recovery, Scope, TransactionalWriter};
 use crate::kafka::{Brokers, Message, Outgoing, Producer, TooLarge, TopicPartition};
 use crate::plan::Node;
 use crate::plugin::StateFormat;
@@ -148,16 +148,22 @@ impl Journal {
         };
         let producer = producer(brokers, &[("transactional.id", &transactional_id)])?;
         let client = Client::take_over(producer, brokers, &bulletin.offset_readers, &scope)?;
-        let mut writer = TransactionalWriter::new(Box::new(client), scope, Arc::new(SystemClock));
+        let mut writer =
+            TransactionalWriter::new(Box::new(client), scope, Arc::new(SystemClock), MarkerTimeout::default());
         writer.abort_hanging()?;
 
         let span = bulletin.reader.span(&changelog.topic, partition)?;
         let cached =
             cache.as_ref().and_then(Cache::load).filter(|(offset, _)| (span.start..=span.end).contains(offset));
         let (from, mut records) = cached.unwrap_or((span.start, Records::new()));
-        let recovered = writer.recover(from, &is_noted, |record| {
+        let mut head_offset = from;
+        let recovery = Recovery { from, known_committed: Some(&is_noted), accepts_loss: false };
+        let recovered = writer.recover(recovery, |record| {
             let key = String::from_utf8_lossy(record.key.as_deref().unwrap_or_default());
             if let Some(key) = key.strip_prefix(&prefix) {
+                if key == HEAD {
+                    head_offset = record.offset;
+                }
                 records.insert(key.into(), record.value.clone().unwrap_or_default().into());
             }
         });
@@ -170,7 +176,7 @@ impl Journal {
              `streamhost reset` starts over",
             saved.head.commit + 1
         );
-        cache.iter_mut().for_each(|cache| cache.save(end, &records, true));
+        cache.iter_mut().for_each(|cache| cache.save(head_offset, &records, true));
         Ok((Self { writer, changelog, prefix, offset: end, cache }, saved))
     }
 
@@ -212,9 +218,10 @@ impl Journal {
         letters.iter().for_each(|letter| self.writer.send(outgoing(letter)));
         self.writer.commit(Some(&head)).map_err(explain)?;
         records.insert(HEAD.into(), head.into());
+        // A restore reads the last head again even if it is cached, to check the transaction that it ends.
+        self.cache.iter_mut().for_each(|cache| cache.save(self.offset, &records, whole));
         // The transaction's marker takes an offset too.
         self.offset += records.len() as i64 + 1;
-        self.cache.iter_mut().for_each(|cache| cache.save(self.offset, &records, whole));
         Ok(log.len())
     }
 }

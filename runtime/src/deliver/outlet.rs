@@ -85,13 +85,10 @@ impl Outlet {
         Ok(self.committed.clone())
     }
 
-    /// Reads the progress of an open sink. With `resync`, one that has lost committed rows counts as having none.
+    /// Reads the progress of an open sink. With `resync`, it may have lost committed rows.
     pub(super) fn recover(&mut self, resync: bool) -> Result<Option<Progress>, SinkError> {
-        match self.peek() {
-            Err(SinkError::Fatal(error)) if error.is::<LostRecords>() && resync => {
-                tracing::warn!("sink `{}`: {error}; going on without them", self.name);
-                Ok(None)
-            }
+        let found = if resync && self.tracked { self.sink.resync() } else { self.peek() };
+        match found {
             Err(SinkError::Fatal(error)) if error.is::<LostRecords>() => Err(SinkError::Fatal(anyhow::anyhow!(
                 "{error}. Either go on without them, with --resync-sinks; or start over with `streamhost reset`"
             ))),
@@ -107,10 +104,6 @@ impl Outlet {
         self.sink.open(shape)?;
         self.open_for = Some(shape.clone());
         Ok(true)
-    }
-
-    pub(super) fn is_open(&self) -> bool {
-        self.open_for.is_some()
     }
 
     pub(super) fn close(&mut self) {

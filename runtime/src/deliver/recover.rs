@@ -6,6 +6,7 @@ use anyhow::{Result, anyhow, bail};
 use super::committer::FIRST_BACKOFF;
 use super::{Committer, Outlet};
 use crate::checkpoint::{Meta, SinkMark, Unsent};
+use crate::kafka::transaction::OpenTransaction;
 use crate::sink::{Progress, SinkError};
 use crate::time::SECOND;
 
@@ -88,10 +89,10 @@ impl Committer {
     }
 
     /// Kafka sinks share a progress topic, so a transaction that hangs for a later one keeps this one from its progress.
-    /// Opening the later one again aborts that transaction. If that fails, it is opened when its own turn comes.
+    /// Opening the later one again aborts that transaction. If that fails, it is tried again after the next wait.
     fn reopen_after(&mut self, at: usize) {
         let later = self.outlets.all.iter_mut().zip(&self.unsent).skip(at + 1);
-        for (outlet, unsent) in later.filter(|(outlet, _)| outlet.tracked && outlet.is_open()) {
+        for (outlet, unsent) in later.filter(|(outlet, _)| outlet.tracked) {
             outlet.close();
             let _ = outlet.open(&unsent.shape);
         }
@@ -109,14 +110,18 @@ impl Committer {
             let outlet = &mut self.outlets.all[at];
             let error = match attempt(outlet, &self.unsent[at]) {
                 Ok(answer) => return Ok(answer),
-                Err(SinkError::Outage(error))
-                    if (is_known || self.clock.now() - began < PATIENCE) && !self.monitor.is_stopping() =>
-                {
-                    if is_known {
+                Err(SinkError::Outage(error)) if !self.monitor.is_stopping() => {
+                    // A sink that has got as far as waiting for a transaction is not misnamed.
+                    let is_blocked = error.is::<OpenTransaction>();
+                    if is_known || is_blocked {
                         tracing::warn!("sink `{}` is out of reach, and will be tried again: {error:#}", outlet.name);
+                    } else if self.clock.now() - began >= PATIENCE {
+                        return Err(error.context(format!("sink `{}`", outlet.name)));
                     }
                     outlet.close();
-                    self.reopen_after(at);
+                    if is_blocked {
+                        self.reopen_after(at);
+                    }
                     self.clock.sleep(backoff);
                     backoff = SECOND.min(2 * backoff);
                     continue;

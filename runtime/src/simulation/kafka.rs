@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 
 use super::world::{Event, Flaw, Things, World};
-use crate::kafka::transaction::{Scope, Session, TransactionalWriter};
+use crate::kafka::transaction::{MarkerTimeout, Scope, Session, TransactionalWriter};
 use crate::kafka::{Isolation, Message, Outgoing, TopicPartition, Unreachable, Visitor, Written};
 
 pub const ROWS_TOPIC: &str = "rows";
@@ -106,7 +106,7 @@ pub fn open_writer(world: &World) -> Result<TransactionalWriter> {
     let scope =
         Scope { commit_partition: commit_partition(), commit_key: "out".into(), outputs: row_partitions().collect() };
     let session = Producer { world: world.clone(), queued: Vec::new() };
-    Ok(TransactionalWriter::new(Box::new(session), scope, Arc::new(world.clone())))
+    Ok(TransactionalWriter::new(Box::new(session), scope, Arc::new(world.clone()), MarkerTimeout::default()))
 }
 
 struct Producer {

@@ -6,7 +6,7 @@ use super::kafka::{self, ROWS_TOPIC};
 use super::sink::{self, Row};
 use super::world::{Things, World};
 use crate::data::Batch;
-use crate::kafka::transaction::TransactionalWriter;
+use crate::kafka::transaction::{Recovery, TransactionalWriter};
 use crate::kafka::{Outgoing, Unreachable};
 use crate::sink::{Progress, Shape, Sink, SinkError};
 
@@ -48,7 +48,7 @@ impl Sink for TopicConnection {
         let mut last = None;
         let visit =
             |record: &crate::kafka::Message| last = record.value.as_deref().and_then(progress_in).or(last.take());
-        writer.recover(0, &|_| false, visit).map_err(failed)?;
+        writer.recover(Recovery::default(), visit).map_err(failed)?;
         Ok(last)
     }
 

@@ -72,6 +72,11 @@ pub trait Sink: Send {
         Ok(None)
     }
 
+    /// Like [`Self::progress`], but a sink that can tell that it has lost committed rows goes on without them.
+    fn resync(&mut self) -> Result<Option<Progress>, SinkError> {
+        self.progress()
+    }
+
     /// Writes the rows. If there is progress to record, they and it are committed at once or not at all.
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError>;
 

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::{LogBatch, Relay, TO_END, cut_log};
-use crate::support::{Record, Servers, wait_until};
+use super::{LogBatch, Relay, TO_END, cut_log, rows_of};
+use crate::support::{Project, Record, Servers, Topic, column, wait_until};
 
 fn last_marker(batches: &[LogBatch]) -> &LogBatch {
     batches.last().filter(|batch| batch.is_marker).expect("the log ends with a marker")
@@ -87,10 +87,10 @@ fn committed_rows_that_a_broker_has_lost_stop_the_run_until_that_is_accepted() {
     servers.run("start kafka");
 
     let kept = relay.copied().len();
-    relay.send(200..210);
     let refusal = relay.project.command(TO_END).exits_with(1);
     refusal.says(&format!("partition 0 of {} has lost rows", relay.output)).says("--resync-sinks");
-    relay.project.run(&format!("{TO_END} --resync-sinks"));
+    relay.project.run(&format!("{TO_END} --resync-sinks")).says("going on without them");
+    relay.send(200..210);
     relay.project.run(TO_END);
     assert_eq!(relay.copied().len(), kept + 10);
 }
@@ -113,4 +113,32 @@ fn a_cluster_completes_a_commit_whose_marker_was_lost() {
     let outcome = relay.project.run(&to_end);
     relay.assert_copied(0..300);
     outcome.says("Kafka lost the commit marker");
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_first_run_and_a_reset_outlast_transactions_that_are_open() {
+    let (project, input, output) = (Project::empty().with_kafka(), Topic::new(1), Topic::new(1));
+    let name = &project.name;
+    project.manifest(&format!(
+        "
+        sources:
+          numbers: {{kafka: {{topic: {input}}}, fields: {{n: integer}}}}
+        sinks:
+          first: {{from: numbers, kafka: {{topic: {output}}}}}
+          second: {{from: numbers, kafka: {{topic: {output}}}}}"
+    ));
+    input.send([Record::to(0, json!({"n": 1}))]);
+    let foreign = output.begin([Record::to(0, json!({"n": 0}))]);
+    let run = project.command(TO_END).spawn();
+    run.wait_for("a transaction is still open");
+    foreign.commit();
+    run.exits_with(0);
+    assert_eq!(column(&rows_of(&output), "n"), json!([0, 1, 1]));
+
+    // As after `kill -9` in a commit of the second sink.
+    let _left_open = output.begin_as(&format!("streamhost.{name}.second.{output}"), [Record::to(0, json!({"n": 2}))]);
+    project.run("reset pipeline.yaml --state state --yes");
+    project.run(TO_END);
+    assert_eq!(column(&rows_of(&output), "n"), json!([0, 1, 1, 1, 1]));
 }

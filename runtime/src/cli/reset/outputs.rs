@@ -10,6 +10,7 @@ use crate::checkpoint::{Checkpoints, Meta, Receipts};
 use crate::cli::outlets::{Route, Wiring};
 use crate::cluster::Remains;
 use crate::deliver::Outlet;
+use crate::kafka::transaction::OpenTransaction;
 use crate::plan::Target;
 use crate::sink::{FileSink, Progress, SinkError, aside};
 
@@ -116,20 +117,36 @@ impl<'a> Outputs<'a> {
         for destination in &self.written {
             self.receipts.add(destination)?;
         }
-        for output in &mut self.all {
-            if let Some(cluster) = self.cluster.as_ref().filter(|_| output.may_have_progress()) {
-                for lane in 0..cluster.remains.lanes(output.route.name)? {
-                    cluster.wiring.outlet(output.at, Some(lane))?.forget(false)?;
-                }
-            }
-            if delete && self.written.contains(&output.outlet.destination) {
-                output.outlet.forget(true)?;
-                self.receipts.remove(&output.outlet.destination)?;
-            } else if output.may_have_progress() {
-                output.outlet.forget(false)?;
-            }
+        // Kafka sinks wait for each other's open transactions. A first try has ended each one's own.
+        if self.forget_progress()?.is_some() {
+            self.forget_progress()?.map_or(Ok(()), Err)?;
+        }
+        for output in self.all.iter_mut().filter(|output| delete && self.written.contains(&output.outlet.destination)) {
+            output.outlet.forget(true)?;
+            self.receipts.remove(&output.outlet.destination)?;
         }
         Ok(())
+    }
+
+    /// Goes on past a sink that an open transaction holds up, and returns the last such error.
+    fn forget_progress(&mut self) -> Result<Option<anyhow::Error>> {
+        let mut blocked = None;
+        let mut forget = |outlet: &mut Outlet| match outlet.forget(false) {
+            Err(error) if error.is::<OpenTransaction>() => {
+                blocked = Some(error);
+                Ok(())
+            }
+            outcome => outcome,
+        };
+        for output in self.all.iter_mut().filter(|output| output.may_have_progress()) {
+            if let Some(cluster) = &self.cluster {
+                for lane in 0..cluster.remains.lanes(output.route.name)? {
+                    forget(&mut cluster.wiring.outlet(output.at, Some(lane))?)?;
+                }
+            }
+            forget(&mut output.outlet)?;
+        }
+        Ok(blocked)
     }
 }
 

@@ -19,19 +19,48 @@ mod recovery;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 
-use anyhow::{Result, bail};
+use anyhow::{Error, Result};
 
 pub use client::{Client, OffsetReaders};
-pub use recovery::LostRecords;
+pub use recovery::{LostRecords, Recovery};
 
 use super::{Isolation, Outgoing, TopicPartition, Unreachable, Visitor, Written};
-use crate::time::{Clock, MILLISECOND, SECOND};
+use crate::time::{Clock, MILLISECOND, MINUTE, SECOND};
 use contents::{Contents, Part};
 
 /// Markers that were not lost have come by then, except on a broker that is very busy.
 const USUAL_MARKER_WAIT: i64 = SECOND;
-const LONGEST_MARKER_WAIT: i64 = 10 * SECOND;
+const SHORTEST_TIMEOUT: i64 = 10 * SECOND;
+/// The longest that brokers allow a transaction to stay open, by default.
+const LONGEST_TIMEOUT: i64 = 15 * MINUTE;
+
+/// How long to wait for markers before opening a new writer, which is the cure for a lost one.
+///
+/// Other producers' transactions in the same partitions have to be waited out instead. So the timeout doubles each time
+/// that it expires, and a writer hands it on to the next.
+#[derive(Clone, Default)]
+pub struct MarkerTimeout(Arc<AtomicI64>);
+
+impl MarkerTimeout {
+    fn get(&self) -> i64 {
+        self.0.load(Ordering::Relaxed).clamp(SHORTEST_TIMEOUT, LONGEST_TIMEOUT)
+    }
+
+    fn adapt_to(&self, waited: i64) {
+        self.0.store(2 * waited, Ordering::Relaxed);
+    }
+}
+
+/// The context of an [`Unreachable`] from a wait for markers.
+#[derive(Debug, thiserror::Error)]
+#[error("a transaction is still open at offset {open_from} of {partition}")]
+pub struct OpenTransaction {
+    partition: TopicPartition,
+    /// The offset of its first record, which is the partition's last stable offset.
+    open_from: i64,
+}
 
 /// What the protocol needs of Kafka: a producer that has fenced all older ones with its transactional id, and readers.
 pub trait Session: Send {
@@ -80,26 +109,16 @@ pub struct TransactionalWriter {
     session: Box<dyn Session>,
     scope: Scope,
     clock: Arc<dyn Clock>,
+    timeout: MarkerTimeout,
     /// For each output, the last committed records that went there.
     last_parts: BTreeMap<TopicPartition, Part>,
     is_recovered: bool,
 }
 
-/// A partition whose last stable offset has not reached some offset, since a transaction is open before that.
-struct Blocked {
-    partition: TopicPartition,
-    /// The offset of the open transaction's first record.
-    open_from: i64,
-}
-
 impl TransactionalWriter {
     /// [`Self::abort_hanging`] and [`Self::recover`] must come before the first transaction.
-    pub fn new(session: Box<dyn Session>, scope: Scope, clock: Arc<dyn Clock>) -> Self {
-        Self { session, scope, clock, last_parts: BTreeMap::new(), is_recovered: false }
-    }
-
-    pub fn is_recovered(&self) -> bool {
-        self.is_recovered
+    pub fn new(session: Box<dyn Session>, scope: Scope, clock: Arc<dyn Clock>, timeout: MarkerTimeout) -> Self {
+        Self { session, scope, clock, timeout, last_parts: BTreeMap::new(), is_recovered: false }
     }
 
     pub fn begin(&mut self) -> Result<()> {
@@ -121,13 +140,13 @@ impl TransactionalWriter {
         let key = Some(self.scope.commit_key.as_bytes());
         self.session.send(Outgoing { key, value, headers: &headers, ..Outgoing::to(&self.scope.commit_partition) });
         written.extend(self.session.flush()?);
+        let began = self.clock.now();
         self.session.commit()?;
 
         let ends = written.into_iter().filter_map(|(partition, offsets)| Some((partition, offsets.last()?.end)));
-        let committed_at = self.clock.now();
         self.await_markers(ends.collect())?;
         // What ends a long wait may be an abort, from an operator or from the writer that has taken over.
-        if self.clock.now() - committed_at > USUAL_MARKER_WAIT {
+        if self.clock.now() - began > USUAL_MARKER_WAIT {
             self.check_visible(&contents.parts)?;
         }
         self.remember(contents.parts);
@@ -141,17 +160,15 @@ impl TransactionalWriter {
 
     /// Waits until no transaction is open before these offsets.
     fn await_markers(&mut self, ends: BTreeMap<TopicPartition, i64>) -> Result<()> {
-        if let Some(Blocked { partition, open_from }) = self.blocked_after(LONGEST_MARKER_WAIT, ends)?.first() {
-            bail!(Unreachable(format!(
-                "a transaction is still open at offset {open_from} of {partition}; Kafka may have lost its marker, or it \
-                 is another producer's"
-            )));
-        }
-        Ok(())
+        let began = self.clock.now();
+        let open = self.blocked_after(self.timeout.get(), ends)?.into_iter().next();
+        self.timeout.adapt_to(self.clock.now() - began);
+        let cause = || Unreachable("Kafka may have lost its marker, or it is another producer's".into());
+        open.map_or(Ok(()), |open| Err(Error::new(cause()).context(open)))
     }
 
     /// Waits up to `timeout` for last stable offsets to reach these ends, and returns the partitions where they do not.
-    fn blocked_after(&mut self, timeout: i64, mut ends: BTreeMap<TopicPartition, i64>) -> Result<Vec<Blocked>> {
+    fn blocked_after(&mut self, timeout: i64, mut ends: BTreeMap<TopicPartition, i64>) -> Result<Vec<OpenTransaction>> {
         let began = self.clock.now();
         loop {
             let partitions: Vec<_> = ends.keys().cloned().collect();
@@ -159,7 +176,7 @@ impl TransactionalWriter {
             let mut blocked = Vec::new();
             for (partition, stable) in partitions.into_iter().zip(stable) {
                 if stable < ends[&partition] {
-                    blocked.push(Blocked { partition, open_from: stable });
+                    blocked.push(OpenTransaction { partition, open_from: stable });
                 } else {
                     ends.remove(&partition);
                 }

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use anyhow::{Result, bail};
 
 use super::contents::{Contents, Part};
-use super::{Blocked, TransactionalWriter, USUAL_MARKER_WAIT};
+use super::{OpenTransaction, TransactionalWriter, USUAL_MARKER_WAIT};
 use crate::kafka::Isolation::{ReadCommitted, ReadUncommitted};
 use crate::kafka::{Isolation, Message, Outgoing, ReadDenied, TopicPartition, Unreachable};
 use crate::text::counted;
@@ -14,8 +14,16 @@ use crate::text::counted;
 /// The key of the aborted record that carries a marker to the commit partition.
 const FILLER_KEY: &[u8] = b"abort";
 
-/// Says of a commit record whether something outside its transaction shows that it was committed.
-pub type KnownCommitted<'a> = &'a dyn Fn(&Message) -> bool;
+/// What the caller of [`TransactionalWriter::recover`] knows and allows.
+#[derive(Clone, Copy, Default)]
+pub struct Recovery<'a> {
+    /// The offset from which the commit partition is read. It must not lie past the last commit record.
+    pub from: i64,
+    /// Says of a commit record whether something outside its transaction shows that it was committed.
+    pub known_committed: Option<&'a dyn Fn(&Message) -> bool>,
+    /// Whether [`LostRecords`] is only a warning.
+    pub accepts_loss: bool,
+}
 
 /// Kafka no longer has records that it had committed, so they cannot be sent again.
 #[derive(Debug, thiserror::Error)]
@@ -33,6 +41,22 @@ impl LostRecords {
     fn of(part: &Part) -> Self {
         Self { partition: part.partition.clone(), first: part.span().start, last: part.span().end - 1 }
     }
+}
+
+/// The commit record of a transaction that was committed.
+struct Commit {
+    record: Message,
+    is_visible: bool,
+}
+
+/// What has become of a part of a committed transaction.
+enum Fate {
+    Visible,
+    /// Retention or compaction has removed all of it, as it does in time with every part.
+    Expired,
+    /// Its marker was lost, and a later one aborted these records.
+    Aborted(Vec<Message>),
+    Lost,
 }
 
 impl TransactionalWriter {
@@ -65,20 +89,26 @@ impl TransactionalWriter {
     }
 
     /// A record to abort in each blocked partition, or none at all if an abort could not be made good afterwards.
-    fn fillers_for(&mut self, blocked: &[Blocked], commit_log_end: i64) -> Result<BTreeMap<TopicPartition, Message>> {
+    fn fillers_for(
+        &mut self,
+        blocked: &[OpenTransaction],
+        commit_log_end: i64,
+    ) -> Result<BTreeMap<TopicPartition, Message>> {
         let mut fillers = BTreeMap::new();
         let mut last = None;
         self.scan_commit_records(0, commit_log_end, ReadUncommitted, |record| last = Some(record))?;
         match last.as_ref().map(Contents::of).transpose()? {
             Some(None) => {
-                tracing::warn!("an open transaction is left alone, since release 0.1.0 kept no list of its rows");
+                tracing::warn!(
+                    "an open transaction is left alone: it may be of release 0.1.0, which kept no list of its rows"
+                );
                 return Ok(fillers);
             }
             // This fails unless the outputs may be read.
             Some(Some(contents)) => self.trusted(contents.parts).iter().try_for_each(|part| self.probe(part))?,
             None => {}
         }
-        for Blocked { partition, open_from } in blocked {
+        for OpenTransaction { partition, open_from } in blocked {
             let mut filler = None;
             if *partition == self.scope.commit_partition {
                 filler = Some(Message { key: Some(FILLER_KEY.into()), ..Message::default() });
@@ -96,14 +126,9 @@ impl TransactionalWriter {
 
     /// Completes the last committed transaction, if lost markers left only part of it visible.
     ///
-    /// `visit` gets each committed record of the commit partition, from offset `from` to the offset that is returned.
-    /// After [`LostRecords`], and no other error, the writer can still be used.
-    pub fn recover(
-        &mut self,
-        from: i64,
-        known_committed: KnownCommitted<'_>,
-        mut visit: impl FnMut(&Message),
-    ) -> Result<i64> {
+    /// `visit` gets each committed record of the commit partition, up to the offset that is returned.
+    pub fn recover(&mut self, recovery: Recovery<'_>, mut visit: impl FnMut(&Message)) -> Result<i64> {
+        let from = recovery.from;
         let ends = self.ends_of_scope()?;
         let commit_partition = self.scope.commit_partition.clone();
         let mut end = ends[&commit_partition];
@@ -125,15 +150,15 @@ impl TransactionalWriter {
             self.scan_commit_records(after_visible, end, ReadUncommitted, |record| aborted.push(record))?;
         }
 
-        let repaired = match self.repair_last_commit(aborted, last_visible, known_committed, &ends) {
+        let repaired = match self.repair_last_commit(aborted, last_visible, recovery, &ends) {
             Err(error) if error.is::<ReadDenied>() => {
                 tracing::warn!("{error}, so it cannot be checked that the last commit is whole");
-                Ok(false)
+                false
             }
-            repaired => repaired,
+            repaired => repaired?,
         };
-        self.is_recovered = repaired.as_ref().err().is_none_or(|error| error.is::<LostRecords>());
-        if repaired? {
+        self.is_recovered = true;
+        if repaired {
             let repaired_from = end;
             end = self.session.ends(std::slice::from_ref(&commit_partition), ReadUncommitted)?[0];
             self.await_markers([(commit_partition.clone(), end)].into())?;
@@ -146,73 +171,88 @@ impl TransactionalWriter {
         Ok(end)
     }
 
-    /// `aborted` are the commit records after the last visible one. Returns whether anything was sent again.
+    /// `aborted` are the commit records after the last visible one. Returns whether a new one was committed.
     fn repair_last_commit(
         &mut self,
         aborted: Vec<Message>,
         last_visible: Option<Message>,
-        known_committed: KnownCommitted<'_>,
+        recovery: Recovery<'_>,
         ends: &BTreeMap<TopicPartition, i64>,
     ) -> Result<bool> {
-        for record in aborted.into_iter().rev() {
-            let Some(contents) = Contents::of(&record)? else { continue };
-            if known_committed(&record) {
-                return self.repair(&record, contents, false, ends);
-            }
-            // Only a commit makes any part visible.
-            for part in self.trusted(contents.parts.clone()) {
-                if is_within(&part, ends) && self.is_visible(&part)? {
-                    return self.repair(&record, contents, false, ends);
-                }
-            }
-        }
-        let Some(record) = last_visible else { return Ok(false) };
-        Contents::of(&record)?.map_or(Ok(false), |contents| self.repair(&record, contents, true, ends))
-    }
-
-    /// Sends again what is aborted of a transaction that was committed. Returns whether there was any such part.
-    fn repair(
-        &mut self,
-        record: &Message,
-        contents: Contents,
-        is_record_visible: bool,
-        ends: &BTreeMap<TopicPartition, i64>,
-    ) -> Result<bool> {
-        let mut whole = Vec::new();
+        let Some(last) = self.last_commit(aborted, last_visible, recovery, ends)? else { return Ok(false) };
+        let contents = Contents::of(&last.record)?;
+        // A record of release 0.1.0 is written again, with contents. Until then nothing that hangs may be aborted.
+        let mut needs_commit = contents.is_none() || !last.is_visible;
+        let parts = contents.map(|contents| [contents.earlier, contents.parts].concat()).unwrap_or_default();
         let mut copies = BTreeMap::new();
-        for part in self.trusted([contents.earlier, contents.parts].concat()) {
-            if !is_within(&part, ends) {
-                bail!(LostRecords::of(&part));
+        for part in self.trusted(parts) {
+            match self.fate_of(&part, &last, ends)? {
+                Fate::Visible => self.remember(vec![part]),
+                Fate::Expired => {}
+                Fate::Aborted(records) => _ = copies.insert(part.partition, records),
+                Fate::Lost if recovery.accepts_loss => {
+                    tracing::warn!("{}; going on without them", LostRecords::of(&part));
+                    needs_commit = true;
+                }
+                Fate::Lost => bail!(LostRecords::of(&part)),
             }
-            // One marker decides the commit record and the rest of its partition.
-            let is_beside_record = part.partition == self.scope.commit_partition;
-            let is_visible = if is_beside_record { is_record_visible } else { self.is_visible(&part)? };
-            let aborted = if is_visible { Vec::new() } else { self.records_of(&part)? };
-            if is_visible {
-                whole.push(part);
-            } else if aborted.len() as u64 == part.records() {
-                copies.insert(part.partition, aborted);
-            } else if is_beside_record || !aborted.is_empty() {
-                bail!(LostRecords::of(&part));
-            }
-            // Otherwise retention or compaction has removed all of the part, as it does in time with every part.
         }
-        self.remember(whole);
-        if is_record_visible && copies.is_empty() {
+        if !needs_commit && copies.is_empty() {
             return Ok(false);
         }
         self.session.begin()?;
         for (partition, records) in &copies {
             records.iter().for_each(|record| self.session.send(Outgoing::copy_of(record, partition)));
         }
-        self.commit(record.value.as_deref())?;
-        let records = copies.values().map(Vec::len).sum::<usize>() + usize::from(!is_record_visible);
-        tracing::warn!(
-            "Kafka lost the commit marker of {} for `{}`; the transaction is now whole again",
-            counted(records as u64, "record"),
-            self.scope.commit_key
-        );
+        self.commit(last.record.value.as_deref())?;
+        let sent_again = copies.values().map(Vec::len).sum::<usize>() + usize::from(!last.is_visible);
+        if sent_again > 0 {
+            tracing::warn!(
+                "Kafka lost the commit marker of {} for `{}`; the transaction is now whole again",
+                counted(sent_again as u64, "record"),
+                self.scope.commit_key
+            );
+        }
         Ok(true)
+    }
+
+    /// The last transaction that was committed, even if its commit record was aborted afterwards.
+    fn last_commit(
+        &mut self,
+        aborted: Vec<Message>,
+        last_visible: Option<Message>,
+        recovery: Recovery<'_>,
+        ends: &BTreeMap<TopicPartition, i64>,
+    ) -> Result<Option<Commit>> {
+        for record in aborted.into_iter().rev() {
+            let Some(contents) = Contents::of(&record)? else { continue };
+            let mut was_committed = recovery.known_committed.is_some_and(|is_known| is_known(&record));
+            // Only a commit makes any part visible.
+            for part in self.trusted(contents.parts) {
+                was_committed = was_committed || (is_within(&part, ends) && self.is_visible(&part)?);
+            }
+            if was_committed {
+                return Ok(Some(Commit { record, is_visible: false }));
+            }
+        }
+        Ok(last_visible.map(|record| Commit { record, is_visible: true }))
+    }
+
+    fn fate_of(&mut self, part: &Part, commit: &Commit, ends: &BTreeMap<TopicPartition, i64>) -> Result<Fate> {
+        if !is_within(part, ends) {
+            return Ok(Fate::Lost);
+        }
+        // One marker decides the commit record and the rest of its partition.
+        let is_beside_record = part.partition == self.scope.commit_partition;
+        let is_visible = if is_beside_record { commit.is_visible } else { self.is_visible(part)? };
+        if is_visible {
+            return Ok(Fate::Visible);
+        }
+        Ok(match self.records_of(part)? {
+            records if records.len() as u64 == part.records() => Fate::Aborted(records),
+            records if records.is_empty() && !is_beside_record => Fate::Expired,
+            _ => Fate::Lost,
+        })
     }
 
     /// Fails if any of these parts, which were just committed, is aborted.

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::kafka::transaction::{Scope, TransactionalWriter};
+use crate::kafka::transaction::{Recovery, Scope, TransactionalWriter};
 use crate::kafka::{Admin, Brokers, Tail, TopicPartition, TopicSpec};
 use crate::sink::{Claim, Progress};
 
@@ -75,9 +75,14 @@ impl Ledger {
     }
 
     /// Reads the progress once the last transaction is known to be whole.
-    pub fn recover(&self, writer: &mut TransactionalWriter, admin: &Admin) -> Result<Option<Progress>> {
+    pub fn recover(
+        &self,
+        writer: &mut TransactionalWriter,
+        admin: &Admin,
+        accepts_loss: bool,
+    ) -> Result<Option<Progress>> {
         let mut last = None;
-        writer.recover(0, &|_| false, |record| {
+        writer.recover(Recovery { accepts_loss, ..Recovery::default() }, |record| {
             if record.key.as_deref() == Some(self.key.as_bytes()) {
                 last.clone_from(&record.value);
             }

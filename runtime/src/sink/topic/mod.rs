@@ -13,7 +13,7 @@ use anyhow::{Result, anyhow, bail};
 
 use super::{Claim, Progress, Shape, Sink, SinkError};
 use crate::data::Batch;
-use crate::kafka::transaction::{Client, OffsetReaders, TransactionalWriter};
+use crate::kafka::transaction::{Client, MarkerTimeout, OffsetReaders, Recovery, TransactionalWriter};
 use crate::kafka::{Admin, Brokers, Outgoing, Producer, TooLarge, TopicSpec, Unreachable};
 use crate::schema::{AvroRows, Registry};
 use crate::text::size;
@@ -36,6 +36,7 @@ pub struct TopicSink {
     ledger: Option<Ledger>,
     connection: Option<Connection>,
     limit_bytes: usize,
+    marker_timeout: MarkerTimeout,
     has_checked_replicas: bool,
 }
 
@@ -60,6 +61,7 @@ impl TopicSink {
             ledger,
             connection: None,
             limit_bytes: USUAL_LIMIT_BYTES,
+            marker_timeout: MarkerTimeout::default(),
             has_checked_replicas: false,
         })
     }
@@ -89,7 +91,8 @@ impl TopicSink {
         let readers = OffsetReaders::new(&self.brokers, self.admin.reader.clone())?;
         let scope = ledger.scope(partitions);
         let client = Client::take_over(producer, &self.brokers, &readers, &scope)?;
-        let mut writer = TransactionalWriter::new(Box::new(client), scope, Arc::new(SystemClock));
+        let mut writer =
+            TransactionalWriter::new(Box::new(client), scope, Arc::new(SystemClock), self.marker_timeout.clone());
         writer.abort_hanging()?;
         self.connection = Some(Connection::ExactlyOnce(writer));
         Ok(())
@@ -138,10 +141,10 @@ impl TopicSink {
         }
     }
 
-    fn read_progress(&mut self) -> Result<Option<Progress>> {
+    fn read_progress(&mut self, accepts_loss: bool) -> Result<Option<Progress>> {
         match (&self.ledger, &mut self.connection) {
             (None, _) => Ok(None),
-            (Some(ledger), Some(Connection::ExactlyOnce(writer))) => ledger.recover(writer, &self.admin),
+            (Some(ledger), Some(Connection::ExactlyOnce(writer))) => ledger.recover(writer, &self.admin, accepts_loss),
             (Some(ledger), _) => ledger.peek(&self.brokers, &self.admin),
         }
     }
@@ -149,10 +152,8 @@ impl TopicSink {
     fn clear(&mut self, rows_too: bool) -> Result<()> {
         if self.ledger.as_ref().map_or(Ok(false), |ledger| ledger.is_kept(&self.admin))? {
             self.connect()?;
-            let recovered = self.read_progress();
-            // A record that is damaged, or whose rows are lost, can be removed all the same.
-            if !matches!(&self.connection, Some(Connection::ExactlyOnce(writer)) if writer.is_recovered()) {
-                recovered?;
+            if let Some(Connection::ExactlyOnce(writer)) = &mut self.connection {
+                writer.recover(Recovery { accepts_loss: true, ..Recovery::default() }, |_| ())?;
             }
             self.send(std::iter::empty(), None)?;
         }
@@ -171,7 +172,11 @@ impl Sink for TopicSink {
     }
 
     fn progress(&mut self) -> Result<Option<Progress>, SinkError> {
-        self.read_progress().map_err(failed)
+        self.read_progress(false).map_err(failed)
+    }
+
+    fn resync(&mut self) -> Result<Option<Progress>, SinkError> {
+        self.read_progress(true).map_err(failed)
     }
 
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
