@@ -201,12 +201,12 @@ fn update_mode_keeps_the_table_current_and_withdraws_an_anomaly_that_stops_holdi
     assert_eq!(sent[1..], [(sent[0].0.clone(), Value::Null)]);
 
     report("2024-01-31", theft);
-    report("2024-02-03", vandalism);
-    report("2024-02-03", vandalism);
+    // A jump in time is believed after more records than came in the `max_jump` before it.
+    (0..4).for_each(|_| report("2024-02-03", vandalism));
     wait_for_table(vec![
         json!(["2024-01", "THEFT", 2, true]),
         json!(["2024-01", "VANDALISM", 1, true]),
-        json!(["2024-02", "VANDALISM", 2, false]),
+        json!(["2024-02", "VANDALISM", 4, false]),
     ]);
     run.wait_until("the anomaly is final", || column(&deployment.standing(), "final") == json!([true]));
     assert_eq!(pick(&deployment.standing(), &["fbi_index_crimes", "total_crimes"]), json!([[2, 3]]));

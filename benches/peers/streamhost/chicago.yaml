@@ -19,7 +19,8 @@ sources:
       arrest: {type: boolean, name: Arrest}
       domestic: {type: boolean, name: Domestic}
       district: {type: integer, name: District}
-    time: {field: date, delay: 1d}
+    # Like the peers, this believes the few records, years ahead, that close the last windows.
+    time: {field: date, delay: 1d, max_jump: 4000d}
 
 steps:
   classified:

@@ -11,7 +11,8 @@ sources:
     kafka:
       topic: ${topic}
     fields: {user: text, time: time}
-    time: {field: time, delay: 1m}
+    # Like the peers, this believes the few records, years ahead, that close the last windows.
+    time: {field: time, delay: 1m, max_jump: 4000d}
 
 steps:
   counted:

@@ -17,7 +17,8 @@ sources:
       original_crime_type_name: text
       disposition: text
       call_date_time: time
-    time: {field: call_date_time, delay: 10m}
+    # Like the peers, this believes the few records, years ahead, that close the last windows.
+    time: {field: call_date_time, delay: 10m, max_jump: 4000d}
 
 steps:
   cleaned:
