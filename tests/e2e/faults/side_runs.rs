@@ -19,7 +19,7 @@ fn counted(project: Project, sink: &str) -> Project {
     ));
     project.write_records("real.jsonl", [json!({"k": "a", "count": 54})]);
     project.write_records("fixed.jsonl", [json!({"k": "a", "count": 6})]);
-    assert!(!project.run("run pipeline.yaml").stderr.contains("warning"));
+    assert!(!project.run("run pipeline.yaml").stderr.contains(WARNING));
     project
 }
 
