@@ -8,12 +8,20 @@ use crate::support::{Servers, setting};
 const RUNS_AT_A_TIME: u64 = 10;
 const ROWS: i64 = 6_000;
 
+/// Whether the broker has logged that it skipped a marker of one of this pipeline's transactions.
+fn had_a_marker_skipped(servers: &Servers, relay: &Relay) -> bool {
+    let log = std::fs::read_to_string(servers.path("kafka/log")).unwrap();
+    let transactional_id = format!("transaction markers for streamhost.{}.", relay.project.name);
+    log.lines().any(|line| line.contains("Couldn't find leader endpoint") && line.contains(&transactional_id))
+}
+
 #[test]
 #[ignore = "starts a Kafka"]
 fn every_run_ends_with_exactly_its_input() {
     let servers = Servers::start_kafka(&[]);
     let rounds = setting("STREAMHOST_RUNS").unwrap_or(RUNS_AT_A_TIME).div_ceil(RUNS_AT_A_TIME);
-    let (mut met_an_open_transaction, mut sent_again) = (0, 0);
+    let mut marker_skipped = 0;
+    let mut sent_again = 0;
     for round in 0..rounds {
         let relays: Vec<_> = (0..RUNS_AT_A_TIME).map(|_| Relay::new(&servers, 3)).collect();
         relays.iter().for_each(|relay| relay.send(0..ROWS));
@@ -33,11 +41,11 @@ fn every_run_ends_with_exactly_its_input() {
         for (relay, run) in relays.iter().zip(runs) {
             let log = run.exits_with(0).stderr;
             relay.assert_copied(0..ROWS);
-            met_an_open_transaction += u64::from(log.contains("a transaction is still open"));
+            marker_skipped += u64::from(had_a_marker_skipped(&servers, relay));
             sent_again += u64::from(log.contains("Kafka lost the commit marker"));
         }
         println!(
-            "{} runs are exact; {met_an_open_transaction} waited on an open transaction, and {sent_again} sent records again",
+            "{} runs are exact; Kafka skipped a marker of {marker_skipped}, and {sent_again} repaired a commit",
             (round + 1) * RUNS_AT_A_TIME
         );
     }
