@@ -10,6 +10,7 @@ use super::layout::{Stage, Task};
 use super::process::Process;
 use crate::data::Origin;
 use crate::kafka::Unreachable;
+use crate::sync::lock;
 use crate::time::{Clock, SystemClock};
 
 pub struct Finish {
@@ -57,6 +58,7 @@ impl Finish {
                 Err(error) if error.is::<Unreachable>() => return Ok(false),
                 ends => self.awaited = layout.tasks(stage).zip(ends?).collect(),
             }
+            lock(&process.input_ends).extend(self.awaited.iter().copied());
             self.later.pop_front();
         }
     }

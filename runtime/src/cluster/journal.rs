@@ -15,6 +15,7 @@ use super::cache::{Cache, Records};
 use super::format;
 use super::layout::{LARGEST_RECORD_BYTES, Layout, Task, prefix};
 use super::letter::Mark;
+use super::table::SentTables;
 use crate::kafka::transaction::{Client, LostRecords, MarkerTimeout, Recovery, Scope, TransactionalWriter};
 use crate::kafka::{Brokers, Message, Outgoing, Producer, TooLarge, TopicPartition};
 use crate::plan::Node;
@@ -44,6 +45,8 @@ pub struct Head {
     pub records: u64,
     #[serde(default)]
     pub last_record: Option<Fingerprint>,
+    #[serde(default)]
+    pub sent_tables: SentTables,
     pub log: Log,
 }
 

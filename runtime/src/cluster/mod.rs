@@ -26,6 +26,7 @@ mod runner;
 mod source;
 mod stage;
 mod supervisor;
+mod table;
 mod task;
 mod upstream;
 

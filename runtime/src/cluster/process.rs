@@ -56,6 +56,8 @@ pub struct Process {
     pub in_force: Mutex<Arc<InForce>>,
     /// `None` while the brokers do not answer.
     pub ends: Mutex<Option<Arc<Ends>>>,
+    /// In a run with an end, where each task's input ends. It is known once the stage before has sent all of it.
+    pub input_ends: Mutex<BTreeMap<Task, i64>>,
     pub leases: Mutex<BTreeMap<Task, Arc<Lease>>>,
     /// The first error that trying again would not mend.
     pub failure: Mutex<Option<anyhow::Error>>,
@@ -96,6 +98,10 @@ impl Process {
 
     pub fn ends(&self) -> Option<Arc<Ends>> {
         lock(&self.ends).clone()
+    }
+
+    pub fn input_end(&self, task: Task) -> Option<i64> {
+        lock(&self.input_ends).get(&task).copied()
     }
 
     pub fn leases(&self) -> Vec<Arc<Lease>> {

@@ -1,6 +1,6 @@
 //! What the source's tasks and the keyed ones share: a worker, the letters that it makes, and their commit.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
@@ -14,7 +14,7 @@ use super::layout::{Stage, Task};
 use super::letter::{Body, Letter};
 use super::process::{InForce, Lease, Process, WAIT};
 use super::{format, report};
-use crate::data::Status;
+use crate::data::{Batch, Status};
 use crate::engine::{Guard, Load, Motion, Packing, Worker, carry, name_place};
 use crate::kafka::Unreachable;
 use crate::manifest::Mode;
@@ -181,13 +181,27 @@ impl<'a> Runner<'a> {
         for (partition, node, batch) in made.rows {
             self.post(next(self.stage, partition), Body::Rows { step: plan.nodes[node].name.clone(), batch })?;
         }
-        let mut tables = BTreeSet::new();
+        let mut tables = BTreeMap::<usize, Vec<Batch>>::new();
         for (sink, batch) in made.output {
-            tables.extend((plan.sinks[sink].shape.mode == Mode::Complete).then_some(sink));
-            self.post(self.lane(sink), Body::Output(batch))?;
+            if plan.sinks[sink].shape.mode == Mode::Complete {
+                tables.entry(sink).or_default().push(batch);
+            } else {
+                self.post(self.lane(sink), Body::Output(batch))?;
+            }
         }
-        tables.into_iter().try_for_each(|sink| self.post(self.lane(sink), Body::EndOfTable))?;
+        tables.into_iter().try_for_each(|(sink, table)| self.post_table(sink, table))?;
         self.set_aside(made.late, made.rejected)
+    }
+
+    fn post_table(&mut self, sink: usize, table: Vec<Batch>) -> Result<()> {
+        let name = &self.in_force.plan.sinks[sink].name;
+        if !self.process.options.bounded {
+            self.head.sent_tables.forget(name);
+        } else if !self.head.sent_tables.replace(name, &table) {
+            return Ok(());
+        }
+        table.into_iter().try_for_each(|batch| self.post(self.lane(sink), Body::Output(batch)))?;
+        self.post(self.lane(sink), Body::EndOfTable)
     }
 
     fn lane(&self, outlet: usize) -> Task {

@@ -62,7 +62,9 @@ pub fn run(process: &Process, lease: &Lease, number: usize) -> Result<()> {
         let done = !is_behind && task.upstream.all(&task.runner.head.upstream, |mark| mark.done);
         task.runner.head.mark.done = done;
         if task.runner.is_due() || done {
-            let (previewed, lacks_preview) = task.preview(done)?;
+            // The marks alone cannot tell: those that an earlier run left say `done` too.
+            let has_all_input = process.input_end(lease.task).is_some_and(|end| task.runner.head.offset >= end);
+            let (previewed, lacks_preview) = task.preview(done && (has_all_input || !process.options.bounded))?;
             task.runner.commit()?;
             task.runner.publish(previewed && !is_behind && !task.is_settling(), lacks_preview);
         }

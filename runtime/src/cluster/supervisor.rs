@@ -100,6 +100,7 @@ impl Supervisor {
             monitor,
             make_outlet,
             ends: Mutex::default(),
+            input_ends: Mutex::default(),
             leases: Mutex::default(),
             failure: Mutex::default(),
             leaving: false.into(),

@@ -139,6 +139,22 @@ fn pipelines_with_no_event_time_or_no_exchange() {
 }
 
 #[test]
+#[ignore = "needs Kafka"]
+fn a_process_that_joins_after_the_end_repeats_no_whole_table() {
+    let sample = "examples/machines/records.csv";
+    let cluster = Cluster::shipped(Project::new(), "machines", "", sample);
+    let counts_after_a_run_of = |process: &str| {
+        cluster.start(process, "--until-end --output out").exits_with(0);
+        pick(&cluster.project.rows("out/by_type.jsonl"), &["count"])
+    };
+    assert_same_rows(counts_after_a_run_of("x"), json!([[5], [7], [38]]));
+    assert_same_rows(counts_after_a_run_of("y"), json!([[5], [7], [38]]));
+
+    cluster.project.run(&format!("produce {} {sample}", cluster.pipeline));
+    assert_same_rows(counts_after_a_run_of("x"), json!([[5], [7], [38], [10], [14], [76]]));
+}
+
+#[test]
 #[ignore = "needs Kafka and PostgreSQL"]
 fn sessions_span_two_topics_and_what_is_refused_or_rejected_is_kept() {
     let (table, other, rejected) = (Table::in_postgres(), Topic::new(1), Topic::unmade());
