@@ -12,6 +12,7 @@ mod produce;
 mod reset;
 mod run;
 mod schema;
+mod signals;
 mod status;
 mod swap;
 mod tail;

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use crossbeam_channel::Receiver;
 use indicatif::{ProgressDrawTarget, ProgressStyle};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::SignalKind;
 
+use super::signals::SignalThread;
 use crate::log::PROGRESS;
 use crate::monitor::{Monitor, Status};
-use crate::text::{count, counted};
+use crate::text::{count, counted, printable};
 
 /// Shows nothing unless standard error is a terminal.
 pub fn show_progress(with_bar: bool) {
@@ -27,9 +28,9 @@ pub fn show_progress(with_bar: bool) {
 
 /// Keeps the progress line current, and turns the first SIGINT or SIGTERM into a clean stop.
 pub fn attend(monitor: Arc<Monitor>) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (mut interrupt, mut terminate) =
-        runtime.block_on(async { anyhow::Ok((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?)) })?;
+    let thread = SignalThread::new()?;
+    let mut interrupt = thread.catch(SignalKind::interrupt())?;
+    let mut terminate = thread.catch(SignalKind::terminate())?;
     let attend = async move {
         let (mut ticks, mut with_bar) = (tokio::time::interval(Duration::from_millis(200)), None);
         loop {
@@ -50,26 +51,24 @@ pub fn attend(monitor: Arc<Monitor>) -> Result<()> {
             tracing::info!("stopping; press Ctrl-C again to stop at once");
         }
     };
-    std::thread::Builder::new().name("terminal".into()).spawn(move || runtime.block_on(attend))?;
-    Ok(())
+    thread.start("terminal", attend)
 }
 
 /// For a command that has nothing to save, and for which Ctrl-C is the usual end.
 pub fn exit_on_signal() -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let mut interrupt = runtime.block_on(async { signal(SignalKind::interrupt()) })?;
-    std::thread::Builder::new().name("terminal".into()).spawn(move || {
-        runtime.block_on(interrupt.recv());
+    let thread = SignalThread::new()?;
+    let mut interrupt = thread.catch(SignalKind::interrupt())?;
+    thread.start("terminal", async move {
+        interrupt.recv().await;
         std::process::exit(0)
-    })?;
-    Ok(())
+    })
 }
 
 /// Hears of each SIGINT and SIGTERM, which then no longer end the process.
 pub fn interrupts() -> Result<Receiver<()>> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let mut interrupt = runtime.block_on(async { signal(SignalKind::interrupt()) })?;
-    let mut terminate = runtime.block_on(async { signal(SignalKind::terminate()) })?;
+    let thread = SignalThread::new()?;
+    let mut interrupt = thread.catch(SignalKind::interrupt())?;
+    let mut terminate = thread.catch(SignalKind::terminate())?;
     let (sender, receiver) = crossbeam_channel::bounded(1);
     let forward = async move {
         loop {
@@ -83,7 +82,7 @@ pub fn interrupts() -> Result<Receiver<()>> {
             }
         }
     };
-    std::thread::Builder::new().name("terminal".into()).spawn(move || runtime.block_on(forward))?;
+    thread.start("terminal", forward)?;
     Ok(receiver)
 }
 
@@ -104,6 +103,13 @@ pub fn ask(question: &str) -> Result<Option<String>> {
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
     Ok(Some(answer.trim().into()))
+}
+
+/// Lists what is about to happen, and returns whether the person agrees, or `None` if there is nobody to ask.
+pub fn ask_to_go_on(heading: &str, effects: &[String]) -> Result<Option<bool>> {
+    let list: String = effects.iter().map(|effect| format!("  {}\n", printable(effect))).collect();
+    let answer = ask(&format!("{heading}:\n{list}Go on? [y/N]"))?;
+    Ok(answer.map(|answer| matches!(answer.to_lowercase().as_str(), "y" | "yes")))
 }
 
 fn draw(status: &Status, progress: &serde_json::Value, with_bar: &mut Option<bool>) {

@@ -13,7 +13,6 @@ use crate::checkpoint::{Checkpoints, Folder};
 use crate::cluster::Remains;
 use crate::kafka::Admin;
 use crate::manifest::Invalid;
-use crate::text::printable;
 use outputs::{Cluster, Outputs};
 
 /// Forget a pipeline's progress, so that its next run starts over
@@ -98,13 +97,10 @@ impl Reset {
         if self.yes {
             return Ok(());
         }
-        let list: String = deeds.iter().map(|deed| format!("  {}\n", printable(deed))).collect();
-        let Some(answer) = super::terminal::ask(&format!("This will:\n{list}Go on? [y/N]"))? else {
-            bail!(Invalid::new(format!("this would {}; give --yes to do so", deeds.join("; "))))
-        };
-        if !matches!(answer.to_lowercase().as_str(), "y" | "yes") {
-            bail!("nothing was changed");
+        match super::terminal::ask_to_go_on("This will", deeds)? {
+            Some(true) => Ok(()),
+            Some(false) => bail!("nothing was changed"),
+            None => bail!(Invalid::new(format!("this would {}; give --yes to do so", deeds.join("; ")))),
         }
-        Ok(())
     }
 }

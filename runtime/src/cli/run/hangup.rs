@@ -4,8 +4,9 @@ use std::io::IsTerminal;
 use std::sync::Arc;
 
 use anyhow::Result;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::SignalKind;
 
+use crate::cli::signals::SignalThread;
 use crate::monitor::Monitor;
 use crate::sink::FileSink;
 
@@ -18,11 +19,11 @@ pub fn ignore() {
 /// A terminal that closes sends SIGHUP too. Nobody could stop the run with Ctrl-C after that, so it stops cleanly.
 pub fn attend(monitor: Arc<Monitor>) -> Result<()> {
     let had_terminal = std::io::stderr().is_terminal();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let mut hangups = runtime.block_on(async { signal(SignalKind::hangup()) })?;
+    let thread = SignalThread::new()?;
+    let mut hangups = thread.catch(SignalKind::hangup())?;
     // Opening a file waits for a write in progress, which must not hold up the thread that hears Ctrl-C.
-    let attend = move || {
-        while runtime.block_on(hangups.recv()).is_some() {
+    let attend = async move {
+        while hangups.recv().await.is_some() {
             if had_terminal && !std::io::stderr().is_terminal() {
                 monitor.stop();
             } else {
@@ -30,6 +31,5 @@ pub fn attend(monitor: Arc<Monitor>) -> Result<()> {
             }
         }
     };
-    std::thread::Builder::new().name("hangup".into()).spawn(attend)?;
-    Ok(())
+    thread.start("hangup", attend)
 }

@@ -6,7 +6,6 @@ use crate::cli::outlets::{Route, Wiring};
 use crate::cli::terminal;
 use crate::plan::Target;
 use crate::sink::FileSink;
-use crate::text::printable;
 
 const ADVICE: &str = "give --output DIR to write to files there instead";
 
@@ -25,9 +24,7 @@ pub fn confirm(wiring: &Wiring<'_>, agreed: bool) -> Result<()> {
         tracing::warn!("this side run writes where the real pipeline does: {}; {ADVICE}", effects.join(", and "));
         return Ok(());
     }
-    let list: String = effects.iter().map(|effect| format!("  {}\n", printable(effect))).collect();
-    let answer = terminal::ask(&format!("This side run writes where the real pipeline does:\n{list}Go on? [y/N]"))?;
-    if !matches!(answer.unwrap_or_default().to_lowercase().as_str(), "y" | "yes") {
+    if terminal::ask_to_go_on("This side run writes where the real pipeline does", &effects)? != Some(true) {
         bail!("nothing was written; {ADVICE}");
     }
     Ok(())
