@@ -13,7 +13,7 @@ use super::world::{Things, World};
 use crate::checkpoint::Cause;
 use crate::engine::Engine;
 use crate::plan::Plan;
-use crate::swap::{Host, Reach, Request, Swapper};
+use crate::swap::{Host, Reach, Request, Swapper, Ticket};
 
 static SECOND_VERSIONS: LazyLock<[String; 2]> = LazyLock::new(|| {
     ["test-sum-v2", "test-running-v2"].map(|name| BASE64_STANDARD.encode(std::fs::read(plugin(name)).unwrap()))
@@ -42,7 +42,7 @@ impl AtHand {
 }
 
 impl Reach for &AtHand {
-    fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut dyn Host) -> T + Send + 'static) -> Result<T> {
+    fn ask<T: Send + 'static>(&self, _: &Ticket, order: impl FnOnce(&mut dyn Host) -> T + Send + 'static) -> Result<T> {
         Ok(order(&mut *self.engine.borrow_mut()))
     }
 

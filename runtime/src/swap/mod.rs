@@ -107,7 +107,7 @@ impl<R: Reach> Swapper<R> {
         question: impl FnOnce(&mut dyn Host) -> T + Send + 'static,
     ) -> Result<T> {
         ticket.enter(Stage::AwaitingEngine)?;
-        let answer = self.engine.ask_unless_cancelled(ticket, question)?;
+        let answer = self.engine.ask(ticket, question)?;
         ticket.enter(Stage::Preparing)?;
         Ok(answer)
     }
@@ -120,8 +120,7 @@ impl<R: Reach> Swapper<R> {
     ) -> Result<T> {
         ticket.enter(Stage::AwaitingEngine)?;
         let shared = ticket.clone();
-        self.engine
-            .ask_unless_cancelled(ticket, move |engine| shared.enter(Stage::Applying).map(|()| change(engine)))?
+        self.engine.ask(ticket, move |engine| shared.enter(Stage::Applying).map(|()| change(engine)))?
     }
 
     /// As it was last taken, with its own plan.

@@ -48,17 +48,13 @@ impl Host for Engine {
 
 /// A simulation has the engine at hand, and turns it while it waits.
 pub trait Reach {
-    fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut dyn Host) -> T + Send + 'static) -> Result<T>;
-
     /// Gives up waiting once the ticket is cancelled. The order may still run later, so it must look at the ticket
     /// before it changes anything.
-    fn ask_unless_cancelled<T: Send + 'static>(
+    fn ask<T: Send + 'static>(
         &self,
-        _ticket: &Ticket,
+        ticket: &Ticket,
         order: impl FnOnce(&mut dyn Host) -> T + Send + 'static,
-    ) -> Result<T> {
-        self.ask(order)
-    }
+    ) -> Result<T>;
 
     fn wait(&self, signal: &Receiver<()>) -> Option<()> {
         signal.recv().ok()
@@ -80,11 +76,7 @@ impl Remote {
 }
 
 impl Reach for Remote {
-    fn ask<T: Send + 'static>(&self, order: impl FnOnce(&mut dyn Host) -> T + Send + 'static) -> Result<T> {
-        self.ask_unless_cancelled(&Ticket::default(), order)
-    }
-
-    fn ask_unless_cancelled<T: Send + 'static>(
+    fn ask<T: Send + 'static>(
         &self,
         ticket: &Ticket,
         order: impl FnOnce(&mut dyn Host) -> T + Send + 'static,
