@@ -16,7 +16,7 @@ use super::format;
 use super::layout::LARGEST_RECORD_BYTES;
 use crate::checkpoint::Codes;
 use crate::kafka::transaction::OffsetReaders;
-use crate::kafka::{Brokers, Entry, Outgoing, PATIENCE, Producer, Reader, Tail, Unreachable};
+use crate::kafka::{Brokers, Entry, Isolation, Outgoing, PATIENCE, Producer, Reader, Tail, Unreachable};
 use crate::plugin::Code;
 use crate::sync::lock;
 
@@ -120,7 +120,7 @@ pub struct Bulletin {
 impl Bulletin {
     /// Its thread ends when it is dropped.
     pub fn open(brokers: &Brokers, topic: String) -> Result<Self> {
-        let reader = Arc::new(brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?);
+        let reader = Arc::new(brokers.reader("streamhost", &[Isolation::ReadUncommitted.property()])?);
         let offset_readers = OffsetReaders::new(brokers, reader.clone())?;
         let mut tail = Tail::open(brokers, &topic, 0, reader.span(&topic, 0)?.start)?;
         let board = Arc::new(Mutex::new(Board::default()));

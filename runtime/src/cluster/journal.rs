@@ -152,8 +152,7 @@ impl Journal {
         let producer = producer(brokers, &[("transactional.id", &transactional_id)])?;
         let client = Client::take_over(producer, brokers, &bulletin.offset_readers, &scope)?;
         let mut writer =
-            TransactionalWriter::new(Box::new(client), scope, Arc::new(SystemClock), MarkerTimeout::default());
-        writer.abort_hanging()?;
+            TransactionalWriter::open(Box::new(client), scope, Arc::new(SystemClock), MarkerTimeout::default())?;
 
         let span = bulletin.reader.span(&changelog.topic, partition)?;
         let cached =

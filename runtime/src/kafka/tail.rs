@@ -6,7 +6,9 @@ use anyhow::{Result, bail};
 use crossbeam_channel::Receiver;
 use rdkafka::error::RDKafkaErrorCode as Code;
 
-use super::{Brokers, FetchError, Fetched, PATIENCE, PartitionQueue, ReadDenied, Reader, TopicPartition, Unreachable};
+use super::{
+    Brokers, FetchError, Fetched, Isolation, PATIENCE, PartitionQueue, ReadDenied, Reader, TopicPartition, Unreachable,
+};
 
 const BYTES_AT_A_TIME: usize = 2 << 20;
 
@@ -32,7 +34,7 @@ pub struct Tail {
 impl Tail {
     pub fn open(brokers: &Brokers, topic: &str, partition: i32, next: i64) -> Result<Self> {
         let reader =
-            brokers.reader("streamhost", &[("isolation.level", "read_committed"), ("fetch.wait.max.ms", "100")])?;
+            brokers.reader("streamhost", &[Isolation::ReadCommitted.property(), ("fetch.wait.max.ms", "100")])?;
         let (wake, woken) = crossbeam_channel::bounded(1);
         let (queue, place) = (reader.follow(topic, partition, next, wake)?, TopicPartition::new(topic, partition));
         Ok(Self { queue, reader, woken, served_at: Instant::now(), place, next })

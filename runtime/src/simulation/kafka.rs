@@ -106,7 +106,7 @@ pub fn open_writer(world: &World) -> Result<TransactionalWriter> {
     let scope =
         Scope { commit_partition: commit_partition(), commit_key: "out".into(), outputs: row_partitions().collect() };
     let session = Producer { world: world.clone(), queued: Vec::new() };
-    Ok(TransactionalWriter::new(Box::new(session), scope, Arc::new(world.clone()), MarkerTimeout::default()))
+    TransactionalWriter::open(Box::new(session), scope, Arc::new(world.clone()), MarkerTimeout::default())
 }
 
 struct Producer {

@@ -7,7 +7,7 @@ use super::sink::{self, Row};
 use super::world::{Things, World};
 use crate::data::Batch;
 use crate::kafka::transaction::{Recovery, TransactionalWriter};
-use crate::kafka::{Outgoing, Unreachable};
+use crate::kafka::{Message, Outgoing};
 use crate::sink::{Progress, Shape, Sink, SinkError};
 
 /// A row, and which of the sink's tries at a commit it was sent in.
@@ -23,10 +23,6 @@ pub struct TopicConnection {
     pub writer: Option<TransactionalWriter>,
 }
 
-fn failed(error: anyhow::Error) -> SinkError {
-    if error.is::<Unreachable>() { SinkError::Outage(error) } else { SinkError::Fatal(error) }
-}
-
 fn progress_in(value: &[u8]) -> Option<Progress> {
     serde_json::from_slice(value).ok()
 }
@@ -35,9 +31,7 @@ impl Sink for TopicConnection {
     fn open(&mut self, shape: &Shape) -> Result<(), SinkError> {
         self.writer = None;
         sink::declare(&mut self.world.things(), &self.name, shape);
-        let mut writer = kafka::open_writer(&self.world).map_err(failed)?;
-        writer.abort_hanging().map_err(failed)?;
-        self.writer = Some(writer);
+        self.writer = Some(kafka::open_writer(&self.world).map_err(SinkError::of_kafka)?);
         Ok(())
     }
 
@@ -46,9 +40,8 @@ impl Sink for TopicConnection {
             return Ok(self.world.things().kafka.values(&kafka::commit_partition()).last().and_then(progress_in));
         };
         let mut last = None;
-        let visit =
-            |record: &crate::kafka::Message| last = record.value.as_deref().and_then(progress_in).or(last.take());
-        writer.recover(Recovery::default(), visit).map_err(failed)?;
+        let visit = |record: &Message| last = record.value.as_deref().and_then(progress_in).or(last.take());
+        writer.recover(Recovery::default(), visit).map_err(SinkError::of_kafka)?;
         Ok(last)
     }
 
@@ -62,12 +55,12 @@ impl Sink for TopicConnection {
         things.sent.extend(rows.into_iter().map(|row| Sent { commit, row }));
         drop(things);
 
-        let writer = self.writer.as_mut().ok_or_else(|| failed(anyhow!("it is not open")))?;
-        writer.begin().map_err(failed)?;
+        let writer = self.writer.as_mut().ok_or_else(|| SinkError::Fatal(anyhow!("it is not open")))?;
+        writer.begin().map_err(SinkError::of_kafka)?;
         for number in numbers {
             writer.send(Outgoing { topic: ROWS_TOPIC, value: Some(&number.to_le_bytes()), ..Outgoing::default() });
         }
-        writer.commit(Some(&serde_json::to_vec(&progress).unwrap())).map_err(failed)
+        writer.commit(Some(&serde_json::to_vec(&progress).unwrap())).map_err(SinkError::of_kafka)
     }
 }
 

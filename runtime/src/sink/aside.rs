@@ -79,7 +79,7 @@ pub fn batches(asides: &[Aside]) -> impl Iterator<Item = Batch> {
     Bounds::BY_BYTES.runs(asides.len(), bytes_of).map(|run| batch(&asides[run]))
 }
 
-pub fn batch(asides: &[Aside]) -> Batch {
+fn batch(asides: &[Aside]) -> Batch {
     fn blob(bytes: Option<&[u8]>) -> Value<'_> {
         bytes.map_or(Value::Null, Value::Blob)
     }

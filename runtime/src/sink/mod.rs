@@ -18,6 +18,7 @@ pub use topic::TopicSink;
 
 use crate::data::json::JsonRows;
 use crate::data::{Batch, Schema, Status};
+use crate::kafka::Unreachable;
 use crate::manifest::Mode;
 
 /// What a sink's rows look like.
@@ -53,6 +54,11 @@ pub enum SinkError {
 }
 
 impl SinkError {
+    /// Only Kafka that is out of reach is worth waiting for.
+    pub fn of_kafka(error: anyhow::Error) -> Self {
+        if error.is::<Unreachable>() { Self::Outage(error) } else { Self::Fatal(error) }
+    }
+
     /// For a caller that will not try again.
     pub fn cause(self) -> anyhow::Error {
         match self {

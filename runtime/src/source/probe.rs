@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use rdkafka::Offset;
 
-use crate::kafka::{Brokers, Reader};
+use crate::kafka::{Brokers, Isolation, Reader};
 use crate::sync::lock;
 use crate::time::{Clock, SystemClock};
 
@@ -26,7 +26,7 @@ impl Probe {
     /// The thread ends when the probe is dropped. One of many, which all ask the same, does so `seldom`.
     pub fn start(brokers: &Brokers, topic: &str, seldom: bool) -> Result<Self> {
         let (reader, topic) =
-            (brokers.reader("streamhost", &[("isolation.level", "read_uncommitted")])?, topic.to_owned());
+            (brokers.reader("streamhost", &[Isolation::ReadUncommitted.property()])?, topic.to_owned());
         let latest = Arc::new(Mutex::new(None));
         let shared = Arc::downgrade(&latest);
         std::thread::Builder::new().name("probe".into()).spawn(move || {

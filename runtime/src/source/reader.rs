@@ -200,16 +200,16 @@ impl TopicSource {
                 Fetched::Record(record) => {
                     let value = record.value().map(|value| chunk.append(value));
                     chunk.records.push(Record { offset: record.offset(), value });
+                    let timestamp_millis = record.timestamp_millis();
                     if self.wants_envelopes {
                         let key = record.key().map(|key| chunk.append(key));
                         let headers = record
                             .headers()
                             .map(|(name, value)| (chunk.append(name), value.map(|value| chunk.append(value))))
                             .collect();
-                        let timestamp = record.timestamp_millis().map(|millis| millis.saturating_mul(MILLISECOND));
+                        let timestamp = timestamp_millis.map(|millis| millis.saturating_mul(MILLISECOND));
                         chunk.envelopes.push(Envelope { key, headers, timestamp });
                     }
-                    let timestamp_millis = record.timestamp_millis();
                     highest_timestamp_millis = highest_timestamp_millis.max(timestamp_millis);
                     last_record = Some(Fingerprint {
                         offset: record.offset(),

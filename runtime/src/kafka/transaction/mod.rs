@@ -116,9 +116,16 @@ pub struct TransactionalWriter {
 }
 
 impl TransactionalWriter {
-    /// [`Self::abort_hanging`] and [`Self::recover`] must come before the first transaction.
-    pub fn new(session: Box<dyn Session>, scope: Scope, clock: Arc<dyn Clock>, timeout: MarkerTimeout) -> Self {
-        Self { session, scope, clock, timeout, last_parts: BTreeMap::new(), is_recovered: false }
+    /// Aborts what an earlier writer has left hanging. [`Self::recover`] must come before the first transaction.
+    pub fn open(
+        session: Box<dyn Session>,
+        scope: Scope,
+        clock: Arc<dyn Clock>,
+        timeout: MarkerTimeout,
+    ) -> Result<Self> {
+        let mut writer = Self { session, scope, clock, timeout, last_parts: BTreeMap::new(), is_recovered: false };
+        writer.abort_hanging()?;
+        Ok(writer)
     }
 
     pub fn begin(&mut self) -> Result<()> {

@@ -1,14 +1,14 @@
 //! Finds out what became of the last writer's last transaction, and makes it all visible or all aborted.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 use anyhow::{Result, bail};
 
 use super::contents::{Contents, Part};
 use super::{OpenTransaction, TransactionalWriter, USUAL_MARKER_WAIT};
 use crate::kafka::Isolation::{ReadCommitted, ReadUncommitted};
-use crate::kafka::{Isolation, Message, Outgoing, ReadDenied, TopicPartition, Unreachable};
+use crate::kafka::{Message, Outgoing, ReadDenied, TopicPartition, Unreachable};
 use crate::text::counted;
 
 /// The key of the aborted record that carries a marker to the commit partition.
@@ -63,7 +63,7 @@ impl TransactionalWriter {
     /// Aborts what an earlier writer has left hanging, with a transaction that touches each such partition.
     ///
     /// A client cannot see whose an open transaction is. One of another producer's is not affected, and stays open.
-    pub fn abort_hanging(&mut self) -> Result<()> {
+    pub(super) fn abort_hanging(&mut self) -> Result<()> {
         let ends = self.ends_of_scope()?;
         let commit_log_end = ends[&self.scope.commit_partition];
         let blocked = self.blocked_after(USUAL_MARKER_WAIT, ends)?;
@@ -96,7 +96,7 @@ impl TransactionalWriter {
     ) -> Result<BTreeMap<TopicPartition, Message>> {
         let mut fillers = BTreeMap::new();
         let mut last = None;
-        self.scan_commit_records(0, commit_log_end, ReadUncommitted, |record| last = Some(record))?;
+        self.scan_commit_records(0..commit_log_end, |record| last = Some(record))?;
         match last.as_ref().map(Contents::of).transpose()? {
             Some(None) => {
                 tracing::warn!(
@@ -147,7 +147,7 @@ impl TransactionalWriter {
         let after_visible = last_visible.as_ref().map_or(from, |record| record.offset + 1);
         // A record needs a marker after it, and the last visible one has its own.
         if end - after_visible >= 2 {
-            self.scan_commit_records(after_visible, end, ReadUncommitted, |record| aborted.push(record))?;
+            self.scan_commit_records(after_visible..end, |record| aborted.push(record))?;
         }
 
         let repaired = match self.repair_last_commit(aborted, last_visible, recovery, &ends) {
@@ -306,14 +306,9 @@ impl TransactionalWriter {
         self.session.scan(&part.partition, offsets, ReadUncommitted, &mut |_| ControlFlow::Break(()))
     }
 
-    fn scan_commit_records(
-        &mut self,
-        from: i64,
-        end: i64,
-        isolation: Isolation,
-        mut visit: impl FnMut(Message),
-    ) -> Result<()> {
-        self.session.scan(&self.scope.commit_partition, from..end, isolation, &mut |record| {
+    /// Visits this writer's commit records, aborted or not.
+    fn scan_commit_records(&mut self, offsets: Range<i64>, mut visit: impl FnMut(Message)) -> Result<()> {
+        self.session.scan(&self.scope.commit_partition, offsets, ReadUncommitted, &mut |record| {
             if record.key.as_deref() == Some(self.scope.commit_key.as_bytes()) {
                 visit(record);
             }

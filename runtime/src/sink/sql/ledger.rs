@@ -4,7 +4,7 @@ use anyhow::anyhow;
 
 use super::connection::{Connection, Fault};
 use crate::data::{Field, Schema, Type, Value};
-use crate::sink::{Claim, Progress, SinkError};
+use crate::sink::{Claim, Progress};
 
 const FORMAT: i64 = 1;
 const TABLE: &str = "streamhost_progress";
@@ -57,7 +57,7 @@ impl Ledger {
             }
             _ => "is damaged".into(),
         };
-        Err(Fault::Sink(SinkError::Fatal(anyhow!("its row in the table {TABLE} {flaw}"))))
+        Err(Fault::fatal(anyhow!("its row in the table {TABLE} {flaw}")))
     }
 
     /// Compares and sets, and returns whether the row was as expected. It stays locked until the commit.

@@ -8,7 +8,6 @@ use rusqlite::{ErrorCode, ffi, params_from_iter};
 
 use super::connection::*;
 use crate::data::{Batch, Column, Schema, Stamp, Status, Type, Value};
-use crate::sink::SinkError;
 
 pub struct Sqlite(rusqlite::Connection);
 
@@ -17,8 +16,8 @@ fn fault(error: rusqlite::Error) -> Fault {
         Some(ErrorCode::ConstraintViolation | ErrorCode::TypeMismatch | ErrorCode::TooBig) => {
             Fault::Rows(error.to_string())
         }
-        Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => Fault::Sink(SinkError::Outage(anyhow!("{error}"))),
-        _ => Fault::Sink(SinkError::Fatal(anyhow!("{error}"))),
+        Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => Fault::outage(anyhow!("{error}")),
+        _ => Fault::fatal(anyhow!("{error}")),
     }
 }
 
@@ -65,8 +64,7 @@ fn takes(declared: &str) -> Vec<Type> {
 impl Sqlite {
     pub fn open(path: &Path) -> Result<Self, Fault> {
         let made = std::fs::create_dir_all(path.parent().unwrap_or(Path::new("")));
-        made.with_context(|| format!("cannot make the folder of {}", path.display()))
-            .map_err(|error| Fault::Sink(SinkError::Fatal(error)))?;
+        made.with_context(|| format!("cannot make the folder of {}", path.display())).map_err(Fault::fatal)?;
         let mut sqlite = Self(rusqlite::Connection::open(path).map_err(fault)?);
         sqlite.execute("PRAGMA synchronous = FULL")?;
         Ok(sqlite)

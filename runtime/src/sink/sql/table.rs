@@ -5,7 +5,7 @@ use anyhow::anyhow;
 use super::connection::{Connection, Existing, Fault, quoted, quoted_names, quoted_table};
 use crate::data::Field;
 use crate::manifest::Mode;
-use crate::sink::{Shape, SinkError};
+use crate::sink::Shape;
 use crate::text::suggest;
 
 /// Whether this is the column that `update` mode adds. A table may do without it, so one table serves both modes.
@@ -39,7 +39,7 @@ pub fn check(
         } else {
             "Alter the table, or name another"
         };
-        Err(Fault::Sink(SinkError::Fatal(anyhow!("the table {table} {what}. {cure}"))))
+        Err(Fault::fatal(anyhow!("the table {table} {what}. {cure}")))
     };
     let (existing, mut written) = (connection.columns(table)?, Vec::new());
     for (at, field @ Field { name, ty }) in shape.schema.0.iter().enumerate() {

@@ -45,10 +45,6 @@ enum Connection {
     ExactlyOnce(TransactionalWriter),
 }
 
-fn failed(error: anyhow::Error) -> SinkError {
-    if error.is::<Unreachable>() { SinkError::Outage(error) } else { SinkError::Fatal(error) }
-}
-
 impl TopicSink {
     pub fn new(brokers: Brokers, topic: &str, registry: Option<Registry>, claim: Option<&Claim>) -> Result<Self> {
         let (admin, ledger) = (Admin::new(&brokers)?, claim.map(|claim| Ledger::new(claim, topic)));
@@ -91,9 +87,8 @@ impl TopicSink {
         let readers = OffsetReaders::new(&self.brokers, self.admin.reader.clone())?;
         let scope = ledger.scope(partitions);
         let client = Client::take_over(producer, &self.brokers, &readers, &scope)?;
-        let mut writer =
-            TransactionalWriter::new(Box::new(client), scope, Arc::new(SystemClock), self.marker_timeout.clone());
-        writer.abort_hanging()?;
+        let writer =
+            TransactionalWriter::open(Box::new(client), scope, Arc::new(SystemClock), self.marker_timeout.clone())?;
         self.connection = Some(Connection::ExactlyOnce(writer));
         Ok(())
     }
@@ -164,19 +159,19 @@ impl TopicSink {
 impl Sink for TopicSink {
     fn open(&mut self, shape: &Shape) -> Result<(), SinkError> {
         if let (Some(registry), None) = (&self.registry, self.avro) {
-            self.avro = Some(AvroRows::register(registry, &self.topic, &shape.schema).map_err(failed)?);
+            self.avro = Some(AvroRows::register(registry, &self.topic, &shape.schema).map_err(SinkError::of_kafka)?);
         }
-        self.connect().map_err(failed)?;
+        self.connect().map_err(SinkError::of_kafka)?;
         self.check_replicas();
         Ok(())
     }
 
     fn progress(&mut self) -> Result<Option<Progress>, SinkError> {
-        self.read_progress(false).map_err(failed)
+        self.read_progress(false).map_err(SinkError::of_kafka)
     }
 
     fn resync(&mut self) -> Result<Option<Progress>, SinkError> {
-        self.read_progress(true).map_err(failed)
+        self.read_progress(true).map_err(SinkError::of_kafka)
     }
 
     fn write(&mut self, shape: &Shape, batches: &[Batch], progress: Option<&Progress>) -> Result<(), SinkError> {
@@ -200,10 +195,10 @@ impl Sink for TopicSink {
         }
         let entry = self.ledger.as_ref().zip(progress).map(|(ledger, progress)| ledger.entry(progress));
         let avro = self.avro;
-        self.send(batches.iter().map(|batch| Records::of(shape, batch, avro)), entry).map_err(failed)
+        self.send(batches.iter().map(|batch| Records::of(shape, batch, avro)), entry).map_err(SinkError::of_kafka)
     }
 
     fn forget(&mut self, rows_too: bool) -> Result<(), SinkError> {
-        self.clear(rows_too).map_err(failed)
+        self.clear(rows_too).map_err(SinkError::of_kafka)
     }
 }
