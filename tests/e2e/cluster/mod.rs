@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use rdkafka::Message;
 use serde_json::{Value, json};
 
-use crate::support::{Outcome, Project, Record, Running, Topic};
+use crate::support::{Outcome, Project, Record, Running, Topic, stop};
 
 /// A pipeline and its topic. Each process is known by the name of its state folder.
 struct Cluster {
@@ -133,9 +133,4 @@ impl Cluster {
             crate::support::assert_same_rows(self.project.rows(file), self.project.rows(&format!("alone/{file}")));
         }
     }
-}
-
-fn stop(run: Running) -> Outcome {
-    run.signal(libc::SIGTERM);
-    run.exits_with(0)
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use serde_json::{Value, json};
 
 use super::{LIVE, TO_END, edit};
-use crate::support::{Project, Record, Running, Topic, column, json_lines};
+use crate::support::{Project, Record, Running, Topic, column, json_lines, stop};
 
 /// Copies a topic's numbers to `out.jsonl`.
 fn copying(topic: &Topic) -> Project {
@@ -50,11 +50,6 @@ fn rename(project: &Project, from: &str, to: &str) {
 
 fn gzip(project: &Project, arguments: &str) -> String {
     project.program("", "gzip", arguments).exits_with(0).stdout
-}
-
-fn stop(run: Running) {
-    run.signal(libc::SIGTERM);
-    run.exits_with(0);
 }
 
 fn rows_follow_the_path(flags: &str, delivery: &str) {

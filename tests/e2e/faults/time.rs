@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use serde_json::json;
 
 use super::{DRAIN, LIVE, TO_END, add_pipe_sink, edit, keyed, number, summing, sums};
-use crate::support::{Project, Topic, assert_same_rows, column};
+use crate::support::{Project, Topic, assert_same_rows, column, stop};
 
 const HOUR: i64 = 3_600;
 const DAY: i64 = 24 * HOUR;
@@ -187,16 +187,21 @@ fn the_first_late_row_of_each_cause_gets_a_warning() {
     assert_eq!(outcome.stderr.matches("` found the record").count(), 2);
 }
 
+/// A run has closed the first window without partition 1.
+fn stopped_with_partition_1_idle(topic: &Topic, idle_after: &str) -> Project {
+    let project = summing(topic);
+    topic.send([0, 1, 70].map(|second| number(0, second, 1)));
+    let run = project.command(&format!("{LIVE} --set idle_after={idle_after}")).spawn();
+    run.wait_until("partition 1 is passed", || sums(&project) == json!([2]));
+    stop(run);
+    project
+}
+
 #[test]
 #[ignore = "needs Kafka"]
 fn a_partition_that_may_never_be_idle_holds_windows_however_long_it_is_empty() {
     let topic = Topic::new(2);
-    let project = summing(&topic);
-    topic.send([0, 1, 70].map(|second| number(0, second, 1)));
-    let run = project.command(&format!("{LIVE} --set idle_after=200ms")).spawn();
-    run.wait_until("partition 1 is passed", || sums(&project) == json!([2]));
-    run.signal(libc::SIGTERM);
-    run.exits_with(0);
+    let project = stopped_with_partition_1_idle(&topic, "200ms");
 
     topic.send([number(0, 200, 1)]);
     let run = project.command(&format!("{LIVE} --set idle_after=never")).spawn();
@@ -215,12 +220,7 @@ fn a_partition_that_may_never_be_idle_holds_windows_however_long_it_is_empty() {
 #[ignore = "needs Kafka"]
 fn a_run_to_the_end_waits_to_pass_a_partition_that_an_earlier_run_found_idle() {
     let topic = Topic::new(2);
-    let project = summing(&topic);
-    topic.send([0, 1, 70].map(|second| number(0, second, 1)));
-    let run = project.command(&format!("{LIVE} --set idle_after=1s")).spawn();
-    run.wait_until("partition 1 is passed", || sums(&project) == json!([2]));
-    run.signal(libc::SIGTERM);
-    run.exits_with(0);
+    let project = stopped_with_partition_1_idle(&topic, "1s");
     topic.send([number(0, 200, 1)]);
     project.run(&format!("{TO_END} --set idle_after=1s"));
     assert_eq!(sums(&project), json!([2, 1]));

@@ -18,7 +18,7 @@ pub use cable::Cable;
 pub use kafka::{Record, Topic, is_in_sync, read_topic, topics_starting_with};
 pub use pgbouncer::PgBouncer;
 pub use postgres::Postgres;
-pub use process::{Outcome, Running};
+pub use process::{Outcome, Running, stop};
 pub use project::Project;
 pub use python::python_fbi_rule;
 pub use rows::{assert_same_rows, column, json_lines, pick};

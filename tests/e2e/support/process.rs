@@ -101,6 +101,13 @@ impl Invocation {
     }
 }
 
+/// Asks a run to stop, which it must do cleanly.
+#[track_caller]
+pub fn stop(run: Running) -> Outcome {
+    run.signal(libc::SIGTERM);
+    run.exits_with(0)
+}
+
 fn pseudo_terminal() -> (File, File) {
     let (mut screen, mut terminal) = (0, 0);
     let mut size = libc::winsize { ws_row: 50, ws_col: 160, ws_xpixel: 0, ws_ypixel: 0 };
