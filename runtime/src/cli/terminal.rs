@@ -11,8 +11,9 @@ use tokio::signal::unix::SignalKind;
 
 use super::signals::SignalThread;
 use crate::log::PROGRESS;
-use crate::monitor::{Monitor, Status};
+use crate::monitor::{Monitor, StalledSinks, Status};
 use crate::text::{count, counted, printable};
+use crate::time::{Clock, SystemClock};
 
 /// Shows nothing unless standard error is a terminal.
 pub fn show_progress(with_bar: bool) {
@@ -26,17 +27,19 @@ pub fn show_progress(with_bar: bool) {
     }
 }
 
-/// Keeps the progress line current, and turns the first SIGINT or SIGTERM into a clean stop.
+/// Keeps the progress line current, warns of stalled sinks, and turns the first SIGINT or SIGTERM into a clean stop.
 pub fn attend(monitor: Arc<Monitor>) -> Result<()> {
     let thread = SignalThread::new()?;
     let mut interrupt = thread.catch(SignalKind::interrupt())?;
     let mut terminate = thread.catch(SignalKind::terminate())?;
     let attend = async move {
         let (mut ticks, mut with_bar) = (tokio::time::interval(Duration::from_millis(200)), None);
+        let mut stalled_sinks = StalledSinks::default();
         loop {
             tokio::select! {
                 _ = ticks.tick() => {
                     let status = monitor.status().clone();
+                    stalled_sinks.warn(&status, SystemClock.now());
                     let progress = monitor.progress().report.clone();
                     draw(&status, &progress, &mut with_bar);
                     continue;

@@ -53,7 +53,8 @@ pub fn run(process: &Process, lease: &Lease, at: usize) -> Result<()> {
     process.bulletin.catch_up()?;
     let note = process.note(lease.task).unwrap_or_default();
     let mut outlet = make_outlet(process, at, partition)?;
-    let found = outlet.take_over(process.allowed.resync_sinks).map_err(failed)?;
+    let take_over = || outlet.take_over(process.allowed.resync_sinks);
+    let found = process.monitor.call_sink(at, SystemClock.now(), take_over).map_err(failed)?;
     let found = found.filter(|progress| progress.run == process.charter.id);
     let mut written = found.map_or(0, |progress| progress.epoch as i64);
     if !outlet.tracked || !destination.is_server() {
@@ -111,9 +112,8 @@ impl Delivery<'_> {
         let progress =
             self.outlet.tracked.then(|| Progress { epoch: next as u64, run: self.process.charter.id.clone() });
         while !rows.is_empty() {
-            monitor.sink_busy(self.at, Some(SystemClock.now()));
-            let outcome = self.outlet.write(&shape, rows, progress.as_ref());
-            monitor.sink_busy(self.at, None);
+            let write = || self.outlet.write(&shape, rows, progress.as_ref());
+            let outcome = monitor.call_sink(self.at, SystemClock.now(), write);
             if let Err(SinkError::Refused(refused)) = outcome {
                 self.keep(self.outlet.take_refused(&shape, rows, refused))?;
                 continue;

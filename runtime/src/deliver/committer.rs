@@ -153,9 +153,8 @@ impl Committer {
         let progress = epoch.as_ref().map(|meta| Progress { epoch: meta.epoch, run: meta.run.clone() });
         while !self.unsent[at].batches.is_empty() {
             let (outlet, Unsent { sink: name, shape, batches }) = (&mut self.outlets.all[at], &mut self.unsent[at]);
-            self.monitor.sink_busy(at, Some(self.clock.now()));
-            let outcome = outlet.write(shape, batches, progress.as_ref());
-            self.monitor.sink_busy(at, None);
+            let outcome =
+                self.monitor.call_sink(at, self.clock.now(), || outlet.write(shape, batches, progress.as_ref()));
             match outcome {
                 Ok(()) => {
                     self.monitor.sink_wrote(at, shape, batches);

@@ -108,7 +108,8 @@ impl Committer {
         let is_known = mark_of(&self.outlets.all[at], meta).is_some();
         loop {
             let outlet = &mut self.outlets.all[at];
-            let error = match attempt(outlet, &self.unsent[at]) {
+            let outcome = self.monitor.call_sink(at, self.clock.now(), || attempt(outlet, &self.unsent[at]));
+            let error = match outcome {
                 Ok(answer) => return Ok(answer),
                 Err(SinkError::Outage(error)) if !self.monitor.is_stopping() => {
                     // A sink that has got as far as waiting for a transaction is not misnamed.

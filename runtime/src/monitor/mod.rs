@@ -4,6 +4,7 @@
 mod explain;
 mod latest;
 mod progress;
+mod stalls;
 mod status;
 
 use std::collections::HashMap;
@@ -11,6 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard};
 
 pub use latest::Latest;
+pub use stalls::StalledSinks;
 pub use status::*;
 
 use crate::data::{Batch, Schema};
@@ -90,8 +92,12 @@ impl Monitor {
         }
     }
 
-    pub fn sink_busy(&self, sink: usize, since: Option<i64>) {
-        self.status().sinks[sink].writing_since = since.map(Moment);
+    /// Shows the sink as busy from `now` until the call returns, which a sink that has frozen may never do.
+    pub fn call_sink<T>(&self, sink: usize, now: i64, call: impl FnOnce() -> T) -> T {
+        self.status().sinks[sink].writing_since = Some(Moment(now));
+        let answer = call();
+        self.status().sinks[sink].writing_since = None;
+        answer
     }
 
     pub fn sink_wrote(&self, sink: usize, shape: &Shape, batches: &[Batch]) {

@@ -6,6 +6,7 @@ mod grid;
 mod jump;
 mod moment;
 mod period;
+mod stall;
 mod watermark;
 
 pub use clock::{Clock, SystemClock};
@@ -13,6 +14,7 @@ pub use format::{TimeWriter, describe_length, format, strftime};
 pub use grid::Grid;
 pub use moment::Moment;
 pub use period::Period;
+pub use stall::StallTimer;
 pub use watermark::{Marks, Partition, Rules, Watermarks};
 
 pub const MILLISECOND: i64 = 1_000;
