@@ -3,6 +3,7 @@
 mod absent;
 mod file;
 mod group;
+mod open_transactions;
 mod opening;
 mod probe;
 mod reader;

@@ -2,22 +2,30 @@
 //! partition is empty and not merely out of reach.
 
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use rdkafka::Offset;
 
-use crate::kafka::{Brokers, Isolation, Reader};
+use crate::kafka::{Brokers, Isolation, PATIENCE, Reader};
 use crate::sync::lock;
 use crate::time::{Clock, SystemClock};
 
 const EVERY: Duration = Duration::from_millis(250);
 
+#[derive(Clone)]
 pub struct Answer {
     pub asked_at: i64,
     /// Each partition's end, counting open transactions.
     pub ends: Vec<i64>,
     pub topic_id: Option<String>,
+}
+
+impl Answer {
+    /// Whether the partition's log goes on at this offset, be its records committed or not.
+    pub fn has_records_from(&self, partition: i32, offset: i64) -> bool {
+        self.ends.get(partition as usize).is_some_and(|end| offset < *end)
+    }
 }
 
 pub struct Probe(Arc<Mutex<Option<Result<Answer>>>>);
@@ -47,6 +55,15 @@ impl Probe {
 
     pub fn news(&self) -> Option<Result<Answer>> {
         lock(&self.0).take()
+    }
+
+    /// Waits for the first answer, and leaves it as news. `None` if the brokers could not be asked.
+    pub fn first_answer(&self) -> Option<Answer> {
+        let began = Instant::now();
+        while lock(&self.0).is_none() && began.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        lock(&self.0).as_ref()?.as_ref().ok().cloned()
     }
 }
 

@@ -10,6 +10,7 @@ use rdkafka::Offset;
 use rdkafka::error::RDKafkaErrorCode as Code;
 
 use super::group::Group;
+use super::open_transactions::{OpenTransactions, warn_of_early_stops};
 use super::opening::{Opening, PartitionStart, lost, made_again};
 use super::probe::Probe;
 use super::{Demand, Fingerprint, Offsets, Position, Source, Topic, TopicOptions};
@@ -42,6 +43,7 @@ pub struct TopicSource {
     grows: bool,
     group: Option<Group>,
     probe: Probe,
+    open_transactions: OpenTransactions,
     wake: (Sender<()>, Receiver<()>),
     trouble: Option<String>,
 }
@@ -52,6 +54,11 @@ impl TopicSource {
         let reader = brokers.reader(options.group.unwrap_or("streamhost"), &[])?;
         let Opening { id, partitions } = Opening::find(&brokers, &reader, topic, options)?;
         let probe = Probe::start(&brokers, name, options.only.is_some())?;
+        if options.until_end
+            && let Some(answer) = probe.first_answer()
+        {
+            warn_of_early_stops(&reader, name, partitions.iter().map(|start| (start.partition, start.end)), &answer);
+        }
         let enveloped = |place: &Place| {
             matches!(place, Place::Key | Place::Header(_) | Place::Headers | Place::Timestamp | Place::Topic(_))
         };
@@ -73,6 +80,7 @@ impl TopicSource {
             grows: !options.until_end && options.only.is_none(),
             group: options.group.map(|group| Group::start(brokers.reader(group, &[])?, name.clone())).transpose()?,
             probe,
+            open_transactions: OpenTransactions::default(),
             wake: crossbeam_channel::bounded(1),
             trouble: None,
         };
@@ -178,6 +186,9 @@ impl TopicSource {
         for (partition, position) in &mut self.positions {
             let Some(&end) = answer.ends.get(*partition as usize) else { continue };
             (position.end, position.empty_at) = (Some(end), (position.next >= end).then_some(answer.asked_at));
+        }
+        if !self.until_end {
+            self.open_transactions.warn_of_long_ones(&self.reader, &self.name, &self.positions, &answer);
         }
         Ok(())
     }

@@ -11,6 +11,7 @@ mod restore;
 mod rivals;
 mod rotation;
 mod side_runs;
+mod stalls;
 mod time;
 mod working_folder;
 

@@ -89,7 +89,7 @@ fn a_run_to_the_end_takes_only_committed_records_and_stops_at_an_open_transactio
     topic.begin([number(0, 2, 100), number(1, 2, 200)]).abort();
     let open = topic.begin([number(0, 3, 4)]);
     topic.send([number(0, 4, 8)]);
-    project.run(TO_END).says("read 2,");
+    project.run(TO_END).says("read 2,").says("transaction is open at offset 5 of partition 0");
     assert_eq!([0, 1].map(|partition| topic.lag(&project.name, partition)), [Some(2), Some(0)]);
     open.commit();
     wait_until("the commit is visible", || topic.read().len() == 4);
