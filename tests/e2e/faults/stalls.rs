@@ -44,17 +44,18 @@ fn a_database_that_does_not_answer_gets_a_warning() {
         );
         project
     };
-    // Its trigger waits until the table `gate` has a row.
+    // Its trigger waits, with no timeout, for a lock that the test holds.
     let table = Table::in_postgres();
-    let gate = Table::in_postgres();
     table.execute(&format!(
-        "CREATE TABLE {table} (n integer); CREATE TABLE {gate} (n integer);
-        CREATE FUNCTION {table}() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-            WHILE NOT EXISTS (SELECT FROM {gate}) LOOP PERFORM pg_sleep(0.1); END LOOP;
+        "CREATE TABLE {table} (n integer);
+        CREATE FUNCTION {table}() RETURNS trigger LANGUAGE plpgsql SET lock_timeout = 0 AS $$ BEGIN
+            PERFORM pg_advisory_xact_lock_shared(hashtext('{table}'));
             RETURN new;
         END $$;
         CREATE TRIGGER slow BEFORE INSERT ON {table} FOR EACH ROW EXECUTE FUNCTION {table}()"
     ));
+    let mut lock_holder = table.client();
+    lock_holder.batch_execute(&format!("SELECT pg_advisory_lock(hashtext('{table}'))")).unwrap();
     let in_a_write = [(); 2].map(|()| writing_to(&table.database, &table));
     // It takes connections and says nothing, like a server that has frozen.
     let frozen = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -66,7 +67,7 @@ fn a_database_that_does_not_answer_gets_a_warning() {
         assert!(run.stderr().contains("warning: sink `kept` (the table"));
     }
 
-    gate.execute(&format!("INSERT INTO {gate} VALUES (1)"));
+    drop(lock_holder);
     runs[0].wait_until("both writes are committed", || column(&table.rows(), "n") == json!([1, 1]));
     table.execute(&format!("DROP FUNCTION {table} CASCADE"));
 }
