@@ -1,8 +1,8 @@
 //! Watermarks that travel through the shuffle: empty partitions, late rows and drains.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::{Cluster, NUMBERS, number, numbers, stop};
+use super::{Cluster, NUMBERS, number, numbers, stop, tasks};
 use crate::support::{Record, Running, assert_same_rows, pick};
 
 fn wait_for_lines(cluster: &Cluster, run: &Running, file: &str, lines: usize) {
@@ -34,6 +34,60 @@ fn an_empty_partition_holds_no_window_open_and_reopens_none_when_it_wakes() {
     assert_eq!(pick(&cluster.project.rows("sums.jsonl"), &["count", "sum"]), json!([[3, 7], [6, 24]]));
     let late = pick(&cluster.project.rows("late.jsonl"), &["step", "partition", "offset"]);
     assert_same_rows(late, json!([["summed", 2, 0], ["unique", 2, 0], ["summed", 3, 0], ["unique", 3, 0]]));
+}
+
+/// A field of each task that a process runs, in the stages whose names begin with `stage`.
+fn of_own_tasks(status: &Value, run: &Running, stage: &str, field: &str) -> Vec<i64> {
+    let is_own = |task: &&Value| task["process"].as_str().is_some_and(|name| name.ends_with(&format!(":{}", run.id())));
+    let in_stage = tasks(status).iter().filter(|task| task["stage"].as_str().unwrap().starts_with(stage));
+    in_stage.filter(is_own).map(|task| task[field].as_i64().unwrap()).collect()
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_woken_partitions_rows_are_late_even_for_tasks_that_had_not_passed_it() {
+    let manifest = NUMBERS.replace("IDLE", "1s").replace("{partitions: 3}", "{partitions: 3, session_timeout: 5m}");
+    let cluster = Cluster::of_numbers(&manifest);
+    let send_to = |partition: i64, numbers: std::ops::Range<i64>, second: i64| {
+        cluster.topic.send(numbers.map(|n| Record::to(partition as i32, number(n % 50, n, second))))
+    };
+    (0..3).for_each(|partition| send_to(partition, 50 * partition..50 * (partition + 1), 0));
+    let mut runs = ["a", "b"].map(|process| (process, cluster.start(process, "")));
+    let is_shared = |status: &Value, stage: &str| {
+        let shares = runs.each_ref().map(|(_, run)| of_own_tasks(status, run, stage, "partition").len());
+        shares == [1, 2] || shares == [2, 1]
+    };
+    let status = cluster.wait_for("a", "the tasks are shared out, and every partition is idle", |status| {
+        let is_idle = |partition: usize| status["source"]["partitions"][partition]["idle"] == true;
+        is_shared(status, "source") && is_shared(status, "stage 1") && (0..3).all(is_idle)
+    });
+    runs.sort_by_key(|(_, run)| of_own_tasks(&status, run, "source", "partition").len());
+    let [(_, frozen), (live_name, live)] = runs;
+    let [leading, waking] = of_own_tasks(&status, &live, "source", "partition")[..] else { unreachable!() };
+
+    // Only the live process's tasks pass the idle partitions, and close the first hour.
+    frozen.signal(libc::SIGSTOP);
+    send_to(leading, 200..260, 3_700);
+    let status = cluster.wait_for(live_name, "a window closes", |status| {
+        status["steps"].as_array().unwrap().iter().any(|step| step["name"] == "summed" && step["rows_out"] != 0)
+    });
+    // A later commit in the status shows that the cluster has also heard of the one that closed the window.
+    let before = of_own_tasks(&status, &live, "stage 1", "offset");
+    send_to(leading, 260..261, 3_701);
+    cluster.wait_for(live_name, "its tasks commit again", |status| {
+        of_own_tasks(status, &live, "stage 1", "offset").iter().zip(&before).all(|(now, before)| now > before)
+    });
+    send_to(waking, 300..350, 30);
+    cluster.wait_for_offsets(live_name, 261);
+    frozen.signal(libc::SIGCONT);
+
+    for run in [frozen, live] {
+        stop(run);
+    }
+    cluster.start("a", "--until-end --drain").exits_with(0);
+    let late = cluster.project.rows("late.jsonl");
+    let late_for = |step: &str| late.iter().filter(|row| row["step"] == step).count();
+    assert_eq!(["summed", "unique"].map(late_for), [50, 50]);
 }
 
 #[test]
