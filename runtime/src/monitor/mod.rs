@@ -31,6 +31,8 @@ pub struct Monitor {
     /// By name, the source among them.
     of_steps: Mutex<HashMap<String, Latest>>,
     of_sinks: Mutex<HashMap<String, Latest>>,
+    /// For each sink, when its calls that are under way began. In a cluster, several tasks call one sink side by side.
+    sink_calls: Mutex<HashMap<usize, Vec<i64>>>,
     stopping: AtomicBool,
 }
 
@@ -94,10 +96,22 @@ impl Monitor {
 
     /// Shows the sink as busy from `now` until the call returns, which a sink that has frozen may never do.
     pub fn call_sink<T>(&self, sink: usize, now: i64, call: impl FnOnce() -> T) -> T {
-        self.status().sinks[sink].writing_since = Some(Moment(now));
+        self.change_sink_calls(sink, |calls| calls.push(now));
         let answer = call();
-        self.status().sinks[sink].writing_since = None;
+        self.change_sink_calls(sink, |calls| {
+            if let Some(ours) = calls.iter().position(|began_at| *began_at == now) {
+                calls.swap_remove(ours);
+            }
+        });
         answer
+    }
+
+    /// The status shows the oldest call.
+    fn change_sink_calls(&self, sink: usize, change: impl FnOnce(&mut Vec<i64>)) {
+        let mut sink_calls = lock(&self.sink_calls);
+        let calls = sink_calls.entry(sink).or_default();
+        change(calls);
+        self.status().sinks[sink].writing_since = calls.iter().min().copied().map(Moment);
     }
 
     pub fn sink_wrote(&self, sink: usize, shape: &Shape, batches: &[Batch]) {
@@ -125,5 +139,22 @@ impl Monitor {
         let state_bytes = state_bytes as u64;
         self.status().checkpoint =
             Some(CheckpointStatus { epoch, at: Moment(at), took_seconds: took as f64 / 1e6, state_bytes });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_that_returns_does_not_hide_one_that_is_stuck() {
+        let monitor = Monitor::default();
+        monitor.status().sinks.push(SinkStatus::default());
+        let busy_since = || monitor.status().sinks[0].writing_since.map(|since| since.0);
+        monitor.call_sink(0, 10, || {
+            monitor.call_sink(0, 20, || assert_eq!(busy_since(), Some(10)));
+            assert_eq!(busy_since(), Some(10));
+        });
+        assert_eq!(busy_since(), None);
     }
 }

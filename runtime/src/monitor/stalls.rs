@@ -10,7 +10,7 @@ use crate::time::{StallTimer, describe_length};
 
 #[derive(Default)]
 pub struct StalledSinks {
-    /// For the latest call to each sink, by the sink's name.
+    /// For the oldest call to each sink that is under way, by the sink's name.
     timers: HashMap<String, StallTimer>,
 }
 
