@@ -1,7 +1,7 @@
 //! Finds the rows on which a plugin fails, by halving the batch.
 
 use super::Instance;
-use crate::data::Batch;
+use crate::data::{Batch, Status};
 
 /// Why a call gave no result. The text reads on from "the plugin".
 #[derive(Debug)]
@@ -34,7 +34,7 @@ pub enum Patience {
 }
 
 /// One bit for each of the last 64 rows, set if it was blamed.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Health(u64);
 
 impl Health {
@@ -54,6 +54,20 @@ impl Instance {
     /// Runs `attempt` over the batch, in order, in as few parts as succeed. An attempt that fails
     /// must change nothing. Returns each row that failed again, alone, on a fresh instance.
     pub fn sparing_good_rows(
+        &mut self,
+        batch: &Batch,
+        attempt: impl FnMut(&mut Self, &Batch, Patience) -> Result<(), Failure>,
+    ) -> Result<Vec<(usize, String)>, Pause> {
+        let health = self.health;
+        let blamed = self.bisect(batch, attempt);
+        // A provisional row comes again at every trigger, so a few bad ones would add up to most rows.
+        if batch.status != Status::Final {
+            self.health = health;
+        }
+        blamed
+    }
+
+    fn bisect(
         &mut self,
         batch: &Batch,
         mut attempt: impl FnMut(&mut Self, &Batch, Patience) -> Result<(), Failure>,

@@ -2,6 +2,7 @@
 
 mod connections;
 mod container;
+mod early_results;
 mod large_rows;
 mod limits;
 mod merge_keys;
