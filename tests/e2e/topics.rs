@@ -3,7 +3,7 @@
 use rdkafka::Message;
 use serde_json::{Value, json};
 
-use crate::support::{Project, Record, Topic, assert_same_rows, column};
+use crate::support::{Project, Record, Topic, assert_same_rows, column, stop};
 
 fn reading(topic: &Topic, fields: &str) -> Project {
     let project = Project::new().with_kafka();
@@ -228,8 +228,7 @@ fn several_topics_are_one_source_with_a_watermark_and_an_offset_for_each_partiti
     project.wait_for_status(&waits, |status| status["read"] == 6 && status["notes"].to_string().contains(&waits));
     second.send([at(1, 8), at(1, 16), Record::to(1, "{broken")]);
     project.wait_for_status("9 records", |status| status["read"] == 9);
-    run.signal(libc::SIGTERM);
-    run.exits_with(0);
+    stop(run);
 
     project.write("more.jsonl", "{\"n\": 32, \"t\": \"2024-01-01T01:30:00Z\"}\n");
     project.command("produce pipeline.yaml more.jsonl").exits_with(2).says("name one with --topic");

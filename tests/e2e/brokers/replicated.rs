@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::rows_of;
-use crate::support::{Project, Record, Running, Servers, Topic, assert_same_rows, is_in_sync, poll, wait_until};
+use crate::support::{Project, Record, Running, Servers, Topic, assert_same_rows, is_in_sync, poll, stop, wait_until};
 
 const SINKS: [&str; 2] = ["copies", "sums"];
 
@@ -120,8 +120,7 @@ fn one_process_and_a_cluster_are_exact_while_each_broker_is_restarted_and_killed
         }
         wait_until("all replicas are in sync", || is_in_sync(&servers.brokers));
         for run in [single, a, b] {
-            run.signal(libc::SIGTERM);
-            let log = run.exits_with(0).stderr;
+            let log = stop(run).stderr;
             println!("{log}");
             assert!(!log.contains("has one replica"));
         }

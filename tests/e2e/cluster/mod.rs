@@ -61,6 +61,11 @@ fn tasks(status: &Value) -> &[Value] {
     status["cluster"]["tasks"].as_array().map_or(&[], Vec::as_slice)
 }
 
+/// The id of the process that runs a task.
+fn owner(task: &Value) -> Option<u32> {
+    task["process"].as_str()?.rsplit_once(':')?.1.parse().ok()
+}
+
 impl Cluster {
     fn of_numbers(manifest: &str) -> Self {
         let (project, topic) = (Project::new().with_kafka(), Topic::new(3));
@@ -105,8 +110,7 @@ impl Cluster {
     /// Waits until just these processes share the tasks, as the first sees it.
     #[track_caller]
     fn wait_for_shares(&self, process: &str, runs: &[&Running]) -> Value {
-        let wanted: BTreeSet<_> = runs.iter().map(|run| Some(run.id().to_string())).collect();
-        let owner = |task: &Value| Some(task["process"].as_str()?.rsplit_once(':')?.1.to_owned());
+        let wanted: BTreeSet<_> = runs.iter().map(|run| Some(run.id())).collect();
         self.wait_for(process, "every task is with a live process", |status| {
             tasks(status).iter().map(owner).collect::<BTreeSet<_>>() == wanted
         })

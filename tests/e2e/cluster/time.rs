@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Cluster, NUMBERS, number, numbers, stop, tasks};
+use super::{Cluster, NUMBERS, number, numbers, owner, stop, tasks};
 use crate::support::{Record, Running, assert_same_rows, pick};
 
 fn wait_for_lines(cluster: &Cluster, run: &Running, file: &str, lines: usize) {
@@ -36,11 +36,10 @@ fn an_empty_partition_holds_no_window_open_and_reopens_none_when_it_wakes() {
     assert_same_rows(late, json!([["summed", 2, 0], ["unique", 2, 0], ["summed", 3, 0], ["unique", 3, 0]]));
 }
 
-/// A field of each task that a process runs, in the stages whose names begin with `stage`.
+/// A field of each task that a process runs in a stage.
 fn of_own_tasks(status: &Value, run: &Running, stage: &str, field: &str) -> Vec<i64> {
-    let is_own = |task: &&Value| task["process"].as_str().is_some_and(|name| name.ends_with(&format!(":{}", run.id())));
-    let in_stage = tasks(status).iter().filter(|task| task["stage"].as_str().unwrap().starts_with(stage));
-    in_stage.filter(is_own).map(|task| task[field].as_i64().unwrap()).collect()
+    let own = tasks(status).iter().filter(|task| task["stage"] == stage && owner(task) == Some(run.id()));
+    own.map(|task| task[field].as_i64().unwrap()).collect()
 }
 
 #[test]

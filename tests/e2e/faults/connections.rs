@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::{LIVE, number, summing, sums};
-use crate::support::{Running, Topic};
+use crate::support::{Running, Topic, stop};
 
 fn address_of(run: &Running) -> SocketAddr {
     run.wait_for("the dashboard is at");
@@ -46,6 +46,5 @@ fn silent_connections_stop_neither_checkpoints_nor_a_real_client() {
         connection.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
         assert_eq!(connection.read(&mut [0]).unwrap(), 0);
     }
-    run.signal(libc::SIGTERM);
-    run.exits_with(0).says("the control port is at its limit of 64 connections");
+    stop(run).says("the control port is at its limit of 64 connections");
 }

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{DRAIN, LIVE, TO_END, checkpoint_files, number, summing, sums};
-use crate::support::{Record, Topic, wait_until};
+use crate::support::{Record, Topic, stop, wait_until};
 
 #[test]
 #[ignore = "needs Kafka"]
@@ -71,8 +71,7 @@ fn added_partitions_are_read_from_their_start() {
     topic.send([number(0, 0, 1), number(1, 1, 2), number(1, 2, 4)]);
     run.signal(libc::SIGCONT);
     run.wait_until("the new partition is read", || topic.lag(&project.name, 1) == Some(0));
-    run.signal(libc::SIGTERM);
-    run.exits_with(0).says("has gained partition 1");
+    stop(run).says("has gained partition 1");
 
     topic.grow_to(3);
     topic.send([number(2, 3, 8)]);
@@ -113,8 +112,7 @@ fn the_lag_of_a_live_run_reaches_zero_past_transaction_markers() {
         }
         run.wait_until("the lag is 0", || topic.lag(&project.name, 0) == Some(0));
     }
-    run.signal(libc::SIGTERM);
-    run.exits_with(0).says("read 2,");
+    stop(run).says("read 2,");
     assert_eq!(sums(&project), json!([3]));
 }
 

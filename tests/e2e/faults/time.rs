@@ -32,8 +32,7 @@ fn a_sink_that_stalls_makes_no_partition_idle() {
     sleep(Duration::from_secs(5));
     assert_ne!(topic.lag(&project.name, 1), Some(0));
     assert_eq!(lines.by_ref().take(11_999).count(), 11_999);
-    run.signal(libc::SIGTERM);
-    run.exits_with(0).says("read 12,000, late 0");
+    stop(run).says("read 12,000, late 0");
     assert_eq!(total(&project), 12_000);
 }
 
@@ -45,8 +44,7 @@ fn a_partition_that_was_idle_holds_windows_for_its_backlog() {
     topic.send([number(0, 0, 1), number(0, 1, 1), number(0, 70, 1)]);
     let run = project.command(&format!("{LIVE} --set idle_after=200ms")).spawn();
     run.wait_until("partition 1 is idle", || sums(&project) == json!([2]));
-    run.signal(libc::SIGTERM);
-    run.exits_with(0);
+    stop(run);
 
     topic.send((0..20_000).map(|at| number(at as i32 % 2, 100 + at, 1)));
     project.run(&format!("{DRAIN} --workers 1")).says("read 20,000, late 0");
@@ -78,8 +76,7 @@ fn monday_is_not_late_for_coming_after_friday() {
     run.wait_until("Friday is read", || topic.lag(&project.name, 0) == Some(0));
     topic.send((0..100).map(|minute| number(1, 60 * minute, 1)));
     run.wait_until("Monday is read", || topic.lag(&project.name, 1) == Some(0));
-    run.signal(libc::SIGTERM);
-    run.exits_with(0).says("read 200, late 0");
+    stop(run).says("read 200, late 0");
     assert_eq!(sums(&project), json!(vec![1; 200]));
 }
 
@@ -165,8 +162,7 @@ fn no_row_of_an_ordered_burst_is_late_after_a_silence() {
     run.wait_until("the last whole window closes", || {
         total(&project) >= 3_540 || !project.read("state/late.jsonl").is_empty()
     });
-    run.signal(libc::SIGTERM);
-    run.exits_with(0).says("read 3,600, late 0");
+    stop(run).says("read 3,600, late 0");
     assert_eq!(total(&project), 3_600);
 }
 
@@ -180,8 +176,7 @@ fn the_first_late_row_of_each_cause_gets_a_warning() {
     run.wait_until("partition 1 is passed", || sums(&project) == json!([2]));
     topic.send([number(1, 7, 1)]);
     run.wait_until("it is read", || topic.lag(&project.name, 1) == Some(0));
-    run.signal(libc::SIGTERM);
-    let outcome = run.exits_with(0);
+    let outcome = stop(run);
     outcome.says("late 3").says(&format!("{topic}:3 late: it is out of order by more than the `delay` of 10s"));
     outcome.says("(partition 1) late: the watermark had passed its time").says("while its partition was idle");
     assert_eq!(outcome.stderr.matches("` found the record").count(), 2);

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Postgres, Project, Record, Table, Topic, assert_same_rows, column, wait_until};
+use crate::support::{Postgres, Project, Record, Table, Topic, assert_same_rows, column, stop, wait_until};
 
 #[test]
 #[ignore = "needs Kafka, and starts two PostgreSQL servers"]
@@ -58,7 +58,6 @@ fn a_lagging_standby_is_passed_over_until_it_is_promoted(command: &str) {
     send(3);
     standby.execute("SELECT pg_promote()");
     run.wait_until("the new primary has the fourth row", || replica.rows().len() == 4);
-    run.signal(libc::SIGTERM);
-    run.exits_with(0);
+    stop(run);
     assert_same_rows(column(&replica.rows(), "n"), (0..4).collect::<Value>());
 }
