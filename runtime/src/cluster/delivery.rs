@@ -119,7 +119,7 @@ impl Delivery<'_> {
                 continue;
             }
             outcome.map_err(failed)?;
-            self.outlet.sync()?;
+            monitor.call_sink(self.at, SystemClock.now(), || self.outlet.sync())?;
             monitor.sink_wrote(self.at, &shape, &std::mem::take(rows));
             self.written = next;
         }

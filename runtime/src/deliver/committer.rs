@@ -75,7 +75,9 @@ impl Committer {
         // A checkpoint passes the records behind these rows for good, so they go out before it.
         self.deliver(None)?;
         let Some((mut meta, changes)) = job.epoch else { return Ok(()) };
-        self.outlets.all.iter_mut().try_for_each(Outlet::sync)?;
+        for (at, outlet) in self.outlets.all.iter_mut().enumerate() {
+            self.monitor.call_sink(at, self.clock.now(), || outlet.sync())?;
+        }
         let began = self.clock.now();
         let own: Vec<_> = self.unsent.iter().map(|unsent| unsent.batches.len()).collect();
         match meanwhile {

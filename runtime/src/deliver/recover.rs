@@ -13,6 +13,12 @@ use crate::time::SECOND;
 /// A sink that is out of reach, and that the checkpoint does not know, is more likely misnamed than down.
 const PATIENCE: i64 = 8 * SECOND;
 
+/// A sink that holds a record of this pipeline's progress.
+pub struct WrittenSink<'a> {
+    pub outlet: &'a Outlet,
+    pub progress: Progress,
+}
+
 fn mark_of<'a>(outlet: &Outlet, meta: Option<&'a Meta>) -> Option<&'a SinkMark> {
     meta?.sinks.get(&outlet.name).filter(|mark| mark.destination == outlet.destination)
 }
@@ -51,18 +57,18 @@ impl Committer {
                 }
             }
         }
-        let tracked: Vec<_> = (0..self.unsent.len()).filter(|&at| self.outlets.all[at].tracked).collect();
         // A process started in the wrong folder should fail without shutting out the one that is running.
-        for &at in tracked.iter().filter(|_| meta.is_none() && !resync) {
-            if let Some(found) = self.patiently(at, None, |outlet, _| outlet.peek())? {
-                return Err(conflict(&self.outlets.all[at], Some(&found), None));
-            }
+        if meta.is_none()
+            && !resync
+            && let Some(written) = self.find_written_sink()?
+        {
+            return Err(conflict(written.outlet, Some(&written.progress), None));
         }
         // All are opened before any is asked: an old writer's open transaction would hold up the answer.
         for at in 0..self.unsent.len() {
             self.patiently(at, meta.as_ref(), |outlet, unsent| outlet.open(&unsent.shape))?;
         }
-        for at in tracked {
+        for at in self.tracked_outlets() {
             let found = self.patiently(at, meta.as_ref(), |outlet, unsent| {
                 outlet.open(&unsent.shape).and_then(|_| outlet.recover(resync))
             })?;
@@ -86,6 +92,20 @@ impl Committer {
         }
         self.deliver(None)?;
         meta.as_mut().map_or(Ok(()), |meta| self.deliver(Some(meta)))
+    }
+
+    /// The first sink that already has rows of this pipeline.
+    pub fn find_written_sink(&mut self) -> Result<Option<WrittenSink<'_>>> {
+        for at in self.tracked_outlets() {
+            if let Some(progress) = self.patiently(at, None, |outlet, _| outlet.peek())? {
+                return Ok(Some(WrittenSink { outlet: &self.outlets.all[at], progress }));
+            }
+        }
+        Ok(None)
+    }
+
+    fn tracked_outlets(&self) -> Vec<usize> {
+        (0..self.outlets.all.len()).filter(|&at| self.outlets.all[at].tracked).collect()
     }
 
     /// Kafka sinks share a progress topic, so a transaction that hangs for a later one keeps this one from its progress.

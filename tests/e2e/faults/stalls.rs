@@ -59,9 +59,15 @@ fn a_database_that_does_not_answer_gets_a_warning() {
     let in_a_write = [(); 2].map(|()| writing_to(&table.database, &table));
     // It takes connections and says nothing, like a server that has frozen.
     let frozen = TcpListener::bind("127.0.0.1:0").unwrap();
-    let on_opening = writing_to(&format!("postgres://user@{}/name", frozen.local_addr().unwrap()), &table);
+    let frozen_database = format!("postgres://user@{}/name", frozen.local_addr().unwrap());
+    let on_opening = [(); 2].map(|()| writing_to(&frozen_database, &table));
 
-    let runs = [start(&in_a_write[0], ""), start(&in_a_write[1], "--cluster"), start(&on_opening, "")];
+    let runs = [
+        start(&in_a_write[0], ""),
+        start(&in_a_write[1], "--cluster"),
+        start(&on_opening[0], ""),
+        start(&on_opening[1], "--cluster"),
+    ];
     for run in &runs {
         run.wait_for("has not answered for 2");
         assert!(run.stderr().contains("warning: sink `kept` (the table"));

@@ -15,7 +15,6 @@ use crate::deliver::Committer;
 use crate::kafka::Brokers;
 use crate::manifest::{Document, Invalid};
 use crate::plan::Plan;
-use crate::sink::SinkError;
 use crate::time::SystemClock;
 
 /// What a task needs to make its sink, on any thread.
@@ -86,24 +85,24 @@ impl Run {
         };
         let check_sinks = |checkpoint: Option<&Checkpoint>| {
             let outlets = sinks.wiring(&setting.progress_name(&plan.name)?).outlets()?;
+            let (checkpoints, _) = setting.checkpoint(&self.wiring(plan, setting))?;
+            let mut committer = Committer::new(checkpoints, outlets, Arc::new(SystemClock), setting.monitor.clone());
             if let Some(Checkpoint { meta, outbox, .. }) = checkpoint {
                 // The single process may have died before a sink had its last epoch.
-                let (checkpoints, _) = setting.checkpoint(&self.wiring(plan, setting))?;
-                let mut committer =
-                    Committer::new(checkpoints, outlets, Arc::new(SystemClock), setting.monitor.clone());
                 committer.limit_refusals(plan.source.max_rejected);
                 return committer.start(Some((meta.clone(), outbox.clone())), resync_sinks);
             }
-            for mut outlet in outlets.all.into_iter().filter(|_| !resync_sinks && !setting.side_run) {
-                if outlet.peek().map_err(SinkError::cause)?.is_some() {
-                    bail!(
-                        "sink `{}` ({}) already has this pipeline's rows, and there is no checkpoint here. Either start \
-                         the cluster with the --state folder that wrote them; or go on with --resync-sinks, after which \
-                         the sink may hold some rows twice; or start over with `streamhost reset`",
-                        outlet.name,
-                        outlet.destination
-                    );
-                }
+            if resync_sinks || setting.side_run {
+                return Ok(());
+            }
+            if let Some(written) = committer.find_written_sink()? {
+                bail!(
+                    "sink `{}` ({}) already has this pipeline's rows, and there is no checkpoint here. Either start the \
+                     cluster with the --state folder that wrote them; or go on with --resync-sinks, after which the \
+                     sink may hold some rows twice; or start over with `streamhost reset`",
+                    written.outlet.name,
+                    written.outlet.destination
+                );
             }
             Ok(())
         };
