@@ -8,6 +8,7 @@ mod partition;
 mod producer;
 mod properties;
 mod reader;
+mod rebootstrap;
 mod scanner;
 mod tail;
 pub mod transaction;
@@ -18,7 +19,7 @@ use anyhow::{Result, anyhow};
 use indexmap::IndexMap;
 use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::consumer::{BaseConsumer, ConsumerContext};
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
 use rdkafka::error::KafkaError;
 
 pub use admin::{Admin, TopicSpec};
@@ -28,6 +29,7 @@ pub use partition::{Header, Isolation, Message, Outgoing, TopicPartition};
 pub use producer::{Producer, TooLarge, Written};
 use properties::canonical_name;
 pub use reader::Reader;
+use rebootstrap::Rebootstrapping;
 pub use scanner::{ReadDenied, Scanner, Visitor};
 pub use tail::{Entry, Tail};
 
@@ -86,7 +88,12 @@ impl Brokers {
     }
 
     /// A consumer that joins a group only to be told which partitions are its own.
-    pub fn member<C: ConsumerContext>(&self, group: &str, session: Duration, context: C) -> Result<BaseConsumer<C>> {
+    pub fn member<C: ConsumerContext>(
+        &self,
+        group: &str,
+        session: Duration,
+        context: C,
+    ) -> Result<Rebootstrapping<BaseConsumer<C>>> {
         let session = session.as_millis().to_string();
         let defaults = [("heartbeat.interval.ms", "500"), ("topic.metadata.refresh.interval.ms", "10000")];
         let fixed = [
@@ -97,7 +104,7 @@ impl Brokers {
             ("enable.auto.commit", "false"),
             ("auto.offset.reset", "latest"),
         ];
-        self.config(&defaults, &fixed).create_with_context(context).map_err(misconfigured)
+        self.consumer(&self.config(&defaults, &fixed), context)
     }
 
     pub fn reader(&self, group: &str, fixed: &[(&str, &str)]) -> Result<Reader> {
@@ -118,8 +125,17 @@ impl Brokers {
             ("enable.partition.eof", "true"),
             ("auto.offset.reset", "error"),
         ];
-        let consumer = self.config(&defaults, &[&always, fixed].concat()).create_with_context(Complaints::default());
-        Ok(Reader { consumer: consumer.map_err(misconfigured)?, hosts: self.hosts.clone() })
+        let config = self.config(&defaults, &[&always, fixed].concat());
+        Ok(Reader { consumer: self.consumer(&config, Complaints::default())?, hosts: self.hosts.clone() })
+    }
+
+    fn consumer<C: ConsumerContext>(
+        &self,
+        config: &ClientConfig,
+        context: C,
+    ) -> Result<Rebootstrapping<BaseConsumer<C>>> {
+        let consumer = config.create_with_context(context).map_err(misconfigured)?;
+        Rebootstrapping::new(consumer, BaseConsumer::client, &self.hosts)
     }
 }
 

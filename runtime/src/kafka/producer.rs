@@ -11,7 +11,9 @@ use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
 use rdkafka::{ClientContext, Message as _};
 
-use super::{Brokers, Complaints, Outgoing, PATIENCE, TopicPartition, Unreachable, misconfigured, native};
+use super::{
+    Brokers, Complaints, Outgoing, PATIENCE, Rebootstrapping, TopicPartition, Unreachable, misconfigured, native,
+};
 use crate::sync::lock;
 
 /// The offsets that records were given in each partition, in order.
@@ -63,7 +65,7 @@ impl ProducerContext for Reports {
 }
 
 pub struct Producer {
-    pub client: BaseProducer<Reports>,
+    pub client: Rebootstrapping<BaseProducer<Reports>>,
     transactional_id: Option<String>,
 }
 
@@ -87,7 +89,8 @@ impl Producer {
         let transactional_id = fixed.iter().find(|(name, _)| *name == "transactional.id").map(|(_, id)| id.to_string());
         let reports = [("delivery.report.only.error", if transactional_id.is_some() { "false" } else { "true" })];
         let config = brokers.config(&[&usual, defaults].concat(), &[&reports, fixed].concat());
-        Ok(Self { client: config.create_with_context(Reports::default()).map_err(misconfigured)?, transactional_id })
+        let client = config.create_with_context(Reports::default()).map_err(misconfigured)?;
+        Ok(Self { client: Rebootstrapping::new(client, BaseProducer::client, &brokers.hosts)?, transactional_id })
     }
 
     /// Shuts out older writers with this transactional id, and aborts what they left open.

@@ -11,7 +11,7 @@ use rdkafka::metadata::MetadataTopic;
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
 use super::native::topic_id;
-use super::{Complaints, PATIENCE, PartitionQueue, RETRY_AFTER, TopicPartition, Unreachable};
+use super::{Complaints, PATIENCE, PartitionQueue, RETRY_AFTER, Rebootstrapping, TopicPartition, Unreachable};
 
 /// For the first try at a question, which may have gone to a leader that is down.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
@@ -26,7 +26,7 @@ pub(super) fn refresh_leaders<'a, C: ClientContext>(
 }
 
 pub struct Reader {
-    pub consumer: BaseConsumer<Complaints>,
+    pub consumer: Rebootstrapping<BaseConsumer<Complaints>>,
     pub hosts: String,
 }
 
