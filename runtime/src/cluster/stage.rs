@@ -14,7 +14,10 @@ use crate::kafka::Tail;
 use crate::manifest::Mode;
 use crate::plugin::Instance;
 use crate::step::{Op, Parcel};
-use crate::time::{Clock, SystemClock};
+use crate::time::{Clock, SECOND, SystemClock};
+
+/// A task asks for provisional rows in its note, and goes on asking while they are on their way.
+const BETWEEN_ANSWERS: i64 = SECOND;
 
 struct Keyed<'a> {
     runner: Runner<'a>,
@@ -26,6 +29,8 @@ struct Keyed<'a> {
     untold: bool,
     unshown: bool,
     trigger_at: i64,
+    /// When the next stage may again be sent provisional rows just because it asks for them.
+    answer_at: i64,
 }
 
 pub fn run(process: &Process, lease: &Lease, number: usize) -> Result<()> {
@@ -46,6 +51,7 @@ pub fn run(process: &Process, lease: &Lease, number: usize) -> Result<()> {
         untold: false,
         unshown: false,
         trigger_at: i64::MIN,
+        answer_at: i64::MIN,
     };
     let mut is_behind = false;
     loop {
@@ -166,10 +172,11 @@ impl Keyed<'_> {
         if !has(Mode::Update) && !has(Mode::Complete) {
             return Ok((true, false));
         }
-        let (stirred, is_asked) = (
-            std::mem::take(&mut runner.stirred),
-            runner.is_due() && runner.next_notes().any(|note| note.lacks_preview),
-        );
+        let stirred = std::mem::take(&mut runner.stirred);
+        let is_asked = now >= self.answer_at && runner.next_notes().any(|note| note.lacks_preview);
+        if is_asked {
+            self.answer_at = now + BETWEEN_ANSWERS;
+        }
         let is_for_sink = |node: usize| matches!(plan.nodes[node].op, Op::Changes(_));
         self.untold |= (stirred || is_asked) && runner.has_next_stage();
         self.unshown |=

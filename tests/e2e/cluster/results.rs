@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use rdkafka::Message;
 use serde_json::{Value, json};
 
-use super::{Cluster, json_of, number};
-use crate::support::{Project, Record, Table, Topic, assert_same_rows, pick};
+use super::{Cluster, json_of, number, owner};
+use crate::support::{Project, Record, Table, Topic, assert_same_rows, brokers, pick};
 
 pub fn sf() -> Cluster {
     let codes = "--set radio_codes=data/sf/radio_code.json";
@@ -152,6 +153,56 @@ fn a_process_that_joins_after_the_end_repeats_no_whole_table() {
 
     cluster.project.run(&format!("produce {} {sample}", cluster.pipeline));
     assert_same_rows(counts_after_a_run_of("x"), json!([[5], [7], [38], [10], [14], [76]]));
+}
+
+/// All that the tasks of a keyed stage have posted to the cluster's control topic.
+fn notes_of_stage(control: &Topic, stage: usize) -> Vec<Value> {
+    const FORMAT_BYTES: usize = 1;
+
+    let prefix = format!("note/stage.{stage}.");
+    let records = control.read();
+    let notes = records.iter().filter(|record| record.key().unwrap().starts_with(prefix.as_bytes()));
+    notes.map(|note| serde_json::from_slice(&note.payload().unwrap()[FORMAT_BYTES..]).unwrap()).collect()
+}
+
+/// A task that moves must ask the stage before it for provisional rows again, and no run can end until it has them.
+/// Here no commit falls due meanwhile.
+#[test]
+#[ignore = "needs Kafka and PostgreSQL"]
+fn a_task_of_a_whole_table_that_moves_after_the_last_row_still_settles() {
+    let table = Table::in_postgres();
+    table.execute(&format!("CREATE TABLE {table} (k bigint PRIMARY KEY, sum bigint)"));
+    let cluster = Cluster::of_numbers(&format!(
+        "
+        checkpoint_interval: 1h
+        sources:
+          numbers: {{kafka: {{topic: TOPIC}}, fields: {{k: integer, n: integer}}}}
+        steps:
+          summed:
+            from: numbers
+            window: {{size: all, key: [k], plugin: plugins/compiled/test-sum.wasm}}
+        sinks:
+          sums: {{from: summed, mode: complete, columns: [k, sum], sql: {{database: '{}', table: {table}}}}}",
+        table.database
+    ));
+    cluster.send([number(1, 1, 0), number(1, 2, 0), number(2, 4, 0)].into_iter());
+    // This keeps the first process from ending before the second has joined.
+    let mut lock_holder = table.client();
+    lock_holder.batch_execute(&format!("BEGIN; LOCK TABLE {table} IN SHARE MODE")).unwrap();
+    let first = cluster.start("x", "--until-end");
+    let waiters = format!("SELECT FROM pg_locks WHERE relation = '{table}'::regclass AND NOT granted");
+    first.wait_until("it writes the table", || !table.client().query(&waiters, &[]).unwrap().is_empty());
+
+    let second = cluster.start("y", "--until-end");
+    let control = Topic::named(&brokers(), &format!("streamhost.{}.cluster", cluster.project.name));
+    second.wait_until("a task of the table has moved, and has settled", || {
+        let is_settled_here = |note: &Value| owner(note) == Some(second.id()) && note["settled"] == true;
+        notes_of_stage(&control, 2).iter().any(is_settled_here)
+    });
+    drop(lock_holder);
+    first.exits_with(0);
+    second.exits_with(0);
+    assert_same_rows(pick(&table.rows(), &["k", "sum"]), json!([[1, 3], [2, 4]]));
 }
 
 #[test]

@@ -256,7 +256,7 @@ impl Drop for Topic {
     }
 }
 
-fn brokers() -> String {
+pub fn brokers() -> String {
     needed_variable("KAFKA_BROKERS")
 }
 

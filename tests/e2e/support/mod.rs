@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use cable::Cable;
-pub use kafka::{Record, Topic, is_in_sync, read_topic, topics_starting_with};
+pub use kafka::{Record, Topic, brokers, is_in_sync, read_topic, topics_starting_with};
 pub use pgbouncer::PgBouncer;
 pub use postgres::Postgres;
 pub use process::{Outcome, Running, stop};
