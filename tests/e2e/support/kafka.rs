@@ -194,6 +194,8 @@ impl Topic {
                 all.insert(Header { key: unsafe { str::from_utf8_unchecked(name) }, value: Some(value) })
             });
             producer.send(record.headers(headers)).map_err(|(error, _)| error).unwrap();
+            // A record keeps its place in the producer's bounded queue until its report is taken.
+            producer.poll(Duration::ZERO);
         }
         producer.flush(PATIENCE).unwrap();
     }
