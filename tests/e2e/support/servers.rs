@@ -3,11 +3,16 @@
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tempfile::TempDir;
 
 use super::checkout;
 use super::process::Invocation;
+
+/// Tests with servers of their own take turns. Linux shares the processor out by session, and each server is one, so a
+/// few brokers that start together leave next to nothing for all the pipelines under test.
+static TURN: Mutex<()> = Mutex::new(());
 
 /// Both are stopped and removed when this is dropped.
 pub struct Servers {
@@ -18,6 +23,7 @@ pub struct Servers {
     variables: Vec<(String, String)>,
     pub brokers: String,
     pub database: String,
+    _turn: MutexGuard<'static, ()>,
 }
 
 impl Servers {
@@ -57,11 +63,12 @@ impl Servers {
     }
 
     fn launch(command: &str, variables: &[(&str, &str)], folder: TempDir) -> Self {
+        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
         // These lie below the ports that the system gives to clients, so none is taken while its server is stopped.
         let is_free = |first: &u16| (0..6).all(|next| TcpListener::bind(("127.0.0.1", first + next)).is_ok());
         let port = std::iter::repeat_with(|| fastrand::u16(20_000..30_000)).find(is_free).unwrap();
         let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
-        let mut servers = Self { folder, port, variables, brokers: String::new(), database: String::new() };
+        let mut servers = Self { folder, port, variables, brokers: String::new(), database: String::new(), _turn };
         let exports = servers.run(command);
         let value = |name| exports.lines().find_map(|line| line.strip_prefix(&format!("export {name}=")));
         servers.brokers = value("KAFKA_BROKERS").unwrap().into();
@@ -80,6 +87,8 @@ impl Servers {
         command.args(arguments.split_whitespace()).env("STREAMHOST_SERVICES_DIR", self.folder.path());
         command.env("STREAMHOST_KAFKA_PORT", self.port.to_string());
         command.env("STREAMHOST_POSTGRES_PORT", (self.port + 5).to_string());
+        // These brokers end before Java's optimising compiler would pay for itself.
+        command.env("JDK_JAVA_OPTIONS", "-XX:TieredStopAtLevel=1");
         command.env("STREAMHOST_SECURED", "").envs(self.variables.iter().cloned());
         command
     }
