@@ -10,6 +10,7 @@ mod dashboard;
 mod dead_letters;
 mod editors;
 mod faults;
+mod fetcher;
 mod fields;
 mod files;
 mod formats;

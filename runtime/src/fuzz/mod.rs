@@ -1,6 +1,7 @@
 //! Fuzz targets, which `scripts/fuzz` runs. Each gives arbitrary bytes to a parser, which must not panic.
 
 mod checkpoint;
+mod fetch;
 mod manifest;
 mod plugin;
 mod records;
@@ -19,12 +20,13 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub static TARGETS: [Target; 8] = [
+pub static TARGETS: [Target; 9] = [
     Target { name: "json", run: records::json, seeds: records::json_seeds },
     Target { name: "csv", run: records::csv, seeds: records::csv_seeds },
     Target { name: "file", run: records::file, seeds: records::file_seeds },
     Target { name: "value", run: records::value, seeds: records::value_seeds },
     Target { name: "schemas", run: schemas::run, seeds: schemas::seeds },
+    Target { name: "fetch", run: fetch::run, seeds: fetch::seeds },
     Target { name: "manifest", run: manifest::run, seeds: manifest::seeds },
     Target { name: "plugin", run: plugin::run, seeds: plugin::seeds },
     Target { name: "checkpoint", run: checkpoint::run, seeds: checkpoint::seeds },

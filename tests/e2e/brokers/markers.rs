@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::{LogBatch, Relay, TO_END, cut_log, rows_of};
-use crate::support::{Project, Record, Servers, Topic, column, wait_until};
+use super::{Relay, TO_END, cut_log, rows_of};
+use crate::support::{LogBatch, Project, Record, Servers, Topic, column, wait_until};
 
 fn last_marker(batches: &[LogBatch]) -> &LogBatch {
     batches.last().filter(|batch| batch.is_marker).expect("the log ends with a marker")

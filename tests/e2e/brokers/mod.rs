@@ -7,13 +7,12 @@ mod restarts;
 mod topics;
 mod truncation;
 
-use std::fs::{self, OpenOptions};
 use std::ops::Range;
 
 use rdkafka::Message;
 use serde_json::{Value, json};
 
-use crate::support::{Project, Record, Servers, Topic};
+use crate::support::{Project, Record, Servers, Topic, cut_log};
 
 const LIVE: &str = "run pipeline.yaml --state state";
 const TO_END: &str = "run pipeline.yaml --state state --until-end";
@@ -72,39 +71,4 @@ impl Relay {
 
 fn rows_of(topic: &Topic) -> Vec<Value> {
     topic.read().iter().map(|record| serde_json::from_slice(record.payload().unwrap()).unwrap()).collect()
-}
-
-/// A record batch in a partition's log.
-struct LogBatch {
-    position: usize,
-    first_offset: i64,
-    is_marker: bool,
-}
-
-/// Cuts the first partition of a topic on a stopped broker, from the batch that `choose` picks to the end.
-fn cut_log(servers: &Servers, topic: impl std::fmt::Display, choose: impl FnOnce(&[LogBatch]) -> &LogBatch) {
-    const CONTROL_BATCH_FLAG: u8 = 0x20;
-
-    let data = servers.path("kafka/data");
-    let folder = data.join(format!("{topic}-0"));
-    let segment = folder.join("00000000000000000000.log");
-    let log = fs::read(&segment).unwrap();
-    let mut batches = Vec::new();
-    let mut position = 0;
-    while let Some(header) = log.get(position..position + 23) {
-        let first_offset = i64::from_be_bytes(header[..8].try_into().unwrap());
-        batches.push(LogBatch { position, first_offset, is_marker: header[22] & CONTROL_BATCH_FLAG != 0 });
-        position += 12 + u32::from_be_bytes(header[8..12].try_into().unwrap()) as usize;
-    }
-    OpenOptions::new().write(true).open(&segment).unwrap().set_len(choose(&batches).position as u64).unwrap();
-
-    // Without these, the broker works out its indexes and its producers' state from the log, as after a crash.
-    for path in fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path()) {
-        if path.extension().is_some_and(|kind| kind == "snapshot" || kind.to_string_lossy().ends_with("index")) {
-            fs::remove_file(path).unwrap();
-        }
-    }
-    for name in [".kafka_cleanshutdown", "recovery-point-offset-checkpoint"] {
-        let _ = fs::remove_file(data.join(name));
-    }
 }

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
-use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
+use rdkafka::admin::{
+    AdminClient, AdminOptions, AlterConfig, NewPartitions, NewTopic, ResourceSpecifier, TopicReplication,
+};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
@@ -11,7 +13,7 @@ use rdkafka::message::{Header, OwnedHeaders, OwnedMessage};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 
-use super::{TIMEOUT, required_variable, unique_name, wait_until};
+use super::{TIMEOUT, poll, required_variable, unique_name, wait_until};
 
 /// A record to produce.
 #[derive(Default)]
@@ -72,8 +74,12 @@ impl Topic {
 
     /// Creates a topic with a replica on each of the given brokers.
     pub fn on(brokers: &str, partitions: i32) -> Self {
+        Self::on_with(brokers, partitions, &[])
+    }
+
+    pub fn on_with(brokers: &str, partitions: i32, settings: &[(&str, &str)]) -> Self {
         let topic = Self::named(brokers, &unique_name());
-        topic.create(partitions, &[]);
+        topic.create(partitions, settings);
         topic
     }
 
@@ -94,17 +100,32 @@ impl Topic {
         self.wait_for_leaders(partitions);
     }
 
-    /// The sum of its partitions' last stable offsets, if the brokers answer.
-    pub fn stable_records(&self) -> Option<i64> {
-        let consumer = consumer(&self.brokers, "read_committed");
+    /// Where each partition ends under an `isolation.level`, if the brokers answer.
+    fn try_end_offsets(&self, isolation: &str) -> Option<Vec<i64>> {
+        let consumer = consumer(&self.brokers, isolation);
         let timeout = Duration::from_secs(2);
         let metadata = consumer.fetch_metadata(Some(&self.name), timeout).ok()?;
-        let mut total = 0;
-        for partition in metadata.topics()[0].partitions() {
-            let (_, last_stable) = consumer.fetch_watermarks(&self.name, partition.id(), timeout).ok()?;
-            total += last_stable;
-        }
-        Some(total)
+        let end = |partition| consumer.fetch_watermarks(&self.name, partition, timeout).ok().map(|(_, end)| end);
+        (0..metadata.topics()[0].partitions().len() as i32).map(end).collect()
+    }
+
+    pub fn end_offsets(&self, isolation: &str) -> Vec<i64> {
+        poll(|| self.try_end_offsets(isolation)).expect("the brokers do not answer")
+    }
+
+    /// The sum of its partitions' last stable offsets, if the brokers answer.
+    pub fn stable_records(&self) -> Option<i64> {
+        Some(self.try_end_offsets("read_committed")?.iter().sum())
+    }
+
+    /// Waits for the markers of the transactions that have ended. No other transaction may be open.
+    pub fn wait_until_stable(&self) {
+        wait_until("it is stable", || self.end_offsets("read_committed") == self.end_offsets("read_uncommitted"));
+    }
+
+    pub fn stop_compacting(&self) {
+        let config = AlterConfig::new(ResourceSpecifier::Topic(&self.name)).set("cleanup.policy", "delete");
+        block_on(self.admin().alter_configs([&config], &AdminOptions::new())).unwrap().remove(0).unwrap();
     }
 
     /// How many replicas its first partition has.
@@ -185,15 +206,19 @@ impl Topic {
 
     /// Like [`Self::send`], with more properties for the producer.
     pub fn send_using(&self, properties: &[(&str, &str)], records: impl IntoIterator<Item = Record>) {
+        self.send_with(&self.producer(properties), records);
+    }
+
+    pub fn producer(&self, properties: &[(&str, &str)]) -> BaseProducer {
         let mut config = self.config();
         config.set("enable.idempotence", "true");
         for (name, value) in properties {
             config.set(*name, *value);
         }
-        self.send_with(&config.create().unwrap(), records);
+        config.create().unwrap()
     }
 
-    fn send_with(&self, producer: &BaseProducer, records: impl IntoIterator<Item = Record>) {
+    pub fn send_with(&self, producer: &BaseProducer, records: impl IntoIterator<Item = Record>) {
         for Record { partition, key, value, headers, timestamp_millis } in records {
             let mut record = BaseRecord::<[u8], [u8]>::to(&self.name).partition(partition);
             record.key = key.as_deref();

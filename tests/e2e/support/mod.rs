@@ -1,6 +1,7 @@
 //! What the tests share: a folder to work in, the running binary, Kafka topics, and ways to compare rows.
 
 mod kafka;
+mod log_files;
 mod pgbouncer;
 mod postgres;
 mod process;
@@ -15,6 +16,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use kafka::{Record, Topic, brokers, is_in_sync, read_topic, topics_starting_with};
+pub use log_files::{LogBatch, cut_log, replace_log};
 pub use pgbouncer::PgBouncer;
 pub use postgres::Postgres;
 pub use process::{Outcome, Running, stop};
@@ -26,7 +28,7 @@ pub use servers::Servers;
 pub use sql::Table;
 
 /// The limit on any wait. It is long enough for an overloaded machine, and only a failing test reaches it.
-const TIMEOUT: Duration = Duration::from_secs(180);
+pub const TIMEOUT: Duration = Duration::from_secs(180);
 
 /// Calls `attempt` until it returns a value, or until [`TIMEOUT`] has passed.
 pub fn poll<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {

@@ -30,8 +30,8 @@ mod schema_registry;
 pub use self::avro::{AvroRowWriter, is_avro_name};
 pub use self::csv::CsvColumns;
 pub use self::decode::{
-    Chunk, DecodeSpec, Decoded, Decoder, Envelope, FieldLocation, FieldSpec, Format, Record, RecordLayout, Translation,
-    absent_field, names_in, parse_time,
+    Chunk, ChunkData, DecodeSpec, Decoded, Decoder, Envelope, FieldLocation, FieldSpec, Format, Record, RecordLayout,
+    Translation, absent_field, names_in, parse_time,
 };
 pub use self::input::{Input, OffsetLocator, input_includes};
 pub use self::record_schema::{RecordSchema, SchemaSource, split_prefix};

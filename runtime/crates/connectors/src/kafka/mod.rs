@@ -1,15 +1,18 @@
 //! Everything that talks to Kafka.
 //!
-//! `client` wraps librdkafka's consumers, producers and admin client, and its types are exported from here. The topic
-//! [`source`], the topic [`sink`] and the [`transaction`] protocol for exactly-once writes are built on those clients.
+//! `client` wraps librdkafka, and its types are exported from here. [`consumer`] reads partitions, for the most part with
+//! the fetcher in [`fetch`]. The topic [`source`], the topic [`sink`] and the [`transaction`] protocol for exactly-once
+//! writes are built on those.
 
 mod client;
+pub mod consumer;
+pub mod fetch;
 pub mod sink;
 pub mod source;
 pub mod transaction;
 
 pub use client::{
-    Admin, Brokers, FetchError, Fetched, GroupMember, Header, Isolation, KafkaReader, KeyValue, Message,
-    OffsetCommitter, Outgoing, PartitionQueue, Producer, ReadDenied, RebalanceListener, Revocation, Scanner, TIMEOUT,
-    Tail, TailRecord, TooLarge, TopicPartition, TopicSpec, Visitor, Written, check_property,
+    Admin, Brokers, GroupMember, Header, Isolation, KafkaReader, KeyValue, Message, OffsetCommitter, Outgoing,
+    Producer, RebalanceListener, Revocation, TIMEOUT, TooLarge, TopicPartition, TopicSpec, Written, check_property,
 };
+pub use consumer::{Consumer, ReadDenied, Scanner, Tail, TailRecord, Visitor};

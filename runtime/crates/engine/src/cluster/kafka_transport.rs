@@ -1,20 +1,19 @@
 //! The [`Transport`] on real brokers. All tasks of a process share these clients, so the number of threads and
 //! connections does not grow with the number of partitions.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use streamhost_common::Unreachable;
-use streamhost_common::sync::lock;
 use streamhost_connectors::kafka::source::{
     ProbeOutcome, SinglePartition, TopicClients, TopicOptions, TopicsSource, TranslatingSource,
 };
 use streamhost_connectors::kafka::transaction::{KafkaSession, Scope, Session};
 use streamhost_connectors::kafka::{
-    Admin, Brokers, GroupMember, Isolation, KafkaReader, Outgoing, Producer, RebalanceListener, Scanner, Tail,
-    TailRecord, TopicPartition, Visitor,
+    Admin, Brokers, Consumer, GroupMember, Isolation, Outgoing, Producer, RebalanceListener, Scanner, Tail, TailRecord,
+    TopicPartition, Visitor,
 };
 use streamhost_connectors::source::Source;
 use streamhost_data::Offsets;
@@ -33,9 +32,7 @@ pub struct KafkaTransport {
     /// Sends the records that belong to no transaction.
     publisher: Producer,
     /// Fetches for every tail.
-    consumer: Arc<KafkaReader>,
-    /// The topics that `consumer` has metadata for.
-    known_topics: Mutex<BTreeSet<String>>,
+    consumer: Consumer,
 }
 
 impl KafkaTransport {
@@ -44,8 +41,7 @@ impl KafkaTransport {
             brokers: brokers.clone(),
             admin: brokers.admin()?,
             publisher: Producer::new(brokers, &[], &[("message.max.bytes", LARGEST_RECORD_BYTES)])?,
-            consumer: Arc::new(Tail::consumer(brokers)?),
-            known_topics: Mutex::default(),
+            consumer: Consumer::new(brokers, Isolation::ReadCommitted)?,
         })
     }
 
@@ -97,12 +93,7 @@ impl Transport for KafkaTransport {
     }
 
     fn tail(&self, partition: &TopicPartition, from: i64, wake: &Signal) -> Result<Box<dyn LogTail>> {
-        // A consumer that is already connected looks up a new topic only at its next scan, up to a second later.
-        let is_new = lock(&self.known_topics).insert(partition.topic.clone());
-        if is_new {
-            self.consumer.partition_count(&partition.topic)?;
-        }
-        Ok(Box::new(Tail::open(self.consumer.clone(), partition, from, wake.sender.clone())?))
+        Ok(Box::new(Tail::open(&self.consumer, partition, from, wake.sender.clone())?))
     }
 
     fn scanner(&self) -> Result<Box<dyn LogScanner>> {
@@ -136,7 +127,7 @@ impl LogTail for Tail {
     }
 
     fn next_offset(&self) -> i64 {
-        self.next
+        Tail::next_offset(self)
     }
 }
 

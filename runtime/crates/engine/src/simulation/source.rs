@@ -87,7 +87,7 @@ fn value(InputRecord { id, k, n, act, time, garbled, .. }: &InputRecord) -> Vec<
 pub fn append_record(chunk: &mut Chunk, offset: i64, record: &InputRecord) {
     let value = Some(chunk.append(&value(record)));
     chunk.records.push(Record { offset, value });
-    chunk.envelopes.push(Envelope { timestamp: Some(record.time), ..Envelope::default() });
+    chunk.envelopes.push(Envelope { timestamp_millis: Some(record.time.as_millis()), ..Envelope::default() });
 }
 
 impl PartitionReader for SimulatedReader {

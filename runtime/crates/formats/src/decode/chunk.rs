@@ -1,9 +1,9 @@
 //! Records as a source hands them over: framed, but not yet decoded.
 
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::sync::Arc;
 
-use streamhost_data::time::Timestamp;
+use bytes::Bytes;
 
 use super::RecordLayout;
 
@@ -12,12 +12,32 @@ use super::RecordLayout;
 pub struct Chunk {
     pub partition: i32,
     pub layout: Arc<RecordLayout>,
-    pub data: Vec<u8>,
+    pub data: ChunkData,
     pub records: Vec<Record>,
     /// One envelope for each record. Empty if the source has no envelopes, or if no field reads them.
     pub envelopes: Vec<Envelope>,
     /// One entry for each record if the values were translated to JSON from another format, and otherwise empty.
     pub translations: Vec<Translation>,
+}
+
+/// The buffer that a chunk's records lie in. Other bytes, such as Kafka's framing, may lie between them.
+#[derive(Clone, Debug)]
+pub enum ChunkData {
+    Owned(Vec<u8>),
+    /// A part of a buffer that was fetched from a broker.
+    Shared(Bytes),
+}
+
+impl Deref for ChunkData {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Owned(bytes) => bytes,
+            Self::Shared(bytes) => bytes,
+        }
+    }
 }
 
 /// The outcome of translating one record's value from Avro or Protobuf to JSON.
@@ -43,7 +63,7 @@ pub struct Envelope {
     pub key: Option<Range<u32>>,
     /// Each header's name and value. A name need not be UTF-8.
     pub headers: Vec<(Range<u32>, Option<Range<u32>>)>,
-    pub timestamp: Option<Timestamp>,
+    pub timestamp_millis: Option<i64>,
 }
 
 impl Chunk {
@@ -51,7 +71,7 @@ impl Chunk {
         Self {
             partition,
             layout,
-            data: Vec::new(),
+            data: ChunkData::Owned(Vec::new()),
             records: Vec::new(),
             envelopes: Vec::new(),
             translations: Vec::new(),
@@ -79,7 +99,10 @@ impl Chunk {
     #[inline]
     pub fn append(&mut self, bytes: &[u8]) -> Range<u32> {
         let start = self.data.len() as u32;
-        self.data.extend_from_slice(bytes);
+        match &mut self.data {
+            ChunkData::Owned(data) => data.extend_from_slice(bytes),
+            ChunkData::Shared(data) => self.data = ChunkData::Owned([data, bytes].concat()),
+        }
         start..self.data.len() as u32
     }
 }

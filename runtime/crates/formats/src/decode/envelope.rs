@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use streamhost_data::time::Timestamp;
 use streamhost_data::{ColumnBuilder, Origin, Type, Value};
 
 use super::convert::Converter;
@@ -26,8 +27,8 @@ pub fn read(
             push_integer(Origin::unpack(chunk.partition).partition.into(), converter, column)
         }
         (FieldLocation::Offset, _) => push_integer(chunk.records[record].offset, converter, column),
-        (FieldLocation::Timestamp, Some(Envelope { timestamp: Some(time), .. })) => {
-            push_integer(time.as_micros(), converter, column)
+        (FieldLocation::Timestamp, Some(Envelope { timestamp_millis: Some(millis), .. })) => {
+            push_integer(Timestamp::from_millis(*millis).as_micros(), converter, column)
         }
         (FieldLocation::Value, _) => match chunk.value(record) {
             Some(value) if converter.ty != Type::Bytes => {

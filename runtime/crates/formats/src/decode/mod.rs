@@ -20,7 +20,7 @@ mod time;
 pub mod wire;
 
 pub use self::absent_field::absent_field;
-pub use self::chunk::{Chunk, Envelope, Record, Translation};
+pub use self::chunk::{Chunk, ChunkData, Envelope, Record, Translation};
 pub use self::convert::Converter;
 pub use self::decoder::{Decoded, Decoder};
 pub use self::layout::{NOT_UTF8_HELP, RecordLayout, names_in};

@@ -1,6 +1,5 @@
 //! Tests of the rules for converting values and rejecting records.
 
-use streamhost_data::time::Timestamp;
 use streamhost_data::{Type, Value};
 
 use super::*;
@@ -111,9 +110,9 @@ fn the_envelope_gives_columns() {
     let headers = [(&b"n"[..], Some(b"1")), (b"\xff", None), (b"n", Some(b"2"))];
     let headers = headers.map(|(name, value)| (chunk.append(name), value.map(|value| chunk.append(value)))).to_vec();
     let key = Some(chunk.append(b" k"));
-    chunk.envelopes.push(Envelope { key, headers, timestamp: Some(Timestamp::from_micros(9)) });
+    chunk.envelopes.push(Envelope { key, headers, timestamp_millis: Some(9) });
     let all = "{\"n\":\"2\",\"\u{fffd}\":null}".as_bytes();
-    let beside = [Value::Blob(b" k"), Value::Integer(2), Value::Blob(all), Value::Integer(9)];
+    let beside = [Value::Blob(b" k"), Value::Integer(2), Value::Blob(all), Value::Integer(9_000)];
     assert_eq!(row(&decoder.decode(&chunk), 0), [&beside[..], &origin].concat());
 }
 

@@ -63,7 +63,7 @@ impl FileReader {
         }
         self.pending_error = framed.err();
         self.mean_record_bytes = (consumed / chunk.records.len()).max(1);
-        chunk.data = self.buffer.take(consumed, self.capacity(max_records));
+        chunk.data = crate::ChunkData::Owned(self.buffer.take(consumed, self.capacity(max_records)));
         Ok(Some(chunk))
     }
 

@@ -14,11 +14,9 @@ mod producer;
 mod properties;
 mod reader;
 mod rebootstrap;
-mod scanner;
 mod shared;
-mod tail;
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -31,25 +29,22 @@ use rdkafka::error::KafkaError;
 pub use admin::{Admin, TopicSpec};
 use errors::ClientErrors;
 pub use group_member::{GroupMember, OffsetCommitter, RebalanceListener, Revocation};
-pub use native::{FetchError, Fetched, PartitionQueue};
+pub(super) use native::{NativeError, NativeItem, NativeQueue, NativeRecord};
 pub(super) use partition::is_recreated;
 pub use partition::{Header, Isolation, KeyValue, Message, Outgoing, TopicPartition};
 pub use producer::{Producer, TooLarge, Written};
-use properties::canonical_name;
+pub(super) use properties::canonical_name;
 pub use reader::KafkaReader;
 use rebootstrap::Rebootstrapping;
-pub use scanner::{ReadDenied, Scanner, Visitor};
 use shared::SharedClients;
-pub use tail::{Tail, TailRecord};
+
+use super::fetch::FetchBuffers;
 
 /// The timeout of one request to a broker.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The shortest pause before a request is retried, such as one about a topic that was just created.
 const MIN_RETRY_BACKOFF: Duration = Duration::from_millis(3);
-
-/// For the readers of internal topics, whose records are large and few.
-const LARGE_FETCHES: (&str, &str) = ("max.partition.fetch.bytes", "1048576");
 
 /// A Kafka cluster's address, and the user's properties for the clients that connect to it.
 #[derive(Clone)]
@@ -59,6 +54,9 @@ pub struct Brokers {
     pub properties: IndexMap<String, String>,
     /// The replication factor of the topics that streamhost creates, if the manifest sets one.
     pub replicas: Option<u16>,
+    /// The memory budget that all consumers of these brokers share.
+    pub fetch_buffers: Arc<FetchBuffers>,
+    fallback_notice: Arc<Once>,
     committed_readers: SharedClients<KafkaReader>,
     uncommitted_readers: SharedClients<KafkaReader>,
     admins: SharedClients<Admin>,
@@ -70,6 +68,8 @@ impl Brokers {
             hosts,
             properties,
             replicas,
+            fetch_buffers: Arc::default(),
+            fallback_notice: Arc::new(Once::new()),
             committed_readers: SharedClients::default(),
             uncommitted_readers: SharedClients::default(),
             admins: SharedClients::default(),
@@ -84,6 +84,11 @@ impl Brokers {
             Isolation::ReadUncommitted => &self.uncommitted_readers,
         };
         readers.get_or_create(&self.properties, || self.reader("streamhost", &[isolation.property()]))
+    }
+
+    /// Tells the user, once, that librdkafka does some of the reading.
+    pub(super) fn note_fallback(&self, reason: &str) {
+        self.fallback_notice.call_once(|| tracing::info!("reading with librdkafka, which is slower, because {reason}"));
     }
 
     /// An admin client, which all clones with the same properties share.
@@ -147,6 +152,7 @@ impl Brokers {
             ("enable.auto.offset.store", "false"),
             ("enable.partition.eof", "true"),
             ("auto.offset.reset", "error"),
+            ("check.crcs", "true"),
         ];
         let config = self.config(&defaults, &[&always, fixed].concat());
         Ok(KafkaReader { consumer: self.consumer(&config, ClientErrors::default())?, hosts: self.hosts.clone() })

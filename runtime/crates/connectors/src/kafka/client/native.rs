@@ -13,12 +13,12 @@ use rdkafka::client::Client;
 use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::types::RDKafkaRespErr;
 
-use super::{Header, Message, TIMEOUT};
+use super::TIMEOUT;
 
 const NO_ERROR: RDKafkaRespErr = RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR;
 
 /// The fetch queue of one partition. It must be dropped before the client that it was split from.
-pub struct PartitionQueue {
+pub struct NativeQueue {
     queue: NonNull<rd::rd_kafka_queue_t>,
     /// The buffer that [`Self::consume`] reuses for each batch.
     messages: Vec<*mut rd::rd_kafka_message_t>,
@@ -27,34 +27,26 @@ pub struct PartitionQueue {
 }
 
 // SAFETY: librdkafka's queues may be used from any thread, and `messages` is empty between calls.
-unsafe impl Send for PartitionQueue {}
+unsafe impl Send for NativeQueue {}
 
 /// One item from a partition's queue.
-pub enum Fetched<'a> {
-    Record(Record<'a>),
+pub enum NativeItem<'a> {
+    Record(NativeRecord<'a>),
     /// The consumer has reached the end of the partition, which is at this offset.
     End(i64),
-    Error(FetchError),
+    Error(NativeError),
 }
 
 /// An error that librdkafka reports for one partition.
-pub struct FetchError {
+pub struct NativeError {
     pub code: RDKafkaErrorCode,
     /// The offset of the record batch that caused the error, if one did.
     pub offset: i64,
     pub reason: String,
 }
 
-impl FetchError {
-    /// Whether a record batch could not be read. librdkafka may skip that batch and continue with the next.
-    pub fn leaves_gap(&self) -> bool {
-        use RDKafkaErrorCode::{BadCompression, BadMessage, NotImplemented};
-        matches!(self.code, BadCompression | BadMessage | NotImplemented)
-    }
-}
-
-/// A record that is borrowed from librdkafka. [`Self::to_message`] makes an owned copy.
-pub struct Record<'a>(&'a rd::rd_kafka_message_t);
+/// A record that is borrowed from librdkafka.
+pub struct NativeRecord<'a>(&'a rd::rd_kafka_message_t);
 
 /// Called by librdkafka when a queue stops being empty.
 ///
@@ -75,7 +67,7 @@ unsafe fn bytes<'a>(start: *const c_void, len: usize) -> Option<&'a [u8]> {
     Some(unsafe { std::slice::from_raw_parts(start.cast(), len) })
 }
 
-impl PartitionQueue {
+impl NativeQueue {
     /// Detaches a partition's queue from the client's main queue. `wake` is signalled when the queue stops being empty.
     ///
     /// Call this before assigning the partition, or its first records would go to the main queue.
@@ -103,7 +95,7 @@ impl PartitionQueue {
     }
 
     /// Visits up to `max_messages` queued items without blocking, and returns how many it visited.
-    pub fn consume(&mut self, max_messages: usize, mut visit: impl FnMut(Fetched<'_>)) -> usize {
+    pub fn consume(&mut self, max_messages: usize, mut visit: impl FnMut(NativeItem<'_>)) -> usize {
         self.messages.resize(max_messages, ptr::null_mut());
         // SAFETY: the queue is ours, and `messages` has room for `max_messages` pointers.
         let count = unsafe {
@@ -115,12 +107,12 @@ impl PartitionQueue {
             // SAFETY: librdkafka gave us this message, and it lives until it is destroyed below.
             let message = unsafe { &*pointer };
             visit(match message.err {
-                NO_ERROR => Fetched::Record(Record(message)),
-                RDKafkaRespErr::RD_KAFKA_RESP_ERR__PARTITION_EOF => Fetched::End(message.offset),
-                code => Fetched::Error(FetchError {
+                NO_ERROR => NativeItem::Record(NativeRecord(message)),
+                RDKafkaRespErr::RD_KAFKA_RESP_ERR__PARTITION_EOF => NativeItem::End(message.offset),
+                code => NativeItem::Error(NativeError {
                     code: code.into(),
                     offset: message.offset,
-                    reason: String::from_utf8_lossy(Record(message).value().unwrap_or_default()).into(),
+                    reason: String::from_utf8_lossy(NativeRecord(message).value().unwrap_or_default()).into(),
                 }),
             });
             // SAFETY: the message is ours, and `visit` cannot have kept a borrow of it.
@@ -130,7 +122,7 @@ impl PartitionQueue {
     }
 }
 
-impl Drop for PartitionQueue {
+impl Drop for NativeQueue {
     fn drop(&mut self) {
         // SAFETY: the queue is ours, and is not used again.
         unsafe {
@@ -140,7 +132,7 @@ impl Drop for PartitionQueue {
     }
 }
 
-impl<'a> Record<'a> {
+impl<'a> NativeRecord<'a> {
     pub fn offset(&self) -> i64 {
         self.0.offset
     }
@@ -166,21 +158,6 @@ impl<'a> Record<'a> {
         // SAFETY: the message is alive.
         let epoch = unsafe { rd::rd_kafka_message_leader_epoch(self.0) };
         (epoch >= 0).then_some(epoch)
-    }
-
-    pub fn to_message(&self) -> Message {
-        let header = |(name, value): (&[u8], Option<&[u8]>)| Header {
-            name: String::from_utf8_lossy(name).into_owned(),
-            value: value.map(Vec::from),
-        };
-        Message {
-            offset: self.offset(),
-            leader_epoch: self.leader_epoch(),
-            timestamp_millis: self.timestamp_millis(),
-            key: self.key().map(Vec::from),
-            value: self.value().map(Vec::from),
-            headers: self.headers().map(header).collect(),
-        }
     }
 
     /// Each header's name and value.

@@ -14,7 +14,7 @@ use rdkafka::{ClientContext, Offset, TopicPartitionList};
 use streamhost_common::Unreachable;
 
 use super::native::topic_id;
-use super::{ClientErrors, MIN_RETRY_BACKOFF, PartitionQueue, Rebootstrapping, TIMEOUT, TopicPartition};
+use super::{ClientErrors, MIN_RETRY_BACKOFF, NativeQueue, Rebootstrapping, TIMEOUT, TopicPartition};
 
 /// The short timeout of the first request for offsets, which may have gone to a leader that is down.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
@@ -171,12 +171,18 @@ impl KafkaReader {
     }
 
     /// Starts fetching a partition into a queue of its own. `wake` is signalled when that queue stops being empty.
-    pub fn assign(&self, topic: &str, partition: i32, offset: i64, wake: Sender<()>) -> Result<PartitionQueue> {
-        let mut queue = PartitionQueue::split(self.consumer.client(), topic, partition, wake)?;
+    pub(in crate::kafka) fn assign(
+        &self,
+        partition: &TopicPartition,
+        offset: i64,
+        wake: Sender<()>,
+    ) -> Result<NativeQueue> {
+        let TopicPartition { topic, partition } = partition;
+        let mut queue = NativeQueue::split(self.consumer.client(), topic, *partition, wake)?;
         // The queue may still hold what was fetched under an earlier assignment, from another offset.
         while queue.consume(256, |_| ()) > 0 {}
         let mut assignment = TopicPartitionList::new();
-        assignment.add_partition_offset(topic, partition, Offset::Offset(offset))?;
+        assignment.add_partition_offset(topic, *partition, Offset::Offset(offset))?;
         self.consumer.incremental_assign(&assignment)?;
         Ok(queue)
     }

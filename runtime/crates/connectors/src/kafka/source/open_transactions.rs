@@ -25,8 +25,8 @@ pub struct OpenTransactions {
 }
 
 impl OpenTransactions {
-    /// Warns of each partition that a transaction has blocked for long, in a run with no end. `reader` must be the one
-    /// that fetches the topic.
+    /// Warns of each partition that a transaction has blocked for long, in a run with no end. `reader` must have the
+    /// isolation level under which the topic is fetched.
     pub fn warn_of_stalls(
         &mut self,
         reader: &KafkaReader,

@@ -1,18 +1,14 @@
-//! Copies the records that have been fetched from one partition into a chunk. This is the source's per-record loop.
+//! Hands over the records that have been fetched from one partition as chunks, and keeps the partition's position.
 
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use streamhost_common::sync::lock;
 use streamhost_data::RecordFingerprint;
-use streamhost_data::time::Timestamp;
-use streamhost_formats::{Chunk, Envelope, Record, RecordLayout};
+use streamhost_formats::{Chunk, ChunkData, RecordLayout};
 
-use crate::kafka::{FetchError, Fetched, PartitionQueue};
-use crate::source::{CHUNK_BYTES, PartitionReader, Position};
-
-/// How many records are consumed between two checks of a chunk's size.
-const RECORDS_PER_CONSUME: usize = 256;
+use crate::kafka::consumer::{FetchError, Fetched, PartitionQueue, Records};
+use crate::source::{PartitionReader, Position};
 
 /// The fetch queue of one partition, and how far it has been read.
 pub struct FetchedPartition {
@@ -23,93 +19,63 @@ pub struct FetchedPartition {
     pub stop: i64,
     pub position: Position,
     pub layout: Arc<RecordLayout>,
-    /// Whether any declared field comes from outside the record's value.
-    pub wants_envelopes: bool,
     /// An error that the source has yet to deal with. Nothing is read meanwhile.
     pub failure: Option<FetchError>,
 }
 
 impl PartitionReader for Arc<Mutex<FetchedPartition>> {
     fn read(&mut self, max_records: usize) -> Result<Option<Chunk>> {
-        let mut partition = lock(self);
-        let mut chunk = Chunk::new(partition.id, partition.layout.clone());
-        if partition.failure.is_none() {
-            partition.failure = partition.fill(&mut chunk, max_records).err();
-        }
-        Ok((!chunk.records.is_empty()).then_some(chunk))
+        Ok(lock(self).read(max_records))
     }
 }
 
 impl FetchedPartition {
-    /// Fills an empty chunk with up to `max_records` records without blocking, and advances the position past them.
-    ///
-    /// After an error, `chunk` and the position still account for the records that were read.
-    fn fill(&mut self, chunk: &mut Chunk, max_records: usize) -> Result<(), FetchError> {
+    fn read(&mut self, max_records: usize) -> Option<Chunk> {
+        let mut chunk = None;
+        while chunk.is_none() && self.failure.is_none() && !self.position.finished {
+            match self.queue.read(max_records)? {
+                Fetched::Records(run) => chunk = Some(self.chunk_of(run)),
+                Fetched::SkippedTo(_) => {}
+                Fetched::End(_) => self.position.backlog = false,
+                Fetched::Error(error) => self.failure = Some(error),
+            }
+            self.follow_queue();
+        }
+        chunk
+    }
+
+    /// Skips the records before `offset`.
+    pub fn skip_to(&mut self, offset: i64) -> Result<()> {
+        self.queue.seek(offset.min(self.stop))?;
+        self.position.last_record = None;
+        self.follow_queue();
+        Ok(())
+    }
+
+    fn follow_queue(&mut self) {
+        self.position.next = self.queue.next_offset();
+        self.position.finished = self.position.next >= self.stop;
+        if self.position.finished {
+            self.position.backlog = false;
+        }
+    }
+
+    fn chunk_of(&mut self, run: Records) -> Chunk {
         let position = &mut self.position;
-        let wants_envelopes = self.wants_envelopes;
-        let stop = self.stop;
-        let mut failure: Option<FetchError> = None;
-        let mut last_record = None;
-        let mut highest_timestamp_millis = position.last_record.and_then(|record| record.highest_timestamp_millis);
-        while chunk.records.len() < max_records
-            && chunk.data.len() < CHUNK_BYTES
-            && !position.finished
-            && failure.is_none()
-        {
-            let wanted = RECORDS_PER_CONSUME.min(max_records - chunk.records.len());
-            let consumed = self.queue.consume(wanted, |fetched| match fetched {
-                // The position must not advance past records that could not be read.
-                _ if failure.as_ref().is_some_and(FetchError::leaves_gap) => {}
-                Fetched::Record(record) if record.offset() < position.next => {}
-                Fetched::Record(record) if record.offset() >= stop => position.next = position.next.max(stop),
-                Fetched::Record(record) => {
-                    let value = record.value().map(|value| chunk.append(value));
-                    chunk.records.push(Record { offset: record.offset(), value });
-                    let timestamp_millis = record.timestamp_millis();
-                    if wants_envelopes {
-                        let key = record.key().map(|key| chunk.append(key));
-                        let headers = record
-                            .headers()
-                            .map(|(name, value)| (chunk.append(name), value.map(|value| chunk.append(value))))
-                            .collect();
-                        let timestamp = timestamp_millis.map(Timestamp::from_millis);
-                        chunk.envelopes.push(Envelope { key, headers, timestamp });
-                    }
-                    highest_timestamp_millis = highest_timestamp_millis.max(timestamp_millis);
-                    // Only the last record's value is hashed, after the loop.
-                    last_record = Some(RecordFingerprint {
-                        offset: record.offset(),
-                        leader_epoch: record.leader_epoch(),
-                        timestamp_millis,
-                        highest_timestamp_millis,
-                        value_hash: 0,
-                    });
-                    position.next = record.offset() + 1;
-                    position.backlog = true;
-                    position.empty_at = None;
-                }
-                // This is also how the position gets past transaction markers and aborted records.
-                Fetched::End(end) => {
-                    position.next = position.next.max(end.min(stop));
-                    position.backlog = false;
-                }
-                Fetched::Error(error) => failure = Some(error),
-            });
-            position.finished = position.next >= stop;
-            if position.finished {
-                position.backlog = false;
-            }
-            if consumed == 0 {
-                break;
-            }
-            if consumed == RECORDS_PER_CONSUME {
-                // More records are probably queued, so make room for a full chunk at once.
-                chunk.data.reserve((CHUNK_BYTES + CHUNK_BYTES / 4).saturating_sub(chunk.data.len()));
-            }
+        position.backlog = true;
+        position.empty_at = None;
+        if let Some(last) = run.records.last() {
+            let earlier_highest = position.last_record.and_then(|record| record.highest_timestamp_millis);
+            let fingerprint = RecordFingerprint {
+                offset: last.offset,
+                leader_epoch: run.leader_epoch,
+                timestamp_millis: run.last_timestamp_millis,
+                highest_timestamp_millis: earlier_highest.max(run.highest_timestamp_millis),
+                value_hash: 0,
+            };
+            position.last_record = Some(fingerprint.with_value(last.value.as_ref().map(|value| run.bytes(value))));
         }
-        if let Some(record) = last_record {
-            position.last_record = Some(record.with_value(chunk.value(chunk.records.len() - 1)));
-        }
-        failure.map_or(Ok(()), Err)
+        let Records { data, records, envelopes, .. } = run;
+        Chunk { data: ChunkData::Shared(data), records, envelopes, ..Chunk::new(self.id, self.layout.clone()) }
     }
 }

@@ -1,20 +1,17 @@
 //! The Kafka clients with which one topic is read.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI32, Ordering};
 
 use anyhow::Result;
 
 use super::Probe;
-use crate::kafka::{Brokers, Isolation, KafkaReader};
+use crate::kafka::{Brokers, Consumer, Isolation, KafkaReader};
 
-/// The clients of one topic, for sources that each read a single partition of it, as the tasks of a cluster do.
+/// The clients of one topic. The tasks of a cluster, which each read a single partition, share them.
 pub struct TopicClients {
     pub topic: String,
-    fetcher: Arc<KafkaReader>,
-    /// How many partitions the fetcher's metadata has.
-    known_partitions: AtomicI32,
-    /// Answers queries about offsets, under the same isolation level as the fetcher.
+    pub(super) consumer: Consumer,
+    /// Answers queries about offsets, under the same isolation level as the consumer.
     pub offset_reader: Arc<KafkaReader>,
     pub probe: Probe,
 }
@@ -27,21 +24,19 @@ impl TopicClients {
             Some(level) if level.eq_ignore_ascii_case(uncommitted) => Isolation::ReadUncommitted,
             _ => Isolation::ReadCommitted,
         };
-        Ok(Self {
-            topic: topic.into(),
-            fetcher: Arc::new(brokers.reader("streamhost", &[])?),
-            known_partitions: AtomicI32::new(0),
-            offset_reader: brokers.offset_reader(isolation)?,
-            probe: Probe::start(brokers, topic)?,
-        })
+        // librdkafka's client comes first, because it gives the best message for a property that is wrong.
+        let offset_reader = brokers.offset_reader(isolation)?;
+        let consumer = Consumer::new(brokers, isolation)?;
+        Ok(Self { topic: topic.into(), consumer, offset_reader, probe: Probe::start(brokers, topic)? })
     }
 
-    /// The consumer that fetches records, with metadata that is new enough to have this partition.
-    pub(super) fn fetcher_for(&self, partition: i32) -> Result<Arc<KafkaReader>> {
-        if partition >= self.known_partitions.load(Ordering::Relaxed) {
-            let partitions = self.fetcher.partition_count(&self.topic)?.unwrap_or(0);
-            self.known_partitions.store(partitions, Ordering::Relaxed);
+    /// The same clients, with a subscription of their own to the probe.
+    pub(super) fn share(&self) -> Self {
+        Self {
+            topic: self.topic.clone(),
+            consumer: self.consumer.clone(),
+            offset_reader: self.offset_reader.clone(),
+            probe: self.probe.subscribe(),
         }
-        Ok(self.fetcher.clone())
     }
 }

@@ -1,7 +1,7 @@
 //! Reads one Kafka topic.
 //!
 //! Each partition is fetched into a queue of its own, so that the engine can leave a partition unread while others
-//! catch up. A [`Probe`] supplies the end offsets, and reveals new partitions and outages.
+//! catch up. A [`super::Probe`] supplies the end offsets, and reveals new partitions and outages.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -9,7 +9,6 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Result, bail};
 use crossbeam_channel::{Receiver, Sender};
 use rdkafka::Offset;
-use rdkafka::error::RDKafkaErrorCode as Code;
 use streamhost_common::sync::lock;
 use streamhost_common::text::size;
 use streamhost_data::time::Duration;
@@ -20,20 +19,20 @@ use super::group_offsets::GroupOffsets;
 use super::open_transactions::{OpenTransactions, warn_of_early_stops};
 use super::partition_reader::FetchedPartition;
 use super::start_offsets::{PartitionStart, StartOffsets, out_of_range_error, recreated_error};
-use super::{Probe, ProbeResult, Topic, TopicOptions};
+use super::{ProbeResult, Topic, TopicClients, TopicOptions};
 use crate::kafka::client::is_recreated;
-use crate::kafka::{Brokers, FetchError, KafkaReader, ReadDenied, TopicPartition};
+use crate::kafka::consumer::{Assignment, FetchError};
+use crate::kafka::{Brokers, ReadDenied, TopicPartition};
 use crate::source::{PartitionReader, Position, Source};
 
-/// The property that limits what a compressed batch may expand to, and librdkafka's default for it.
+/// The property that limits what a compressed batch may expand to, and its default.
 const BATCH_LIMIT: &str = "receive.message.max.bytes";
 const DEFAULT_BATCH_LIMIT_BYTES: u64 = 100_000_000;
 
 /// A source that reads one topic, under Kafka's own partition numbers.
 pub struct TopicSource {
-    /// Declared before `reader`, because the partitions' queues must be dropped before their client.
     partitions: BTreeMap<i32, Arc<Mutex<FetchedPartition>>>,
-    reader: Arc<KafkaReader>,
+    clients: TopicClients,
     name: String,
     /// The topic's index among those of its source, which goes into the number of each chunk's partition.
     index: usize,
@@ -46,10 +45,9 @@ pub struct TopicSource {
     skip_missing: bool,
     /// The most that a batch of records may expand to.
     batch_limit_bytes: u64,
-    /// Whether other sources read the topic's other partitions, with the same consumer.
-    shares_reader: bool,
+    /// Whether to read the partitions that the topic gains.
+    discovers_partitions: bool,
     group: Option<GroupOffsets>,
-    probe: Probe,
     open_transactions: OpenTransactions,
     /// Signalled by each partition's queue when it stops being empty.
     wake: Sender<()>,
@@ -80,19 +78,15 @@ impl TopicSource {
         let name = &topic.name;
         let (own_wake, woken) = crossbeam_channel::bounded(1);
         let wake = options.only.map_or(own_wake, |only| only.wake.clone());
-        let reader = match options.only {
-            Some(only) => only.clients.fetcher_for(only.partition)?,
-            None => Arc::new(brokers.reader(options.group.unwrap_or("streamhost"), &[])?),
+        let clients = match options.only {
+            Some(only) => only.clients.share(),
+            None => TopicClients::new(&brokers, name)?,
         };
-        let offset_reader = options.only.map_or(&reader, |only| &only.clients.offset_reader);
+        let offset_reader = &clients.offset_reader;
         let StartOffsets { topic_id, partitions: starts } =
             StartOffsets::find(&brokers, offset_reader, topic, options)?;
-        let probe = match options.only {
-            Some(only) => only.clients.probe.subscribe(),
-            None => Probe::start(&brokers, name)?,
-        };
         if options.until_end
-            && let Some(answer) = probe.first_answer()
+            && let Some(answer) = clients.probe.first_answer()
         {
             warn_of_early_stops(offset_reader, name, starts.iter().map(|start| (start.partition, start.end)), &answer);
         }
@@ -103,7 +97,7 @@ impl TopicSource {
         };
         let mut source = Self {
             partitions: BTreeMap::new(),
-            reader,
+            clients,
             name: name.clone(),
             index,
             topic_id,
@@ -113,9 +107,8 @@ impl TopicSource {
             until_end: options.until_end,
             skip_missing: options.skip_missing,
             batch_limit_bytes: batch_limit.unwrap_or(DEFAULT_BATCH_LIMIT_BYTES),
-            shares_reader: options.only.is_some(),
+            discovers_partitions: !options.until_end && options.only.is_none(),
             group,
-            probe,
             open_transactions: OpenTransactions::default(),
             wake,
             woken,
@@ -134,22 +127,21 @@ impl TopicSource {
 
     fn assign(&mut self, PartitionStart { partition, next, end, last_record }: PartitionStart) -> Result<()> {
         let stop = if self.until_end { end } else { i64::MAX };
-        // librdkafka checks for truncation after a change of leader only once it has fetched a record, so the last
-        // record is fetched again.
-        let fetch_from = last_record.map_or(next, |record| record.offset.min(next));
+        let assignment = Assignment {
+            partition: TopicPartition::new(&self.name, partition),
+            offsets: next..stop,
+            last_read: last_record.map(|record| record.offset),
+            wants_envelopes: self.wants_envelopes,
+            wake: self.wake.clone(),
+        };
         let position =
             Position { next, end: Some(end), backlog: next < end, empty_at: None, finished: next >= stop, last_record };
-        self.fetch(partition, fetch_from, stop, position)
-    }
-
-    fn fetch(&mut self, partition: i32, from: i64, stop: i64, position: Position) -> Result<()> {
         let fetched = FetchedPartition {
             id: Origin { topic: self.index, partition }.pack(),
-            queue: self.reader.assign(&self.name, partition, from, self.wake.clone())?,
+            queue: self.clients.consumer.assign(assignment)?,
             stop,
             position,
             layout: self.layout.clone(),
-            wants_envelopes: self.wants_envelopes,
             failure: None,
         };
         self.partitions.insert(partition, Arc::new(Mutex::new(fetched)));
@@ -157,48 +149,41 @@ impl TopicSource {
         Ok(())
     }
 
-    fn handle_fetch_error(&mut self, partition: i32, next: i64, failure: FetchError) -> Result<()> {
+    fn handle_fetch_error(&self, partition: i32, fetched: &mut FetchedPartition, failure: FetchError) -> Result<()> {
         let topic = &self.name;
-        let reason = &failure.reason;
-        match failure.code {
-            Code::AutoOffsetReset | Code::OffsetOutOfRange | Code::LogTruncation => {
-                let current_id = self.reader.topic_id(topic);
-                if is_recreated(self.topic_id.as_deref(), current_id.as_deref()) {
+        let place = TopicPartition::new(topic, partition);
+        let next = fetched.position.next;
+        match failure {
+            FetchError::OffsetGone => {
+                let reader = &self.clients.offset_reader;
+                if is_recreated(self.topic_id.as_deref(), reader.topic_id(topic).as_deref()) {
                     return Err(recreated_error(topic));
                 }
-                let log_start = self.reader.offset_range(topic, partition)?.start;
+                let log_start = reader.offset_range(topic, partition)?.start;
                 Err(out_of_range_error(topic, partition, next, log_start))
             }
-            Code::TopicAuthorizationFailed => bail!(ReadDenied(topic.clone())),
-            Code::BadCompression => self.handle_bad_compression(partition, next.max(failure.offset), reason),
-            _ if failure.leaves_gap() => {
-                bail!("cannot read partition {partition} of {topic} at offset {next}: {reason}")
+            FetchError::Denied => bail!(ReadDenied(topic.clone())),
+            FetchError::BadBatch { offset, .. } if self.skip_missing => {
+                let offset = offset.max(next);
+                tracing::warn!("continuing without offset {offset} of {place}, whose batch cannot be read");
+                fetched.skip_to(offset + 1)
             }
-            _ => {
-                tracing::warn!("partition {partition} of {topic}: {reason}");
+            FetchError::BadBatch { offset, reason } => bail!(
+                "cannot read {place} at offset {}: its batch is damaged, or expands to more than the limit of {} \
+                 ({reason}). Either raise `{BATCH_LIMIT}` in the source's `kafka.properties`, or run with \
+                 --skip-missing to go on without that batch",
+                offset.max(next),
+                size(self.batch_limit_bytes)
+            ),
+            FetchError::Unsupported(reason) => bail!("cannot read {place} at offset {next}: {reason}"),
+            FetchError::Transient(reason) => {
+                // During an outage that the probe has noticed, its warning speaks for all partitions.
+                if self.last_error.is_none() {
+                    tracing::warn!("{place}: {reason}");
+                }
                 Ok(())
             }
         }
-    }
-
-    /// Fails at a batch that cannot be decompressed. With `--skip-missing`, it skips one offset and fetches again.
-    fn handle_bad_compression(&mut self, partition: i32, offset: i64, reason: &str) -> Result<()> {
-        let place = TopicPartition::new(&self.name, partition);
-        if !self.skip_missing {
-            bail!(
-                "cannot read {place} at offset {offset}: its batch is damaged, or expands to more than the limit of {} \
-                 ({reason}). Either raise `{BATCH_LIMIT}` in the source's `kafka.properties`, or run with \
-                 --skip-missing to go on without that batch",
-                size(self.batch_limit_bytes)
-            );
-        }
-        tracing::warn!("continuing without offset {offset} of {place}, which cannot be decompressed");
-        let Some(fetched) = self.partitions.remove(&partition) else { return Ok(()) };
-        let FetchedPartition { stop, position, .. } = *lock(&fetched);
-        drop(fetched);
-        self.reader.unassign(&place)?;
-        let next = stop.min(offset + 1);
-        self.fetch(partition, next, stop, Position { next, finished: next >= stop, last_record: None, ..position })
     }
 
     /// Changes each partition's position, both where its reader has it and where the source shows it.
@@ -212,8 +197,9 @@ impl TopicSource {
 
     /// Updates the partitions' end offsets and idleness from the probe's latest result, if there is a new one.
     fn apply_probe_result(&mut self) -> Result<()> {
-        let Some(result) = self.probe.take_latest() else { return Ok(()) };
-        self.reader.poll_events();
+        let Some(result) = self.clients.probe.take_latest() else { return Ok(()) };
+        self.clients.consumer.poll_events();
+        self.clients.offset_reader.poll_events();
         let answer = match result {
             Ok(answer) => answer,
             Err(error) => {
@@ -229,8 +215,7 @@ impl TopicSource {
         if is_recreated(self.topic_id.as_deref(), answer.topic_id.as_deref()) {
             return Err(recreated_error(&self.name));
         }
-        let discovers_partitions = !self.until_end && !self.shares_reader;
-        if discovers_partitions && answer.ends.len() > self.partitions.len() {
+        if self.discovers_partitions && answer.ends.len() > self.partitions.len() {
             self.assign_new_partitions(&answer)?;
         }
         self.update_positions(|partition, position| {
@@ -239,7 +224,7 @@ impl TopicSource {
             position.empty_at = (position.next >= end).then_some(answer.asked_at);
         });
         if !self.until_end {
-            self.open_transactions.warn_of_stalls(&self.reader, &self.name, &self.positions, &answer);
+            self.open_transactions.warn_of_stalls(&self.clients.offset_reader, &self.name, &self.positions, &answer);
         }
         Ok(())
     }
@@ -247,10 +232,12 @@ impl TopicSource {
     /// Starts reading the partitions that the topic has gained. If a request fails, the next answer brings a retry.
     fn assign_new_partitions(&mut self, answer: &ProbeResult) -> Result<()> {
         // This refreshes the reader's metadata, which may not have the new partitions yet.
-        if self.reader.partition_count(&self.name).is_err() {
+        if self.clients.offset_reader.partition_count(&self.name).is_err() {
             return Ok(());
         }
-        let Ok(log_starts) = self.reader.offsets(&self.name, answer.ends.len() as i32, Offset::Beginning) else {
+        let Ok(log_starts) =
+            self.clients.offset_reader.offsets(&self.name, answer.ends.len() as i32, Offset::Beginning)
+        else {
             return Ok(());
         };
         for (next, &end) in log_starts.into_iter().zip(&answer.ends).skip(self.partitions.len()) {
@@ -259,14 +246,6 @@ impl TopicSource {
             self.assign(PartitionStart { partition, next, end, last_record: None })?;
         }
         Ok(())
-    }
-}
-
-impl Drop for TopicSource {
-    fn drop(&mut self) {
-        for partition in self.partitions.keys().filter(|_| self.shares_reader) {
-            let _ = self.reader.unassign(&TopicPartition::new(&self.name, *partition));
-        }
     }
 }
 
@@ -281,14 +260,12 @@ impl Source for TopicSource {
     }
 
     fn refresh(&mut self) -> Result<()> {
-        let mut failures = Vec::new();
         for (&partition, fetched) in &self.partitions {
             let mut fetched = lock(fetched);
+            if let Some(failure) = fetched.failure.take() {
+                self.handle_fetch_error(partition, &mut fetched, failure)?;
+            }
             self.positions.insert(partition, fetched.position);
-            failures.extend(fetched.failure.take().map(|failure| (partition, failure)));
-        }
-        for (partition, failure) in failures {
-            self.handle_fetch_error(partition, self.positions[&partition].next, failure)?;
         }
         self.apply_probe_result()
     }
