@@ -26,6 +26,7 @@ mod layout;
 mod log;
 pub mod raw;
 mod settings;
+mod short;
 mod state;
 #[expect(missing_docs, reason = "only the macros reach these items, apart from `Row`")]
 mod typed;

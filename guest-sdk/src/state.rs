@@ -10,10 +10,34 @@ use crate::Result;
 /// Stands for a value that postcard writes as nothing, such as a struct with no fields.
 const PADDING: u8 = 0;
 
+/// Lets postcard append to a buffer.
+struct Appender<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Appender<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        crate::short::extend(self.0, bytes);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
+}
+
 /// Appends the encoding of a state, which is at least one byte, to `bytes`.
+#[inline]
 pub fn encode_state<S: Serialize>(state: &S, bytes: &mut Vec<u8>) -> Result<()> {
     let start = bytes.len();
-    postcard::to_io(state, &mut *bytes)
+    postcard::serialize_with_flavor(state, Appender(bytes))
         .map_err(|error| format!("cannot encode the state `{}`: {error}", type_name::<S>()))?;
     if bytes.len() == start {
         bytes.push(PADDING);
@@ -22,18 +46,22 @@ pub fn encode_state<S: Serialize>(state: &S, bytes: &mut Vec<u8>) -> Result<()> 
 }
 
 /// Reads what [`Packed::push_state`](crate::raw::Packed::push_state) wrote. Bytes left over are an error, as they mean that the type is another.
+#[inline(always)]
 pub fn decode_state<S: DeserializeOwned>(bytes: &[u8]) -> Result<S> {
-    let cause = match postcard::take_from_bytes(bytes) {
-        Ok((state, rest)) if rest.is_empty() || bytes == [PADDING] => return Ok(state),
-        Ok((_, rest)) => format!("{} left over", rest.len()),
+    match postcard::take_from_bytes(bytes) {
+        Ok((state, rest)) if rest.is_empty() || bytes == [PADDING] => Ok(state),
+        outcome => Err(not_a_state(type_name::<S>(), bytes, outcome.map(|(_, rest)| rest)).into()),
+    }
+}
+
+/// `outcome` is the bytes that were left over, or postcard's error.
+#[cold]
+fn not_a_state(type_name: &str, bytes: &[u8], outcome: postcard::Result<&[u8]>) -> String {
+    let cause = match outcome {
+        Ok(rest) => format!("{} left over", rest.len()),
         Err(error) => error.to_string().to_lowercase(),
     };
-    Err(format!(
-        "expected a state of type `{}`, found {} bytes that are not one: {cause}",
-        type_name::<S>(),
-        bytes.len()
-    )
-    .into())
+    format!("expected a state of type `{type_name}`, found {} bytes that are not one: {cause}", bytes.len())
 }
 
 /// A state that another version of the plugin stored. A `migrate` function is given one.

@@ -129,13 +129,14 @@ impl Packed {
     }
 
     /// Appends an item.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, item: &[u8]) {
-        self.data.extend_from_slice(item);
+        crate::short::extend(&mut self.data, item);
         self.end_item();
     }
 
     /// Appends a state, for [`decode_state`](super::decode_state) to read.
+    #[inline]
     pub fn push_state<S: serde::Serialize>(&mut self, state: &S) -> Result<()> {
         let start = self.data.len();
         crate::state::encode_state(state, &mut self.data).inspect_err(|_| self.data.truncate(start))?;

@@ -18,9 +18,10 @@ impl Builder {
                 ColumnType::Integer | ColumnType::Time => Values::Integers(Vec::with_capacity(capacity)),
                 ColumnType::Float => Values::Floats(Vec::with_capacity(capacity)),
                 ColumnType::Boolean => Values::Booleans(Vec::with_capacity(capacity)),
-                ColumnType::Text | ColumnType::Bytes => {
-                    Values::Blobs(Packed { ends: Vec::with_capacity(capacity), data: Vec::new() })
-                }
+                ColumnType::Text | ColumnType::Bytes => Values::Blobs(Packed {
+                    ends: Vec::with_capacity(capacity),
+                    data: Vec::with_capacity(16 * capacity),
+                }),
             };
             (column_type, Column { nulls: Vec::new(), values })
         });

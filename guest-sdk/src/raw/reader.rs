@@ -79,7 +79,10 @@ impl<'a> Reader<'a> {
 /// Returns the number of items.
 fn check_ends(values: &Packed) -> Result<usize> {
     let size = values.data.len();
-    if !values.ends.is_sorted() || values.ends.last().is_some_and(|&end| end as usize > size) {
+    // With no early exit, the comparisons are vectorized.
+    let is_sorted =
+        values.ends.iter().zip(values.ends.iter().skip(1)).fold(true, |all, (start, end)| all & (start <= end));
+    if !is_sorted || values.ends.last().is_some_and(|&end| end as usize > size) {
         return Err(format!("expected offsets that rise to at most {size}, found one out of place").into());
     }
     Ok(values.len())
@@ -87,6 +90,9 @@ fn check_ends(values: &Packed) -> Result<usize> {
 
 fn check_text(values: &Packed) -> Result<&str> {
     let text = str::from_utf8(&values.data).map_err(|error| format!("expected UTF-8, found an {error}"))?;
+    if text.is_ascii() {
+        return Ok(text);
+    }
     match values.ends.iter().position(|&end| !text.is_char_boundary(end as usize)) {
         Some(row) => Err(format!("expected UTF-8, found that row {row} ends inside a character").into()),
         None => Ok(text),

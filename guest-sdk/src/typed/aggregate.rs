@@ -26,7 +26,7 @@ pub fn add<'batch, S: Default + Serialize, In: ReadRow<'batch>>(
         }
     }
 
-    let mut states = Packed { ends: Vec::with_capacity(partials.len()), data: Vec::new() };
+    let mut states = Packed { ends: Vec::with_capacity(partials.len()), data: Vec::with_capacity(8 * partials.len()) };
     for partial in &partials {
         match partial {
             Some(state) => states.push_state(state)?,
@@ -42,7 +42,7 @@ pub fn merge<S: Serialize + DeserializeOwned>(
     runs: &[u32],
     merge: impl Fn(&mut S, S),
 ) -> Result<Packed> {
-    let mut merged = Packed { ends: Vec::with_capacity(runs.len()), data: Vec::new() };
+    let mut merged = Packed { ends: Vec::with_capacity(runs.len()), data: Vec::with_capacity(states.data.len()) };
     for_each_run(states, runs, merge, |state| merged.push_state(&state))?;
     Ok(merged)
 }
