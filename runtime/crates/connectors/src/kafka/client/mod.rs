@@ -15,6 +15,7 @@ mod properties;
 mod reader;
 mod rebootstrap;
 mod shared;
+mod wave;
 
 use std::sync::{Arc, Once};
 use std::time::Duration;

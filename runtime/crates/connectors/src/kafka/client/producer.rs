@@ -16,6 +16,7 @@ use streamhost_common::Unreachable;
 use streamhost_common::sync::lock;
 
 use super::produce_batch::produce_batch;
+use super::wave::Wave;
 use super::{
     Brokers, ClientErrors, KeyValue, Outgoing, Rebootstrapping, TIMEOUT, TopicPartition, config_error, native,
 };
@@ -83,6 +84,7 @@ impl ProducerContext for DeliveryReports {
 pub struct Producer {
     pub client: Rebootstrapping<BaseProducer<DeliveryReports>>,
     transactional_id: Option<String>,
+    wave: Mutex<Wave>,
 }
 
 fn code_of(error: &KafkaError) -> Option<Code> {
@@ -135,7 +137,8 @@ impl Producer {
         let reports = [("delivery.report.only.error", if transactional_id.is_some() { "false" } else { "true" })];
         let config = brokers.config(&[&common, defaults].concat(), &[&reports, fixed].concat());
         let client = config.create_with_context(DeliveryReports::default()).map_err(config_error)?;
-        Ok(Self { client: Rebootstrapping::new(client, BaseProducer::client, &brokers.hosts)?, transactional_id })
+        let client = Rebootstrapping::new(client, BaseProducer::client, &brokers.hosts)?;
+        Ok(Self { client, transactional_id, wave: Mutex::default() })
     }
 
     /// Fences older producers with this transactional id, and aborts the transaction that they left open.
@@ -177,16 +180,37 @@ impl Producer {
     }
 
     /// Like [`Self::send`] under the number 0 for each record, and faster.
-    pub fn send_all(&self, topic: &str, records: &[KeyValue<'_>]) {
-        for records in records.chunks(RECORDS_PER_CALL) {
-            for unsent in produce_batch(self.client.client(), topic, records) {
-                self.send(0, records[unsent].to(topic));
+    ///
+    /// librdkafka's thread spins for as long as a partition has both a request in flight and more records that are due.
+    /// So this queues one wave of records at a time, and flushes between the waves.
+    pub fn send_all(&self, topic: &str, mut records: &[KeyValue<'_>]) {
+        let mut wave = lock(&self.wave);
+        // After a failure, each further wave could only wait for its own timeout.
+        while !records.is_empty() && lock(&self.client.context().failed).is_empty() {
+            let (queued, rest) = records.split_at(wave.admit(&records[..records.len().min(RECORDS_PER_CALL)]));
+            if queued.is_empty() {
+                self.wait_for_deliveries();
+                wave.restart();
             }
+            for unsent in produce_batch(self.client.client(), topic, queued) {
+                self.send(0, queued[unsent].to(topic));
+            }
+            records = rest;
         }
+    }
+
+    /// Sizes the waves of [`Self::send_all`] for records that are spread over this many batches of this size.
+    pub fn with_waves(self, batches: usize, batch_bytes: usize) -> Self {
+        Self { wave: Mutex::new(Wave::new(batches, batch_bytes)), ..self }
     }
 
     /// Waits until every record is acknowledged or has failed, which `message.timeout.ms` bounds.
     pub fn flush(&self) {
+        self.wait_for_deliveries();
+        lock(&self.wave).restart();
+    }
+
+    fn wait_for_deliveries(&self) {
         while self.client.in_flight_count() > 0 {
             self.flush_briefly();
         }
