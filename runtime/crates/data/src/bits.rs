@@ -29,7 +29,18 @@ impl Bits {
 
     /// The indexes of the set bits, in ascending order.
     pub fn ones(&self) -> impl Iterator<Item = usize> + '_ {
-        let bytes = self.0.iter().enumerate().filter(|(_, byte)| **byte != 0);
-        bytes.flat_map(|(at, byte)| (0..8).filter(move |bit| byte >> bit & 1 == 1).map(move |bit| at * 8 + bit))
+        self.0.iter().enumerate().flat_map(|(at, byte)| {
+            let mut rest = *byte;
+            std::iter::from_fn(move || {
+                let bit = std::num::NonZero::new(rest)?.trailing_zeros() as usize;
+                rest &= rest - 1;
+                Some(at * 8 + bit)
+            })
+        })
+    }
+
+    /// How many bits are set.
+    pub fn count(&self) -> usize {
+        self.0.iter().map(|byte| byte.count_ones() as usize).sum()
     }
 }

@@ -76,6 +76,16 @@ impl Column {
         if let Self::Blobs(array) = self { Some(array) } else { None }
     }
 
+    /// The first rows, which are not copied.
+    pub fn head(&self, rows: usize) -> Self {
+        match self {
+            Self::Integers(array) => Self::Integers(array.slice(0, rows)),
+            Self::Floats(array) => Self::Floats(array.slice(0, rows)),
+            Self::Booleans(array) => Self::Booleans(array.slice(0, rows)),
+            Self::Blobs(array) => Self::Blobs(array.slice(0, rows)),
+        }
+    }
+
     /// The given rows, in the given order.
     pub fn gather(&self, rows: &[u32]) -> Self {
         fn pick<T: Copy>(values: &[T], rows: &[u32]) -> Vec<T> {
@@ -83,7 +93,8 @@ impl Column {
         }
         let pick_bits =
             |bits: &BooleanBuffer| BooleanBuffer::collect_bool(rows.len(), |index| bits.value(rows[index] as usize));
-        let nulls = self.nulls().map(|nulls| NullBuffer::new(pick_bits(nulls.inner())));
+        let nulls = self.nulls().filter(|nulls| nulls.null_count() > 0);
+        let nulls = nulls.map(|nulls| NullBuffer::new(pick_bits(nulls.inner())));
         let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
         match self {
             Self::Integers(array) => Self::Integers(Int64Array::new(pick(array.values(), rows).into(), nulls)),
@@ -153,22 +164,30 @@ pub(crate) fn append_blob(array: &LargeBinaryArray, row: usize, out: &mut Vec<u8
 }
 
 fn gather_blobs(array: &LargeBinaryArray, rows: &[u32], nulls: Option<NullBuffer>) -> LargeBinaryArray {
-    let mean_row_bytes = all_bytes(array).len() / array.len().max(1) + 1;
-    let mut bytes = Vec::with_capacity(rows.len() * mean_row_bytes + short::BLOCK_BYTES);
+    let from_offsets = array.value_offsets();
+    let from_bytes = array.value_data();
+    let mut end = 0;
     let mut offsets = Vec::with_capacity(rows.len() + 1);
     offsets.push(0);
-    for &row in rows {
-        append_blob(array, row as usize, &mut bytes);
-        offsets.push(bytes.len() as i64);
+    offsets.extend(rows.iter().map(|&row| {
+        end += from_offsets[row as usize + 1] - from_offsets[row as usize];
+        end
+    }));
+    let mut bytes = vec![0; end as usize + short::BLOCK_BYTES];
+    for (&row, place) in rows.iter().zip(offsets.windows(2)) {
+        let from = &from_bytes[from_offsets[row as usize] as usize..];
+        short::overwrite(&mut bytes[place[0] as usize..], from, (place[1] - place[0]) as usize);
     }
+    bytes.truncate(end as usize);
     LargeBinaryArray::new(OffsetBuffer::new(offsets.into()), bytes.into(), nulls)
 }
 
 /// Whether every row is valid UTF-8.
 fn is_text(array: &LargeBinaryArray) -> bool {
     let offsets = array.value_offsets();
-    simdutf8::basic::from_utf8(all_bytes(array))
-        .is_ok_and(|text| offsets.iter().all(|offset| text.is_char_boundary((offset - offsets[0]) as usize)))
+    all_bytes(array).is_ascii()
+        || simdutf8::basic::from_utf8(all_bytes(array))
+            .is_ok_and(|text| offsets.iter().all(|offset| text.is_char_boundary((offset - offsets[0]) as usize)))
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
 use crate::column::{all_bytes, append_blob};
-use crate::short::Padded;
+use crate::short::{self, Padded};
 use crate::time::{TimeWriter, Timestamp};
 use crate::{Batch, Column, Schema, Type, Value};
 
@@ -94,7 +94,7 @@ impl MemberWriter {
                     self.last_time_json.clear();
                     write_value(Value::Integer(time), Type::Time, &mut self.times, &mut self.last_time_json);
                 }
-                out.extend_from_slice(&self.last_time_json);
+                short::extend(out, &self.last_time_json);
             }
             _ => write_value(column.get(row), self.ty, &mut self.times, out),
         }
@@ -126,7 +126,7 @@ fn write_value(value: Value<'_>, ty: Type, times: &mut TimeWriter, out: &mut Vec
             times.write(Timestamp::from_micros(time), out);
             out.push(b'"');
         }
-        (Value::Integer(number), _) => out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
+        (Value::Integer(number), _) => short::extend(out, itoa::Buffer::new().format(number).as_bytes()),
         (Value::Float(number), _) if number.is_finite() => {
             out.extend_from_slice(ryu::Buffer::new().format_finite(number).as_bytes());
         }

@@ -45,6 +45,21 @@ impl Packed {
         start as usize..self.ends[index] as usize
     }
 
+    /// A hash of an item that is cheaper than that of a key, and is not stable between releases.
+    #[inline(always)]
+    pub fn quick_hash(&self, index: usize) -> u64 {
+        let item = self.item_range(index);
+        short::quick_hash(&self.data[item.start..], item.len())
+    }
+
+    /// Whether two items are equal.
+    #[inline(always)]
+    pub fn are_same(&self, one: usize, other: usize) -> bool {
+        let one = self.item_range(one);
+        let other = self.item_range(other);
+        one.len() == other.len() && short::starts_same(&self.data[one.start..], &self.data[other.start..], one.len())
+    }
+
     /// Appends the bytes of an item to `out`.
     #[inline(always)]
     pub fn append_item(&self, index: usize, out: &mut Vec<u8>) {
@@ -52,9 +67,9 @@ impl Packed {
         short::append(out, &self.data[place.start..], place.len());
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, item: &[u8]) {
-        self.data.extend_from_slice(item);
+        short::extend(&mut self.data, item);
         self.end_item();
     }
 
@@ -84,6 +99,15 @@ impl Packed {
             gathered.end_item();
         }
         gathered
+    }
+
+    pub fn has_empty_item(&self) -> bool {
+        let later_ends = self.ends.iter().skip(1);
+        // With no early exit, the comparisons are vectorized.
+        self.ends
+            .iter()
+            .zip(later_ends)
+            .fold(self.ends.first() == Some(&0), |found, (start, end)| found | (start == end))
     }
 
     /// Whether the invariant holds. Check this before using a list that came from a plugin or from disk.

@@ -7,7 +7,7 @@
 use arrow_array::Array;
 
 use crate::column::append_blob;
-use crate::{Batch, Column, ColumnBuilder, Packed, Value};
+use crate::{Batch, Column, ColumnBuilder, Packed, Value, short};
 
 const NULL: u8 = 0;
 const FALSE: u8 = 1;
@@ -41,7 +41,7 @@ pub fn encode(value: Value<'_>, out: &mut Vec<u8>) {
 }
 
 /// Decodes one value and advances `bytes` past it. Returns `None` if the bytes are empty or malformed.
-#[inline]
+#[inline(always)]
 pub fn decode<'a>(bytes: &mut &'a [u8]) -> Option<Value<'a>> {
     Some(match *bytes.split_off_first()? {
         NULL => Value::Null,
@@ -78,12 +78,78 @@ pub fn encode_row(batch: &Batch, columns: &[usize], row: usize, out: &mut Vec<u8
 
 /// Encodes the given columns of every row, as one item for each row.
 pub fn encode_rows(batch: &Batch, columns: &[usize]) -> Packed {
-    let mut rows = Packed::with_capacity(batch.len(), batch.len() * 16 * columns.len());
-    for row in 0..batch.len() {
-        encode_row(batch, columns, row, &mut rows.data);
-        rows.end_item();
+    encode_columns(columns.iter().map(|column| &*batch.columns[*column]), batch.len())
+}
+
+/// Like [`encode_rows`], for columns of this many rows.
+pub fn encode_columns<'a>(columns: impl Iterator<Item = &'a Column>, rows: usize) -> Packed {
+    // A value takes a tag and 8 bytes, or a tag, a length of up to 5 bytes and its own bytes.
+    let mut max_bytes = short::BLOCK_BYTES;
+    let mut views = Vec::new();
+    for column in columns {
+        max_bytes += rows * 9 + column.blob_bytes();
+        views.push(View::of(column));
     }
-    rows
+    let mut data = vec![0; max_bytes];
+    let mut other = Vec::new();
+    let mut at = 0;
+    let mut ends = Vec::with_capacity(rows);
+    ends.extend((0..rows).map(|row| {
+        for view in &views {
+            at += view.encode(row, &mut data[at..], &mut other);
+        }
+        at as u32
+    }));
+    data.truncate(at);
+    Packed { ends, data }
+}
+
+/// A column, with what the loop over its rows would otherwise look up for each.
+enum View<'a> {
+    Integers(&'a [i64]),
+    Blobs {
+        offsets: &'a [i64],
+        bytes: &'a [u8],
+        column: &'a Column,
+    },
+    /// Any column that has nulls, too.
+    Other(&'a Column),
+}
+
+impl<'a> View<'a> {
+    fn of(column: &'a Column) -> Self {
+        match column {
+            _ if column.nulls().is_some() => Self::Other(column),
+            Column::Integers(array) => Self::Integers(array.values()),
+            Column::Blobs(array) => Self::Blobs { offsets: array.value_offsets(), bytes: array.value_data(), column },
+            _ => Self::Other(column),
+        }
+    }
+
+    /// Writes one row's value at the start of `out`, and returns its length. It may overwrite what follows.
+    #[inline(always)]
+    fn encode(&self, row: usize, out: &mut [u8], scratch: &mut Vec<u8>) -> usize {
+        match *self {
+            Self::Integers(integers) => {
+                out[0] = INTEGER;
+                out[1..9].copy_from_slice(&(integers[row] as u64 ^ SIGN_BIT).to_be_bytes());
+                9
+            }
+            // The length fits in one byte of LEB128.
+            Self::Blobs { offsets, bytes, .. } if offsets[row + 1] - offsets[row] < 0x80 => {
+                let length = (offsets[row + 1] - offsets[row]) as usize;
+                out[..2].copy_from_slice(&[BLOB, length as u8]);
+                short::overwrite(&mut out[2..], &bytes[offsets[row] as usize..], length);
+                2 + length
+            }
+            Self::Blobs { column, .. } | Self::Other(column) => {
+                scratch.clear();
+                encode(column.get(row), scratch);
+                short::copy(&mut out[..scratch.len()], scratch);
+                scratch.len()
+            }
+        }
+    }
 }
 
 /// Decodes a row and appends one value to each column. A missing value becomes a null.
@@ -95,7 +161,7 @@ pub fn decode_row(mut bytes: &[u8], columns: &mut [ColumnBuilder]) {
 }
 
 /// Appends the length of `bytes` in LEB128, and then the bytes.
-#[inline]
+#[inline(always)]
 pub fn write_blob(bytes: &[u8], out: &mut Vec<u8>) {
     let mut length = bytes.len();
     while length >= 0x80 {
@@ -103,11 +169,11 @@ pub fn write_blob(bytes: &[u8], out: &mut Vec<u8>) {
         length >>= 7;
     }
     out.push(length as u8);
-    out.extend_from_slice(bytes);
+    short::extend(out, bytes);
 }
 
 /// Reads what [`write_blob`] wrote, and advances `bytes` past it.
-#[inline]
+#[inline(always)]
 pub fn read_blob<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     let mut length = 0;
     for shift in [0, 7, 14, 21, 28] {

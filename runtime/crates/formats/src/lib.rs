@@ -2,20 +2,20 @@
 //!
 //! Each format has a folder, with its reading and writing side by side:
 //!
-//! - `json` and `csv` are read straight into columns.
-//! - `avro` and `protobuf` are translated to JSON, and then read as JSON.
+//! - `json` and `csv` describe themselves.
+//! - `avro` and `protobuf` need a schema.
 //!
 //! The other modules serve all formats:
 //!
 //! - `decode` has what the formats share: chunks of records, the decoder, and the conversion of text to typed values
 //!   and times.
-//! - `record_schema` translates a value to JSON with the reader that its schema calls for.
+//! - `record_schema` reads a value with the reader that its schema calls for.
 //! - `schema_registry` is the client of a schema registry.
 //! - `input` finds the records in files, folders and pipes.
 //! - `rewrite` converts a file's record to the format of a topic.
 //!
-//! A new format gets a folder of its own. If it is translated to JSON it also needs a variant of [`RecordSchema`], and
-//! if it is read straight into columns, a variant of [`Format`].
+//! A new format gets a folder of its own. If it needs a schema, it also gets a variant of [`RecordSchema`], and
+//! otherwise a variant of [`Format`].
 
 mod avro;
 mod csv;
@@ -31,10 +31,10 @@ pub use self::avro::{AvroRowWriter, is_avro_name};
 pub use self::csv::CsvColumns;
 pub use self::decode::{
     Chunk, ChunkData, DecodeSpec, Decoded, Decoder, Envelope, FieldLocation, FieldSpec, Format, Record, RecordLayout,
-    Translation, absent_field, names_in, parse_time,
+    absent_field, names_in, parse_time,
 };
 pub use self::input::{Input, OffsetLocator, input_includes};
-pub use self::record_schema::{RecordSchema, SchemaSource, split_prefix};
+pub use self::record_schema::{ChunkSchemas, RecordSchema, SchemaLookup, SchemaSource, split_prefix};
 pub use self::rewrite::Rewriter;
 pub use self::schema_registry::SchemaRegistry;
 

@@ -11,7 +11,7 @@ use indexmap::IndexMap;
 use serde_json::value::RawValue;
 use streamhost_data::Type;
 
-use crate::csv::syntax::Cell;
+use crate::csv::syntax::CsvCell;
 use crate::csv::{CsvColumns, write_cell};
 use crate::decode::{Chunk, DecodeSpec, FieldLocation, FieldSpec, Format, RecordLayout};
 use crate::json;
@@ -29,7 +29,7 @@ pub struct Rewriter {
     topic: Arc<RecordLayout>,
     /// The fields that have a path, by their names as CSV columns.
     declared: HashMap<String, DeclaredField>,
-    cells: Vec<Cell>,
+    cells: Vec<CsvCell>,
 }
 
 impl Rewriter {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use streamhost_common::Unreachable;
 use streamhost_connectors::file::FileSource;
-use streamhost_connectors::kafka::source::{TopicOptions, TopicsSource, TranslatingSource};
+use streamhost_connectors::kafka::source::{SourceWithSchemas, TopicOptions, TopicsSource};
 use streamhost_connectors::source::Source;
 use streamhost_data::time::{Clock, SystemClock};
 use streamhost_engine::commit::Committer;
@@ -111,7 +111,7 @@ impl RunCommand {
                 };
                 let brokers = context.brokers.as_ref().ok_or_else(no_brokers)?;
                 let topics = TopicsSource::open(brokers, topic, &planned.spec, &options)?;
-                let source = TranslatingSource::wrap(Box::new(topics), planned.schemas.as_ref());
+                let source = SourceWithSchemas::wrap(Box::new(topics), planned.schemas.as_ref());
                 Ok(OpenSource { source, mode: ReadMode::Stream })
             }
             SourceInput::File(path) => {

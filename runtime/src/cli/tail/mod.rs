@@ -15,7 +15,7 @@ use streamhost_common::text::suggest;
 use streamhost_connectors::console::Console;
 use streamhost_connectors::file::{FileSink, is_at_path};
 use streamhost_connectors::kafka::Brokers;
-use streamhost_connectors::kafka::source::{Start, Topic, TopicOptions, TopicsSource, TranslatingSource};
+use streamhost_connectors::kafka::source::{SourceWithSchemas, Start, Topic, TopicOptions, TopicsSource};
 use streamhost_connectors::sink::{Sink, SinkError, SinkId};
 use streamhost_connectors::sql::{SqlSink, TableView};
 use streamhost_connectors::writer::StagedBatch;
@@ -144,16 +144,20 @@ impl TailCommand {
         let options =
             TopicOptions { resume: Some((&starts, None)), until_end: self.until_end, ..TopicOptions::default() };
         let mut source =
-            TranslatingSource::wrap(Box::new(TopicsSource::open(brokers, &topic, &spec, &options)?), schemas);
+            SourceWithSchemas::wrap(Box::new(TopicsSource::open(brokers, &topic, &spec, &options)?), schemas);
         while source.positions().values().any(|position| !position.finished) {
             for chunk in source.read_each(1024, Duration::from_millis(250))? {
-                for fault in chunk.translations.iter().filter_map(|translation| translation.error.as_ref()) {
+                let translated: Vec<_> = (0..chunk.records.len()).map(|record| chunk.translated(record)).collect();
+                for fault in translated.iter().flatten().filter_map(|json| json.as_ref().err()) {
                     tracing::warn!("a value is shown as it is: {fault}");
                 }
-                let bytes = |range: &Option<_>| range.as_ref().map(|range| chunk.bytes(range));
-                let records = chunk.records.iter().zip(&chunk.envelopes);
-                let records = records
-                    .map(|(record, envelope)| RawRecord { key: bytes(&envelope.key), value: bytes(&record.value) });
+                let records = chunk.envelopes.iter().zip(&translated).enumerate().map(|(record, (envelope, json))| {
+                    let json = json.as_ref().and_then(|json| json.as_deref().ok());
+                    RawRecord {
+                        key: envelope.key.as_ref().map(|key| chunk.bytes(key)),
+                        value: json.or(chunk.value(record)),
+                    }
+                });
                 printer.print(records)?;
             }
             if let Some(last_error) = source.last_error().filter(|_| self.until_end) {

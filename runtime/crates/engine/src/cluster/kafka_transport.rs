@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use streamhost_common::Unreachable;
 use streamhost_connectors::kafka::source::{
-    ProbeOutcome, SinglePartition, TopicClients, TopicOptions, TopicsSource, TranslatingSource,
+    ProbeOutcome, SinglePartition, SourceWithSchemas, TopicClients, TopicOptions, TopicsSource,
 };
 use streamhost_connectors::kafka::transaction::{KafkaSession, Scope, Session};
 use streamhost_connectors::kafka::{
@@ -163,7 +163,7 @@ impl InputTopic for KafkaInput {
             only: Some(SinglePartition { partition, clients: &self.clients, wake: &request.wake.sender }),
         };
         let topics = TopicsSource::open(&self.brokers, topic_of(&self.source)?, &self.source.spec, &options)?;
-        Ok(TranslatingSource::wrap(Box::new(topics), self.source.schemas.as_ref()))
+        Ok(SourceWithSchemas::wrap(Box::new(topics), self.source.schemas.as_ref()))
     }
 
     fn take_ends(&self) -> Option<ProbeOutcome> {

@@ -89,7 +89,7 @@ impl Stamper {
             step: plan.sources[source].name.clone(),
             reason,
             place: Some((partition, chunk.records[record as usize].offset)),
-            value: chunk.original(record as usize).map(<[u8]>::to_vec),
+            value: chunk.value(record as usize).map(<[u8]>::to_vec),
             ..DeadLetter::default()
         };
         let rejected = rejected.into_iter().map(dead_letter).collect();

@@ -12,9 +12,9 @@ use crate::json::{JsonWriter, utf8};
 
 /// A parsed writer's schema.
 pub struct AvroSchema {
-    root: Schema,
+    pub(super) root: Schema,
     /// The named types of the schema and of its references, by their full names.
-    names: Names,
+    pub(super) names: Names,
 }
 
 fn length_prefixed<'a>(wire: &mut WireReader<'a>) -> Result<&'a [u8]> {
@@ -93,7 +93,7 @@ impl AvroSchema {
     }
 
     /// Translates one value. Type names that have no namespace of their own are resolved in `namespace`.
-    fn translate(
+    pub(super) fn translate(
         &self,
         schema: &Schema,
         namespace: NamespaceRef<'_>,

@@ -3,7 +3,7 @@
 use streamhost_common::text::{counted, excerpt};
 use streamhost_data::{ColumnBuilder, Type};
 
-use super::syntax::{self, Cell};
+use super::syntax::{self, CsvCell};
 use crate::decode::{Converter, DecodeSpec, NOT_UTF8_HELP};
 
 const REPEATED_HEADER: &str = "expected a record, found the header";
@@ -27,23 +27,17 @@ impl CsvColumns {
     /// Splits a record into one cell for each column. Any other number of cells is an error, because the cells could
     /// not be matched to their columns.
     #[inline]
-    pub fn split(&self, record: &[u8], cells: &mut Vec<Cell>) -> Result<(), String> {
+    pub fn split(&self, record: &[u8], cells: &mut Vec<CsvCell>) -> Result<(), String> {
         if simdutf8::basic::from_utf8(record).is_err() {
             return Err(not_utf8(record));
         }
-        self.split_utf8(record, cells)
-    }
-
-    /// Like [`Self::split`], for a record that is known to be UTF-8.
-    #[inline]
-    pub(super) fn split_utf8(&self, record: &[u8], cells: &mut Vec<Cell>) -> Result<(), String> {
         syntax::split(record, self.delimiter, cells)?;
         if cells.len() != self.names.len() || record.is_empty() {
             let found = if record.is_empty() { "an empty value".into() } else { cells.len().to_string() };
             return Err(format!("expected {} of CSV, found {found}", counted(self.names.len() as u64, "column")));
         }
         // Files that were concatenated, or sent to a topic line by line, have headers among their records.
-        let is_name = |(cell, name): (&Cell, &String)| {
+        let is_name = |(cell, name): (&CsvCell, &String)| {
             cell.text(record, &mut Vec::new()).unwrap_or_default().trim_ascii().eq_ignore_ascii_case(name.as_bytes())
         };
         if cells.len() > 1
@@ -77,7 +71,7 @@ impl CsvColumns {
 
     /// The first cell is compared separately, because a header from the start of a file may have a byte-order mark.
     #[cold]
-    fn first_cell_is_name(&self, record: &[u8], cells: &[Cell]) -> bool {
+    fn first_cell_is_name(&self, record: &[u8], cells: &[CsvCell]) -> bool {
         let first = String::from_utf8_lossy(cells[0].text(record, &mut Vec::new()).unwrap_or_default()).into_owned();
         first.trim_matches(['\u{feff}', '"', ' ']).eq_ignore_ascii_case(&self.names[0])
     }

@@ -1,5 +1,5 @@
-//! CSV: `syntax` splits a record into cells, `columns` says what the cells are called, `reader` decodes them into
-//! typed columns, and `writer` writes them.
+//! CSV: `syntax` splits a record into cells, `columns` says what the cells are called, `reader` finds the declared
+//! fields among them, and `writer` writes them.
 
 mod columns;
 mod reader;

@@ -1,62 +1,68 @@
-//! Decodes CSV records into columns. Every cell is found, but only those of the declared fields are converted.
+//! Finds the cells of the declared fields in CSV records. Every record's number of cells is checked.
 
-use streamhost_data::ColumnBuilder;
+use std::ops::Range;
 
 use super::CsvColumns;
-use super::syntax::Cell;
-use crate::decode::{Converter, DecodeSpec};
+use super::syntax::{self, CsvCell};
+use crate::decode::cell::{Cell, Token, TokenKind};
+use crate::decode::{Block, DecodeSpec};
 
-/// A field that has a path.
-struct BoundField {
-    /// The field's index in the spec.
-    field: usize,
-    /// The index of the field's cell, if the records have a column of that name.
-    cell: Option<usize>,
-}
-
-/// Reads the fields that have a path from CSV records.
 #[derive(Default)]
 pub struct CsvReader {
-    fields: Vec<BoundField>,
-    cells: Vec<Cell>,
-    unescaped: Vec<u8>,
-    /// Whether the records are already known to be UTF-8, so that each need not be checked.
-    pub known_utf8: bool,
+    /// For each field that has a path, the index of its column, if the records have a column of that name.
+    field_columns: Vec<Option<usize>>,
+    /// Where each cell of a plain record starts, up to the one after the last cell that is needed.
+    starts: Vec<usize>,
+    cells: Vec<CsvCell>,
 }
 
 impl CsvReader {
-    /// Matches the fields to their cells, for records that have these columns.
+    /// Matches the fields to their columns, for records that have these columns.
     pub fn bind(&mut self, spec: &DecodeSpec, columns: &CsvColumns) {
-        self.fields.clear();
-        for (index, field) in spec.fields.iter().enumerate() {
-            if let Some(name) = field.column_name() {
-                self.fields.push(BoundField { field: index, cell: columns.position(&name) });
-            }
-        }
+        let names = spec.fields.iter().filter_map(|field| field.column_name());
+        self.field_columns = names.map(|name| columns.position(&name)).collect();
+        // The second cell shows whether a record may be a header.
+        let last_needed = self.field_columns.iter().flatten().fold(1, |last, column| last.max(*column));
+        self.starts.resize((last_needed + 1).min(columns.names.len()) + 1, 0);
     }
 
-    /// Appends a value to the column of each field that has a path.
-    #[inline]
+    /// Finds the cells of the record at this range of `data`.
+    #[inline(always)]
     pub fn read(
         &mut self,
-        record: &[u8],
-        csv_columns: &CsvColumns,
-        converters: &mut [Converter],
-        columns: &mut [ColumnBuilder],
+        data: &[u8],
+        record: Range<usize>,
+        columns: &CsvColumns,
+        block: &mut Block,
     ) -> Result<(), String> {
-        if self.known_utf8 {
-            csv_columns.split_utf8(record, &mut self.cells)?;
-        } else {
-            csv_columns.split(record, &mut self.cells)?;
+        if !syntax::split_plain(data, record.clone(), columns.delimiter, columns.names.len(), &mut self.starts) {
+            return self.read_any(data, record, columns, block);
         }
-        for &BoundField { field, cell } in &self.fields {
-            let converter = &mut converters[field];
-            let column = &mut columns[field];
-            match cell.map(|cell| self.cells[cell].text(record, &mut self.unescaped)) {
-                Some(Some(text)) => converter.text(text, column),
-                Some(None) => converter.absent("empty", column),
-                None => converter.absent("missing", column),
-            }?;
+        let starts = self.starts.as_slice();
+        let range_of = |column: usize| starts[column]..starts[column + 1] - 1;
+        let may_be_header = |name: &String| data[range_of(1)].trim_ascii().eq_ignore_ascii_case(name.as_bytes());
+        if columns.names.get(1).is_some_and(may_be_header) {
+            return self.read_any(data, record, columns, block);
+        }
+        for (cell, column) in block.cells().zip(&self.field_columns) {
+            *cell =
+                column.map_or(Cell::Missing, |column| Cell::InPlace(Token::new(TokenKind::BareCsv, range_of(column))));
+        }
+        Ok(())
+    }
+
+    /// Reads a record that may have quotes, may not be ASCII, or may be malformed.
+    #[inline(never)]
+    fn read_any(
+        &mut self,
+        data: &[u8],
+        record: Range<usize>,
+        columns: &CsvColumns,
+        block: &mut Block,
+    ) -> Result<(), String> {
+        columns.split(&data[record.clone()], &mut self.cells)?;
+        for (cell, column) in block.cells().zip(&self.field_columns) {
+            *cell = column.map_or(Cell::Missing, |column| Cell::InPlace(self.cells[column].token(record.start)));
         }
         Ok(())
     }

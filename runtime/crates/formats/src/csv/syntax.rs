@@ -8,32 +8,98 @@ use std::ops::Range;
 use memchr::{memchr, memchr3};
 use streamhost_common::text::excerpt;
 
+use crate::decode::cell::{Token, TokenKind};
 use crate::decode::simd::{Block, WIDTH};
 
 /// A cell's byte range in its record, without the quotes if it has any.
 #[derive(Clone, Debug)]
-pub struct Cell {
+pub struct CsvCell {
     range: Range<usize>,
     is_quoted: bool,
 }
 
-impl Cell {
+impl CsvCell {
     /// The cell's text, which is unescaped into `unescaped` if it is quoted, and trimmed if it is not. Returns `None`
     /// for an unquoted cell that is blank.
     #[inline(always)]
     pub fn text<'a>(&self, record: &'a [u8], unescaped: &'a mut Vec<u8>) -> Option<&'a [u8]> {
-        let mut text = &record[self.range.clone()];
-        if !self.is_quoted {
-            return Some(text.trim_ascii()).filter(|text| !text.is_empty());
+        let text = &record[self.range.clone()];
+        if self.is_quoted {
+            Some(unescape(text, unescaped))
+        } else {
+            Some(text.trim_ascii()).filter(|text| !text.is_empty())
         }
-        unescaped.clear();
-        while let Some(quote) = memchr(b'"', text) {
-            unescaped.extend_from_slice(&text[..=quote]);
-            text = &text[quote + 2..];
-        }
-        unescaped.extend_from_slice(text);
-        Some(unescaped)
     }
+
+    /// The cell as a token of the buffer in which its record starts at `record_start`.
+    pub fn token(&self, record_start: usize) -> Token {
+        let kind = if self.is_quoted { TokenKind::QuotedCsv } else { TokenKind::BareCsv };
+        Token::new(kind, record_start + self.range.start..record_start + self.range.end)
+    }
+}
+
+/// Unescapes what stands between the quotes of a cell that has already been checked.
+pub fn unescape<'a>(mut text: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
+    out.clear();
+    while let Some(quote) = memchr(b'"', text) {
+        out.extend_from_slice(&text[..=quote]);
+        text = &text[quote + 2..];
+    }
+    out.extend_from_slice(text);
+    out
+}
+
+/// Whether the record at this range of `data` is ASCII with no quotes or line breaks, and has this many cells. If so,
+/// `starts` gets where each of its first cells starts. It may have one item more than there are cells, for where another
+/// cell would start.
+///
+/// The delimiters of a whole window are gathered first. The first cells mostly lie in one window, and then the loop over
+/// them runs the same number of times for each record, which the processor can predict.
+#[inline(always)]
+pub fn split_plain(data: &[u8], record: Range<usize>, delimiter: u8, cells: usize, starts: &mut [usize]) -> bool {
+    const HALF: usize = 2 * WIDTH;
+    const WINDOW: usize = 2 * HALF;
+
+    let Some(padded) = data.get(record.start..record.end + WINDOW) else { return false };
+    let Some((first, mut unfilled)) = starts.split_first_mut() else { return false };
+    *first = record.start;
+    let mut found_cells = 1;
+    let mut at = 0;
+    while at < record.len() {
+        let Some(window) = padded[at..].first_chunk::<WINDOW>() else { return false };
+        let (blocks, _) = window.as_chunks::<WIDTH>();
+        let mut delimiters = 0;
+        let mut stops = 0;
+        let mut scan = |index: usize| {
+            let block = Block::load(&blocks[index]);
+            delimiters |= u64::from(block.find(delimiter)) << (index * WIDTH);
+            stops |= u64::from(block.string_stops()) << (index * WIDTH);
+        };
+        scan(0);
+        scan(1);
+        let rest = record.len() - at;
+        if rest > HALF {
+            scan(2);
+            scan(3);
+        }
+        let in_record = u64::MAX >> WINDOW.saturating_sub(rest);
+        if stops & !delimiters & in_record != 0 {
+            return false;
+        }
+        delimiters &= in_record;
+        found_cells += delimiters.count_ones() as usize;
+        while delimiters != 0
+            && let Some(start) = unfilled.split_off_first_mut()
+        {
+            *start = record.start + at + delimiters.trailing_zeros() as usize + 1;
+            delimiters &= delimiters - 1;
+        }
+        at += WINDOW;
+    }
+    if let [after_last] = unfilled {
+        *after_last = record.end + 1;
+    }
+    found_cells == cells && !record.is_empty()
 }
 
 /// Why a quoted cell is malformed.
@@ -44,12 +110,12 @@ pub enum QuoteError {
 }
 
 /// Parses the cell that starts at `at`. Also returns the index of the delimiter, line break or end that follows it.
-pub fn cell(bytes: &[u8], at: usize, delimiter: u8) -> Result<(Cell, usize), QuoteError> {
+pub fn cell(bytes: &[u8], at: usize, delimiter: u8) -> Result<(CsvCell, usize), QuoteError> {
     let past_spaces = |at: usize| at + bytes[at..].iter().take_while(|byte| **byte == b' ').count();
     let open = past_spaces(at);
     if bytes.get(open) != Some(&b'"') {
         let end = memchr3(delimiter, b'\n', b'\r', &bytes[at..]).map_or(bytes.len(), |length| at + length);
-        return Ok((Cell { range: at..end, is_quoted: false }, end));
+        return Ok((CsvCell { range: at..end, is_quoted: false }, end));
     }
     let mut close = open + 1;
     loop {
@@ -62,7 +128,7 @@ pub fn cell(bytes: &[u8], at: usize, delimiter: u8) -> Result<(Cell, usize), Quo
     let end = past_spaces(close + 1);
     match bytes.get(end) {
         Some(byte) if ![delimiter, b'\n', b'\r'].contains(byte) => Err(QuoteError::AfterQuote),
-        _ => Ok((Cell { range: open + 1..close, is_quoted: true }, end)),
+        _ => Ok((CsvCell { range: open + 1..close, is_quoted: true }, end)),
     }
 }
 
@@ -71,7 +137,7 @@ pub fn cell(bytes: &[u8], at: usize, delimiter: u8) -> Result<(Cell, usize), Quo
 /// The fast path finds the delimiters a block at a time. It gives way to the slow path for a record that is shorter
 /// than a block, or that has a quote or a line break.
 #[inline]
-pub fn split(record: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Result<(), String> {
+pub fn split(record: &[u8], delimiter: u8, cells: &mut Vec<CsvCell>) -> Result<(), String> {
     cells.clear();
     let (blocks, rest) = record.as_chunks::<WIDTH>();
     // The last block overlaps the one before it, and the bits of the overlap are shifted out of its mask.
@@ -88,12 +154,12 @@ pub fn split(record: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Result<(), 
         let mut found = block.find(delimiter) >> overlap;
         while found != 0 {
             let end = index * WIDTH + found.trailing_zeros() as usize;
-            cells.push(Cell { range: start..end, is_quoted: false });
+            cells.push(CsvCell { range: start..end, is_quoted: false });
             start = end + 1;
             found &= found - 1;
         }
     }
-    cells.push(Cell { range: start..record.len(), is_quoted: false });
+    cells.push(CsvCell { range: start..record.len(), is_quoted: false });
     Ok(())
 }
 
@@ -106,7 +172,7 @@ pub fn count_cells(record: &[u8], delimiter: u8) -> usize {
     std::iter::successors(Some(0), next_start).count()
 }
 
-fn split_cell_by_cell(record: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Result<(), String> {
+fn split_cell_by_cell(record: &[u8], delimiter: u8, cells: &mut Vec<CsvCell>) -> Result<(), String> {
     let mut at = 0;
     loop {
         let (found, end) = cell(record, at, delimiter).map_err(|error| {
@@ -122,5 +188,39 @@ fn split_cell_by_cell(record: &[u8], delimiter: u8, cells: &mut Vec<Cell>) -> Re
             rest if rest.trim_ascii().is_empty() => return Ok(()),
             rest => return Err(format!("expected one line of CSV, found another: `{}`", excerpt(rest.trim_ascii()))),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_plain_split_agrees_with_the_general_one() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut compared = 0;
+        for _ in 0..20_000 {
+            let delimiter = random.choice(*b",\t").unwrap();
+            let length = random.usize(..150);
+            let mut byte = || match random.u16(..400) {
+                0..40 => delimiter,
+                40 => random.choice(*b"\"\n\r\xc3").unwrap(),
+                _ => b'x',
+            };
+            let data: Vec<u8> = (0..3 + length + 64).map(|_| byte()).collect();
+            let record = &data[3..3 + length];
+            let mut cells = Vec::new();
+            let outcome = split_cell_by_cell(record, delimiter, &mut cells);
+            let expected_cells = cells.len().max(1) + usize::from(random.u8(..8) == 0);
+            let mut starts = vec![0; random.usize(2..=expected_cells + 1)];
+            if split_plain(&data, 3..3 + length, delimiter, expected_cells, &mut starts) {
+                assert!(outcome.is_ok() && record.is_ascii() && cells.len() == expected_cells);
+                for (cell, bounds) in cells.iter().zip(starts.windows(2)) {
+                    assert_eq!((cell.is_quoted, cell.range.clone()), (false, bounds[0] - 3..bounds[1] - 4));
+                }
+                compared += 1;
+            }
+        }
+        assert!(compared > 10_000, "{compared}");
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::RecordLayout;
+use crate::record_schema::ChunkSchemas;
 
 /// Consecutive records of one partition, in one buffer.
 #[derive(Clone, Debug)]
@@ -16,8 +17,8 @@ pub struct Chunk {
     pub records: Vec<Record>,
     /// One envelope for each record. Empty if the source has no envelopes, or if no field reads them.
     pub envelopes: Vec<Envelope>,
-    /// One entry for each record if the values were translated to JSON from another format, and otherwise empty.
-    pub translations: Vec<Translation>,
+    /// The schemas of the values, if they are Avro or Protobuf. They then take the place of `layout`.
+    pub schemas: Option<Arc<ChunkSchemas>>,
 }
 
 /// The buffer that a chunk's records lie in. Other bytes, such as Kafka's framing, may lie between them.
@@ -38,15 +39,6 @@ impl Deref for ChunkData {
             Self::Shared(bytes) => bytes,
         }
     }
-}
-
-/// The outcome of translating one record's value from Avro or Protobuf to JSON.
-#[derive(Clone, Debug)]
-pub struct Translation {
-    /// The range of the original value in the chunk's data.
-    pub original: Option<Range<u32>>,
-    /// Why the value could not be translated. The decoder rejects the record with this reason.
-    pub error: Option<String>,
 }
 
 /// One record of a chunk.
@@ -74,7 +66,7 @@ impl Chunk {
             data: ChunkData::Owned(Vec::new()),
             records: Vec::new(),
             envelopes: Vec::new(),
-            translations: Vec::new(),
+            schemas: None,
         }
     }
 
@@ -87,12 +79,10 @@ impl Chunk {
         Some(self.bytes(self.records.get(record)?.value.as_ref()?))
     }
 
-    /// A record's value as the source had it, before any translation.
-    pub fn original(&self, record: usize) -> Option<&[u8]> {
-        match self.translations.get(record) {
-            Some(translation) => Some(self.bytes(translation.original.as_ref()?)),
-            None => self.value(record),
-        }
+    /// A record's value as JSON, or why it cannot be translated. `None` for a tombstone, and if the chunk has no schemas.
+    pub fn translated(&self, record: usize) -> Option<Result<Vec<u8>, String>> {
+        let mut json = Vec::new();
+        Some(self.schemas.as_ref()?.write_json(self.value(record)?, &mut json).map(|()| json))
     }
 
     /// Copies bytes into the chunk, and returns their range.

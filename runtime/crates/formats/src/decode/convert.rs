@@ -1,14 +1,17 @@
-//! Converts the text that a format's reader found into a column's value. These rules are the same for every format.
+//! Converts what a format's reader found into a column's value. These rules are the same for every format.
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_PAD_INDIFFERENT, URL_SAFE_PAD_INDIFFERENT};
 use jiff::tz::TimeZone;
 use streamhost_common::text::excerpt;
-use streamhost_data::{ColumnBuilder, Type, Value, Values};
+use streamhost_data::time::Timestamp;
+use streamhost_data::{ColumnBuilder, Type, Value};
 
+use super::cell::{Cell, Token, TokenKind};
+use super::column::Buffers;
 use super::time::TimeReader;
 use super::{FieldLocation, FieldSpec, number};
-use crate::json;
+use crate::{csv, json};
 
 /// Converts the values of one field. Each method either appends one row to the column, or gives the reason to
 /// reject the record.
@@ -18,8 +21,9 @@ pub struct Converter {
     decimal_comma: bool,
     /// How error messages refer to the field.
     label: String,
-    times: TimeReader,
+    pub(super) times: TimeReader,
     scratch: Vec<u8>,
+    unescaped: Vec<u8>,
 }
 
 impl Converter {
@@ -31,7 +35,62 @@ impl Converter {
         };
         let times = TimeReader::new(zone.clone(), spec.pattern.clone());
         let decimal_comma = spec.uses_decimal_comma();
-        Self { ty: spec.field.ty, required: spec.required, decimal_comma, label, times, scratch: Vec::new() }
+        Self {
+            ty: spec.field.ty,
+            required: spec.required,
+            decimal_comma,
+            label,
+            times,
+            scratch: Vec::new(),
+            unescaped: Vec::new(),
+        }
+    }
+
+    pub(super) fn uses_decimal_comma(&self) -> bool {
+        self.decimal_comma
+    }
+
+    /// Converts any cell. A value of a binary format is converted as its JSON would be.
+    pub(super) fn cell(&mut self, cell: Cell, buffers: Buffers<'_>, column: &mut ColumnBuilder) -> Result<(), String> {
+        match cell {
+            Cell::Missing => self.absent("missing", column),
+            Cell::Null => self.absent("null", column),
+            Cell::InPlace(token) => self.token(token, buffers.data, column),
+            Cell::Rewritten(token) => self.token(token, buffers.scratch, column),
+            Cell::Boolean(true) => self.boolean(b"true", column),
+            Cell::Boolean(false) => self.boolean(b"false", column),
+            Cell::Integer(integer) => self.number(itoa::Buffer::new().format(integer).as_bytes(), column),
+            Cell::Float(float) => self.number(serde_json::Value::from(float).to_string().as_bytes(), column),
+            Cell::Instant(micros) => self.text(Timestamp::from_micros(micros).to_string().as_bytes(), column),
+        }
+    }
+
+    fn token(&mut self, token: Token, buffer: &[u8], column: &mut ColumnBuilder) -> Result<(), String> {
+        let range = token.range();
+        let text = &buffer[range.clone()];
+        let with_quotes = || &buffer[range.start - 1..=range.end];
+        let mut unescaped = std::mem::take(&mut self.unescaped);
+        let outcome = match token.kind {
+            TokenKind::BareCsv if text.trim_ascii().is_empty() => self.absent("empty", column),
+            TokenKind::BareCsv => self.text(text, column),
+            TokenKind::QuotedCsv => self.text(csv::syntax::unescape(text, &mut unescaped), column),
+            TokenKind::String | TokenKind::EscapedJsonString if self.ty == Type::Json => {
+                self.json(with_quotes(), column)
+            }
+            _ if self.ty == Type::Json => self.json(text, column),
+            TokenKind::String => self.text(text, column),
+            TokenKind::EscapedJsonString => self.text(json::unescape(with_quotes(), &mut unescaped), column),
+            TokenKind::JsonNumber => self.number(text, column),
+            TokenKind::JsonBoolean => self.boolean(text, column),
+            TokenKind::JsonContainer => Err(self.mismatch(text)),
+        };
+        self.unescaped = unescaped;
+        outcome
+    }
+
+    /// Converts a value that the format itself marks as a boolean.
+    fn boolean(&mut self, text: &[u8], column: &mut ColumnBuilder) -> Result<(), String> {
+        if self.ty == Type::Bytes { Err(self.mismatch(text)) } else { self.text(text, column) }
     }
 
     /// Appends a null, unless the field is required. `state` is the word for the error: "missing", "null" or "empty".
@@ -44,14 +103,8 @@ impl Converter {
     }
 
     /// Converts UTF-8 text that has already been unquoted and unescaped.
-    #[inline(always)]
     pub fn text(&mut self, text: &[u8], column: &mut ColumnBuilder) -> Result<(), String> {
         let text = text.trim_ascii();
-        // A text column is the most common case, so it is handled inline.
-        if let (Type::Text, Values::Blobs(blobs)) = (self.ty, &mut column.values) {
-            blobs.push(text);
-            return Ok(());
-        }
         if self.decimal_comma { self.convert_decimal_comma(text, column) } else { self.convert_trimmed(text, column) }
     }
 

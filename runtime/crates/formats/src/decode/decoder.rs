@@ -1,14 +1,24 @@
-//! Decodes a chunk, record by record. A record either adds a value to every column, or is rejected and adds none.
+//! Decodes a chunk in two passes over each block of records. The format's reader finds every record's cells, and then
+//! each field's cells are converted together. A record either adds a value to every column, or is rejected and adds none.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use streamhost_data::{Column, ColumnBuilder};
 
+use super::cell::Cell;
+use super::column::{self, Buffers};
 use super::convert::Converter;
 use super::{Chunk, DecodeSpec, FieldLocation, Format, envelope};
 use crate::csv::CsvReader;
 use crate::json::JsonReader;
+use crate::record_schema::SchemaReader;
+
+/// A block's records are still in the processor's cache when their cells are converted.
+const BLOCK_RECORDS: usize = 128;
+/// A block also ends once its records have been rewritten to this much text.
+const BLOCK_SCRATCH_BYTES: usize = 1 << 20;
 
 /// The rows of one chunk, and the records that gave no row.
 #[derive(Default)]
@@ -27,24 +37,70 @@ pub struct Decoded {
 pub struct Decoder {
     spec: Arc<DecodeSpec>,
     converters: Vec<Converter>,
-    /// The indexes of the fields that are not found by a path inside the value.
+    /// The indexes of the fields that are found by a path inside the value, and those of the other fields.
+    path_fields: Vec<usize>,
     envelope_fields: Vec<usize>,
     json: JsonReader,
     csv: CsvReader,
+    binary: SchemaReader,
+    block: Block,
 }
 
-fn is_ascii(bytes: &[u8]) -> bool {
-    bytes.chunks(4096).all(|part| part.iter().fold(0, |bits, byte| bits | byte).is_ascii())
+/// The cells of the records that have been read, but not converted.
+pub struct Block {
+    /// A column of [`BLOCK_RECORDS`] cells for each field that has a path.
+    columns: Vec<[Cell; BLOCK_RECORDS]>,
+    records: usize,
+    /// The text of the cells that do not lie in the chunk.
+    pub scratch: Vec<u8>,
+}
+
+impl Block {
+    /// The cells of the record that is being read: one for each field that has a path, in the spec's order.
+    #[inline(always)]
+    pub fn cells(&mut self) -> impl Iterator<Item = &mut Cell> {
+        let row = self.records % BLOCK_RECORDS;
+        self.columns.iter_mut().map(move |column| &mut column[row])
+    }
+}
+
+/// The columns of one chunk, while they are built.
+struct Rows {
+    columns: Vec<ColumnBuilder>,
+    /// The rows in which a field could not be converted, with the reason of the first such field.
+    failures: BTreeMap<usize, String>,
+}
+
+impl Rows {
+    /// Completes `decoded` with the rows that have no failure.
+    fn finish(self, mut decoded: Decoded) -> Decoded {
+        decoded.columns = self.columns.into_iter().map(ColumnBuilder::finish).collect();
+        if self.failures.is_empty() {
+            return decoded;
+        }
+        let is_kept = |row: &u32| !self.failures.contains_key(&(*row as usize));
+        let kept: Vec<_> = (0..decoded.records.len() as u32).filter(is_kept).collect();
+        decoded.rejected.extend(self.failures.into_iter().map(|(row, reason)| (decoded.records[row], reason)));
+        decoded.rejected.sort_by_key(|(record, _)| *record);
+        decoded.records = kept.iter().map(|row| decoded.records[*row as usize]).collect();
+        decoded.columns = decoded.columns.iter().map(|column| column.gather(&kept)).collect();
+        decoded
+    }
 }
 
 impl Decoder {
     pub fn new(spec: Arc<DecodeSpec>) -> Self {
-        let is_envelope_field = |field: &usize| !matches!(spec.fields[*field].location, FieldLocation::Path(_));
+        let has_path = |field: &usize| matches!(spec.fields[*field].location, FieldLocation::Path(_));
+        let (path_fields, envelope_fields): (Vec<_>, _) = (0..spec.fields.len()).partition(has_path);
+        let columns = vec![[Cell::Missing; BLOCK_RECORDS]; path_fields.len()];
         Self {
             converters: spec.fields.iter().map(|field| Converter::new(field, &spec.zone)).collect(),
-            envelope_fields: (0..spec.fields.len()).filter(is_envelope_field).collect(),
+            path_fields,
+            envelope_fields,
             json: JsonReader::new(&spec),
             csv: CsvReader::default(),
+            binary: SchemaReader::new(&spec),
+            block: Block { columns, records: 0, scratch: Vec::new() },
             spec,
         }
     }
@@ -55,79 +111,99 @@ impl Decoder {
 
     /// Decodes the records with these indexes.
     pub fn decode_part(&mut self, chunk: &Chunk, part: Range<usize>) -> Decoded {
-        let rows = part.len();
-        let mut builders: Vec<_> =
-            self.converters.iter().map(|converter| ColumnBuilder::with_capacity(converter.ty, rows)).collect();
-        let mut decoded = Decoded { records: Vec::with_capacity(rows), ..Decoded::default() };
-        let parses_value = self.spec.parses_value();
-        // Any slice of ASCII is valid UTF-8, and checking the whole chunk once is faster than checking each record.
-        let is_ascii = parses_value && chunk.layout.encoding.is_none() && is_ascii(&chunk.data);
-        self.json.known_utf8 = is_ascii;
-        self.csv.known_utf8 = is_ascii;
+        let columns = self.converters.iter().map(|converter| ColumnBuilder::with_capacity(converter.ty, part.len()));
+        let mut rows = Rows { columns: columns.collect(), failures: BTreeMap::new() };
+        let mut decoded = Decoded { records: Vec::with_capacity(part.len()), ..Decoded::default() };
         if let Format::Csv(layout) = &chunk.layout.format {
             self.csv.bind(&self.spec, layout);
         }
+        let data = &*chunk.data;
+        let parses_value = !self.path_fields.is_empty();
         for (index, record) in part.clone().zip(&chunk.records[part]) {
-            if let Some(reason) = chunk.translations.get(index).and_then(|translation| translation.error.clone()) {
-                decoded.rejected.push((index as u32, reason));
-                continue;
-            }
-            let columns = &mut builders;
-            let value_result = match (&record.value, chunk.layout.encoding) {
-                _ if !parses_value => Ok(()),
-                (None, _) => {
+            let outcome = match &record.value {
+                _ if !parses_value => chunk.translated(index).transpose().map(drop),
+                Some(value) => self.read_value(chunk, data, value.start as usize..value.end as usize),
+                None => {
                     decoded.tombstones += 1;
                     continue;
                 }
-                (Some(value), None) => {
-                    self.read_value(&chunk.data[value.start as usize..], value.len(), &chunk.layout.format, columns)
-                }
-                (Some(value), Some(_)) => chunk
-                    .layout
-                    .text(chunk.bytes(value))
-                    .and_then(|text| self.read_value(&text, text.len(), &chunk.layout.format, columns)),
             };
-            match value_result.and_then(|()| self.read_envelope_fields(chunk, index, columns)) {
-                Ok(()) => decoded.records.push(index as u32),
-                Err(reason) => {
-                    for column in columns {
-                        column.truncate(decoded.records.len());
-                    }
-                    decoded.rejected.push((index as u32, reason));
+            match outcome {
+                Ok(()) => {
+                    decoded.records.push(index as u32);
+                    self.block.records += 1;
                 }
+                Err(reason) => decoded.rejected.push((index as u32, reason)),
+            }
+            if self.block.records == BLOCK_RECORDS || self.block.scratch.len() >= BLOCK_SCRATCH_BYTES {
+                self.convert_block(data, &mut rows);
             }
         }
-        decoded.columns = builders.into_iter().map(ColumnBuilder::finish).collect();
-        decoded
+        self.convert_block(data, &mut rows);
+        self.read_envelope_fields(chunk, &decoded.records, &mut rows);
+        rows.finish(decoded)
     }
 
-    /// The value is `bytes[..length]`. The JSON reader uses the bytes after it as padding.
-    #[inline]
-    fn read_value(
-        &mut self,
-        bytes: &[u8],
-        length: usize,
-        format: &Format,
-        columns: &mut [ColumnBuilder],
-    ) -> Result<(), String> {
+    /// Finds the cells of the value at this range of the chunk's data.
+    #[inline(always)]
+    fn read_value(&mut self, chunk: &Chunk, data: &[u8], value: Range<usize>) -> Result<(), String> {
+        match &chunk.schemas {
+            None if chunk.layout.encoding.is_none() => self.read_text(&chunk.layout.format, data, value),
+            Some(schemas) if self.binary.read(schemas, data, value.clone(), &mut self.block) => Ok(()),
+            _ => self.read_rewritten(chunk, &data[value]),
+        }
+    }
+
+    #[inline(always)]
+    fn read_text(&mut self, format: &Format, data: &[u8], value: Range<usize>) -> Result<(), String> {
         match format {
-            Format::Json => self.json.read(bytes, length, &mut self.converters, columns),
-            Format::Csv(layout) => self.csv.read(&bytes[..length], layout, &mut self.converters, columns),
+            Format::Json => self.json.read(data, value, &mut self.block),
+            Format::Csv(layout) => self.csv.read(data, value, layout, &mut self.block),
             Format::Raw => Err("expected a value with fields, found a raw one".into()),
         }
     }
 
-    #[inline]
-    fn read_envelope_fields(
-        &mut self,
-        chunk: &Chunk,
-        record: usize,
-        columns: &mut [ColumnBuilder],
-    ) -> Result<(), String> {
+    /// Translates a value to JSON, or transcodes it to UTF-8, and finds the cells of the result in the scratch buffer.
+    #[inline(never)]
+    fn read_rewritten(&mut self, chunk: &Chunk, value: &[u8]) -> Result<(), String> {
+        let mut scratch = std::mem::take(&mut self.block.scratch);
+        let start = scratch.len();
+        let format = match &chunk.schemas {
+            Some(schemas) => schemas.write_json(value, &mut scratch).map(|()| &Format::Json),
+            None => {
+                chunk.layout.text(value).map(|text| scratch.extend_from_slice(&text)).map(|()| &chunk.layout.format)
+            }
+        };
+        let outcome = format.and_then(|format| self.read_text(format, &scratch, start..scratch.len()));
+        self.block.scratch = scratch;
+        self.block.cells().for_each(|cell| *cell = cell.in_scratch());
+        outcome
+    }
+
+    fn convert_block(&mut self, data: &[u8], rows: &mut Rows) {
+        let buffers = Buffers { data, scratch: &self.block.scratch };
+        for (&field, cells) in self.path_fields.iter().zip(&self.block.columns) {
+            let cells = &cells[..self.block.records];
+            column::convert(&mut self.converters[field], cells, buffers, &mut rows.columns[field], |row, reason| {
+                rows.failures.entry(row).or_insert(reason);
+            });
+        }
+        self.block.records = 0;
+        self.block.scratch.clear();
+    }
+
+    fn read_envelope_fields(&mut self, chunk: &Chunk, records: &[u32], rows: &mut Rows) {
         for &field in &self.envelope_fields {
             let location = &self.spec.fields[field].location;
-            envelope::read(chunk, record, location, &mut self.converters[field], &mut columns[field])?;
+            let column = &mut rows.columns[field];
+            for (row, &record) in records.iter().enumerate() {
+                if let Err(reason) =
+                    envelope::read(chunk, record as usize, location, &mut self.converters[field], column)
+                {
+                    rows.failures.entry(row).or_insert(reason);
+                    column.push_null();
+                }
+            }
         }
-        Ok(())
     }
 }

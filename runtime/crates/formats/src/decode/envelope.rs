@@ -30,6 +30,9 @@ pub fn read(
         (FieldLocation::Timestamp, Some(Envelope { timestamp_millis: Some(millis), .. })) => {
             push_integer(Timestamp::from_millis(*millis).as_micros(), converter, column)
         }
+        (FieldLocation::Value, _) if chunk.schemas.is_some() => {
+            push_bytes(chunk.translated(record).transpose()?.as_deref(), converter, column)
+        }
         (FieldLocation::Value, _) => match chunk.value(record) {
             Some(value) if converter.ty != Type::Bytes => {
                 push_bytes(Some(&chunk.layout.text(value)?), converter, column)

@@ -44,6 +44,9 @@ impl RecordLayout {
 
 /// The paths that a record contains, with each object before its members. An unreadable record has none.
 pub fn names_in(chunk: &Chunk, record: usize) -> Vec<Vec<String>> {
+    if let Some(translated) = chunk.translated(record) {
+        return json::names_in(&translated.unwrap_or_default());
+    }
     let Some(Ok(value)) = chunk.value(record).map(|value| chunk.layout.text(value)) else { return Vec::new() };
     match &chunk.layout.format {
         Format::Json => json::names_in(&value),

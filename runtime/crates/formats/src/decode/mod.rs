@@ -1,11 +1,13 @@
 //! What the formats share: turning chunks of records into columns of the declared fields.
 //!
-//! A format's reader only finds each field in a record. `convert` then turns the text that was found into a value of
-//! the column's type, by the same rules for every format. `envelope` reads the fields outside the value, such as the
-//! key.
+//! A format's reader only finds each field's `cell` in a record. `convert` has the rules that turn a cell into a value of
+//! the column's type, which are the same for every format, and `column` applies them to many cells at once. `envelope`
+//! reads the fields outside the value, such as the key.
 
 mod absent_field;
+pub mod cell;
 mod chunk;
+mod column;
 mod convert;
 mod decoder;
 mod envelope;
@@ -20,9 +22,9 @@ mod time;
 pub mod wire;
 
 pub use self::absent_field::absent_field;
-pub use self::chunk::{Chunk, ChunkData, Envelope, Record, Translation};
+pub use self::chunk::{Chunk, ChunkData, Envelope, Record};
 pub use self::convert::Converter;
-pub use self::decoder::{Decoded, Decoder};
+pub use self::decoder::{Block, Decoded, Decoder};
 pub use self::layout::{NOT_UTF8_HELP, RecordLayout, names_in};
 pub(crate) use self::spec::ColumnAlias;
 pub use self::spec::{DecodeSpec, FieldLocation, FieldSpec, Format};

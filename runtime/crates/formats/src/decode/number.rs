@@ -18,6 +18,39 @@ pub fn integer(text: &[u8]) -> Result<i64, Expected> {
     }
 }
 
+/// Reads `bytes[..length]` if it is digits, perhaps followed by `.0`, and has at most 8 bytes. `bytes` must reach further
+/// for that. No branch depends on the length, which the processor could not predict.
+#[inline(always)]
+pub fn short_integer(bytes: &[u8], length: usize) -> Option<i64> {
+    const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
+    const HIGH_NIBBLES: u64 = u64::from_le_bytes([0xf0; 8]);
+    const SIXES: u64 = u64::from_le_bytes([6; 8]);
+    const POINT_ZERO: u64 = u16::from_le_bytes([b'.' ^ b'0', 0]) as u64;
+
+    let word = u64::from_le_bytes(*bytes.first_chunk().filter(|_| (1..=8).contains(&length))?);
+    // Each digit becomes its value, and the last one moves to the top byte, which leaves zeros before the first.
+    let digits = (word ^ ZEROS) << (8 * (8 - length));
+    let has_point_zero = (digits >> 48 == POINT_ZERO) & (length > 2);
+    let digits = digits << (16 * u32::from(has_point_zero));
+    if (digits | digits.wrapping_add(SIXES)) & HIGH_NIBBLES != 0 {
+        return None;
+    }
+    let pairs = (digits.wrapping_mul(10) + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs.wrapping_mul(100) + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    Some(i64::from((fours as u32) * 10_000 + (fours >> 32) as u32))
+}
+
+/// Reads `bytes[..length]` if it is `true` or `false` in any letter case, without branching on which. `bytes` must have
+/// at least 8 bytes for that.
+#[inline(always)]
+pub fn true_or_false(bytes: &[u8], length: usize) -> Option<bool> {
+    let lower_case = u64::from_le_bytes(*bytes.first_chunk()?) | u64::from_le_bytes([0x20; 8]);
+    let with_length = lower_case & (u64::MAX >> (64 - 8 * length.clamp(1, 7))) | (length.min(0xff) as u64) << 56;
+    let is_true = with_length == u64::from_le_bytes(*b"true\0\0\0\x04");
+    let is_false = with_length == u64::from_le_bytes(*b"false\0\0\x05");
+    (u8::from(is_true) + u8::from(is_false) == 1).then_some(is_true)
+}
+
 #[inline]
 pub fn float(text: &[u8]) -> Result<f64, Expected> {
     if let Some(number) = short_float(text) {
@@ -122,6 +155,24 @@ mod tests {
             let expected = str::from_utf8(&text).unwrap().parse::<f64>().ok();
             assert_eq!(float(&text).ok().map(f64::to_bits), expected.map(f64::to_bits), "{}", text.escape_ascii());
         }
+    }
+
+    #[test]
+    fn the_shortcuts_agree_with_the_rules() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut taken = 0;
+        for _ in 0..50_000 {
+            let parts = ["0", "1", "9", "42", "705", ".0", ".", "-", ":", "/", "tRue", "False", "\u{e9}", "e"];
+            let padded: String = (0..10).map(|_| parts[random.usize(..parts.len()) >> random.u8(..2)]).collect();
+            let length = random.usize(1..10);
+            let text = &padded.as_bytes()[..length];
+            if let Some(number) = short_integer(padded.as_bytes(), length) {
+                assert_eq!(Ok(number), integer(text), "{padded}");
+                taken += 1;
+            }
+            assert_eq!(true_or_false(padded.as_bytes(), length), boolean(text).ok().filter(|_| length > 1), "{padded}");
+        }
+        assert!(taken > 5_000);
     }
 
     #[test]

@@ -12,7 +12,7 @@ pub const WIDTH: usize = 16;
 #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
 mod sse2 {
     use std::arch::x86_64::{
-        __m128i, _mm_cmpeq_epi8, _mm_loadu_si128, _mm_min_epu8, _mm_movemask_epi8, _mm_or_si128, _mm_set1_epi8,
+        __m128i, _mm_cmpeq_epi8, _mm_cmplt_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_or_si128, _mm_set1_epi8,
     };
 
     #[derive(Clone, Copy)]
@@ -39,14 +39,16 @@ mod sse2 {
             unsafe { _mm_movemask_epi8(_mm_cmpeq_epi8(self.0, other.0)) as u32 }
         }
 
-        /// A mask of the quotes, backslashes and control characters, at which a scan of a JSON string must stop.
+        /// A mask of the quotes, backslashes, control characters and bytes that are not ASCII. Text with none of those
+        /// needs no unescaping and no check of its encoding.
         #[inline(always)]
         pub fn string_stops(self) -> u32 {
             // SAFETY: these need only SSE2, without which this module is not compiled.
             unsafe {
                 let quotes = _mm_cmpeq_epi8(self.0, _mm_set1_epi8(b'"' as i8));
                 let backslashes = _mm_cmpeq_epi8(self.0, _mm_set1_epi8(b'\\' as i8));
-                let controls = _mm_cmpeq_epi8(self.0, _mm_min_epu8(self.0, _mm_set1_epi8(0x1f)));
+                // The comparison is signed, so a byte that is not ASCII counts as negative.
+                let controls = _mm_cmplt_epi8(self.0, _mm_set1_epi8(0x20));
                 _mm_movemask_epi8(_mm_or_si128(_mm_or_si128(quotes, backslashes), controls)) as u32
             }
         }
@@ -79,7 +81,8 @@ mod portable {
 
         #[inline(always)]
         pub fn string_stops(self) -> u32 {
-            self.mask(|word| zeros(word ^ (ONES * 0x22)) | zeros(word ^ (ONES * 0x5c)) | zeros(word & (ONES * 0xe0)))
+            let quotes_and_backslashes = |word: u64| zeros(word ^ (ONES * 0x22)) | zeros(word ^ (ONES * 0x5c));
+            self.mask(|word| quotes_and_backslashes(word) | zeros(word & (ONES * 0xe0)) | (word & (ONES * 0x80)))
         }
 
         /// Applies `test` to each word, and gathers the top bit of each byte of the results into a mask.
@@ -118,7 +121,7 @@ mod tests {
             let b = a.map(|byte| if random.bool() { byte } else { byte ^ (1 << random.u8(..8)) });
             let mask = |test: &dyn Fn(usize) -> bool| (0..WIDTH).map(|at| u32::from(test(at)) << at).sum::<u32>();
             let equal = mask(&|at| a[at] == b[at]);
-            let stops = mask(&|at| matches!(a[at], b'"' | b'\\' | ..0x20));
+            let stops = mask(&|at| matches!(a[at], b'"' | b'\\' | ..0x20 | 0x80..));
             assert_eq!((Block::load(&a).equal_mask(Block::load(&b)), Block::load(&a).string_stops()), (equal, stops));
             let folded = a.map(|byte| byte | 0x20);
             assert_eq!(Block::load(&a).with_bits(0x20).equal_mask(Block::load(&folded)), 0xffff);

@@ -59,7 +59,7 @@ impl ColumnAlias {
     }
 }
 
-/// The format of the values that the decoder reads. Avro and Protobuf are translated to JSON before they reach it.
+/// The format of the values that the decoder reads. A chunk of Avro or Protobuf has its schemas instead.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Format {
     Json,

@@ -1,8 +1,11 @@
 //! The primitives that the binary encodings of Avro and Protobuf share: varints, zigzag integers and runs of bytes.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
-/// A cursor over an encoded value.
+const ENDS_TOO_SOON: &str = "the value ends too soon";
+const MAX_VARINT_BYTES: usize = 10;
+
+/// A cursor over an encoded value. The methods that start with `try_` are for callers that need no reason for a failure.
 pub struct WireReader<'a> {
     remaining: &'a [u8],
 }
@@ -20,30 +23,51 @@ impl<'a> WireReader<'a> {
         self.remaining.is_empty()
     }
 
-    pub fn take(&mut self, length: u64) -> Result<&'a [u8]> {
-        let split = usize::try_from(length).ok().and_then(|length| self.remaining.split_at_checked(length));
-        let (taken, rest) = split.context("the value ends too soon")?;
-        self.remaining = rest;
-        Ok(taken)
+    #[inline(always)]
+    pub fn try_take(&mut self, length: u64) -> Option<&'a [u8]> {
+        self.remaining.split_off(..usize::try_from(length).ok()?)
     }
 
-    pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
-        Ok(self.take(N as u64)?.try_into()?)
+    #[inline(always)]
+    pub fn try_array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.try_take(N as u64)?.try_into().ok()
     }
 
-    pub fn varint(&mut self) -> Result<u64> {
+    /// Returns `None` if the number is cut off, or longer than 64 bits.
+    #[inline(always)]
+    pub fn try_varint(&mut self) -> Option<u64> {
         let mut number = 0;
-        for shift in (0..64).step_by(7) {
-            let [byte] = self.array()?;
+        let mut shift = 0;
+        while shift < u64::BITS {
+            let byte = *self.remaining.split_off_first()?;
             number |= u64::from(byte & 0x7f) << shift;
             if byte < 0x80 {
-                return Ok(number);
+                return Some(number);
             }
+            shift += 7;
         }
-        bail!("a number is longer than 64 bits")
+        None
     }
 
     /// Reads a signed integer, which is a varint in zigzag encoding.
+    #[inline(always)]
+    pub fn try_zigzag(&mut self) -> Option<i64> {
+        self.try_varint().map(unzigzag)
+    }
+
+    pub fn take(&mut self, length: u64) -> Result<&'a [u8]> {
+        self.try_take(length).context(ENDS_TOO_SOON)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        self.try_array().context(ENDS_TOO_SOON)
+    }
+
+    pub fn varint(&mut self) -> Result<u64> {
+        let is_long_enough = self.remaining.len() >= MAX_VARINT_BYTES;
+        self.try_varint().context(if is_long_enough { "a number is longer than 64 bits" } else { ENDS_TOO_SOON })
+    }
+
     pub fn zigzag(&mut self) -> Result<i64> {
         self.varint().map(unzigzag)
     }

@@ -1,4 +1,4 @@
-//! JSON: `reader` decodes records into columns, and `writer` writes the JSON that Avro and Protobuf are translated to.
+//! JSON: `reader` finds the fields in records, and `writer` writes the JSON that Avro and Protobuf are translated to.
 
 mod member_prefix;
 mod reader;
@@ -9,6 +9,7 @@ mod tests;
 mod walk;
 mod writer;
 
-pub use self::reader::{JsonReader, names_in, validate, without_prefix};
-pub use self::strings::compact;
+pub use self::reader::{JsonReader, cell_at, names_in, validate, without_prefix};
+pub use self::strings::{compact, unescape};
+pub use self::walk::PathWalker;
 pub use self::writer::{JsonWriter, utf8};

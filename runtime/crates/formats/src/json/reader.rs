@@ -1,90 +1,74 @@
-//! Decodes JSON records into columns. One pass checks the whole record and finds the declared fields.
+//! Finds the cells of the declared fields in JSON records, in one pass that also checks the whole record.
 //!
 //! The syntax that it accepts is exactly what `serde_json` accepts as a `Value`, and the tests compare the two.
 
+use std::ops::Range;
+
 use serde_json::Value;
 use streamhost_common::text::excerpt;
-use streamhost_data::{ColumnBuilder, Type};
 
+use super::member_prefix;
 use super::syntax::{self, Expected, SyntaxError, ValueKind};
 use super::walk::PathWalker;
-use super::{member_prefix, strings};
-use crate::decode::{Converter, DecodeSpec, FieldLocation, NOT_UTF8_HELP};
+use crate::decode::cell::{Cell, Token, TokenKind};
+use crate::decode::{Block, DecodeSpec, NOT_UTF8_HELP};
 
 const NOT_JSON_BEHIND_PREFIX: &str = "expected a JSON object behind a schema registry's prefix; \
     for Avro or Protobuf, give the source that `format`, and give `kafka.schema_registry`";
 
-/// A field that has a path.
-struct PathField {
-    /// The field's index in the spec.
-    field: usize,
-    /// The walker's node for the path.
-    node: usize,
-}
-
-/// Reads the fields that have a path from JSON records.
 pub struct JsonReader {
     walker: PathWalker,
-    fields: Vec<PathField>,
-    unescaped: Vec<u8>,
-    /// Whether the records are already known to be UTF-8, so that each need not be checked.
-    pub known_utf8: bool,
+    /// The walker's node for each field that has a path.
+    field_nodes: Vec<usize>,
 }
 
 impl JsonReader {
     pub fn new(spec: &DecodeSpec) -> Self {
-        let mut walker = PathWalker::new();
-        let mut fields = Vec::new();
-        for (index, field) in spec.fields.iter().enumerate() {
-            if let FieldLocation::Path(path) = &field.location {
-                let node = walker.declare(path, &field.aliases);
-                fields.push(PathField { field: index, node });
-            }
-        }
-        Self { walker, fields, unescaped: Vec::new(), known_utf8: false }
+        let (walker, field_nodes) = PathWalker::of_fields(spec);
+        Self { walker, field_nodes }
     }
 
-    /// Appends a value to the column of each field that has a path. The record is `bytes[..length]`, and the bytes
-    /// after it serve only as padding.
-    #[inline]
-    pub fn read(
-        &mut self,
-        bytes: &[u8],
-        length: usize,
-        converters: &mut [Converter],
-        columns: &mut [ColumnBuilder],
-    ) -> Result<(), String> {
-        let record = without_prefix(&bytes[..length]);
+    /// Finds the cells of the value at this range of `data`.
+    #[inline(always)]
+    pub fn read(&mut self, data: &[u8], value: Range<usize>, block: &mut Block) -> Result<(), String> {
+        let record = without_prefix(&data[value.clone()]);
+        let start = value.end - record.len();
         // Padding keeps the record's last members on the SIMD path. It cannot change the result, because the object is
         // accepted only if it ends inside the record, and then it was read from the record's bytes alone.
-        let padded = &bytes[length - record.len()..bytes.len().min(length + member_prefix::MAX_BYTES)];
+        let padded = &data[start..data.len().min(value.end + member_prefix::MAX_BYTES)];
         let rest = self.walker.walk(padded).ok().and_then(|end| record.get(end..));
-        let is_utf8 = self.known_utf8 || simdutf8::basic::from_utf8(record).is_ok();
-        if rest.is_none_or(|rest| syntax::skip_whitespace(rest, 0) < rest.len()) || !is_utf8 {
-            let has_prefix = record.len() < length;
+        if rest.is_none_or(|rest| syntax::skip_whitespace(rest, 0) < rest.len()) {
+            let has_prefix = start > value.start;
             let is_binary = has_prefix && !record.trim_ascii().starts_with(b"{");
             return Err(if is_binary { NOT_JSON_BEHIND_PREFIX.into() } else { rejection_reason(record) });
         }
-        for &PathField { field, node } in &self.fields {
-            let converter = &mut converters[field];
-            let column = &mut columns[field];
-            let Some((kind, range)) = self.walker.found(node) else {
-                converter.absent("missing", column)?;
-                continue;
+        for (cell, node) in block.cells().zip(&self.field_nodes) {
+            *cell = match self.walker.found(*node) {
+                Some((kind, range)) => cell_of(kind, start + range.start..start + range.end),
+                None => Cell::Missing,
             };
-            let text = &record[range];
-            match kind {
-                _ if converter.ty == Type::Json => converter.json(text, column),
-                ValueKind::String => converter.text(&text[1..text.len() - 1], column),
-                ValueKind::EscapedString => converter.text(strings::unescape(text, &mut self.unescaped), column),
-                ValueKind::Number => converter.number(text, column),
-                ValueKind::Null => converter.absent("null", column),
-                ValueKind::Boolean if converter.ty != Type::Bytes => converter.text(text, column),
-                ValueKind::Boolean | ValueKind::Container => Err(converter.mismatch(text)),
-            }?;
         }
         Ok(())
     }
+}
+
+#[inline(always)]
+fn cell_of(kind: ValueKind, range: Range<usize>) -> Cell {
+    let inside_quotes = range.start + 1..range.end - 1;
+    Cell::InPlace(match kind {
+        ValueKind::String => Token::new(TokenKind::String, inside_quotes),
+        ValueKind::EscapedString => Token::new(TokenKind::EscapedJsonString, inside_quotes),
+        ValueKind::Number => Token::new(TokenKind::JsonNumber, range),
+        ValueKind::Boolean => Token::new(TokenKind::JsonBoolean, range),
+        ValueKind::Container => Token::new(TokenKind::JsonContainer, range),
+        ValueKind::Null => return Cell::Null,
+    })
+}
+
+/// The cell of the JSON value that starts at `data[start]`, if it is valid.
+pub fn cell_at(data: &[u8], start: usize) -> Option<Cell> {
+    let (end, kind) = syntax::value(data, start, 0).ok()?;
+    Some(cell_of(kind, start..end))
 }
 
 /// Strips a schema registry's prefix, which is a zero byte and a four-byte schema id. No JSON starts with a zero byte.
@@ -105,13 +89,7 @@ fn check_document(bytes: &[u8]) -> Result<(), SyntaxError> {
     let start = syntax::skip_whitespace(bytes, 0);
     let (end, _) = syntax::value(bytes, start, 0)?;
     let at = syntax::skip_whitespace(bytes, end);
-    if at < bytes.len() {
-        return Err(SyntaxError { at, expected: Expected::End });
-    }
-    match simdutf8::compat::from_utf8(bytes) {
-        Ok(_) => Ok(()),
-        Err(error) => Err(SyntaxError { at: error.valid_up_to(), expected: Expected::Utf8 }),
-    }
+    if at < bytes.len() { Err(SyntaxError { at, expected: Expected::End }) } else { Ok(()) }
 }
 
 /// Explains why a record is not a JSON object.

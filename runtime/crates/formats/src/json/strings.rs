@@ -7,34 +7,47 @@ use crate::decode::simd::{Block, WIDTH};
 #[inline(always)]
 pub fn string(bytes: &[u8], open: usize) -> Result<(usize, ValueKind), SyntaxError> {
     let at = next_stop(bytes, open + 1);
-    if bytes.get(at) == Some(&b'"') { Ok((at + 1, ValueKind::String)) } else { escaped_string(bytes, at) }
+    if bytes.get(at) == Some(&b'"') { Ok((at + 1, ValueKind::String)) } else { rest_of_string(bytes, at) }
 }
 
+/// Checks a string from its first escape, or its first character that is not ASCII.
 #[inline(never)]
-fn escaped_string(bytes: &[u8], mut at: usize) -> Result<(usize, ValueKind), SyntaxError> {
+fn rest_of_string(bytes: &[u8], start: usize) -> Result<(usize, ValueKind), SyntaxError> {
+    let mut kind = ValueKind::String;
+    let mut at = start;
     loop {
         match bytes.get(at) {
-            Some(b'"') => return Ok((at + 1, ValueKind::EscapedString)),
+            Some(b'"') => break,
             Some(b'\\') => {
                 let (_, length) = escape(&bytes[at..]).ok_or(SyntaxError { at, expected: Expected::Escape })?;
+                kind = ValueKind::EscapedString;
                 at = next_stop(bytes, at + length);
+            }
+            Some(0x80..) => {
+                let run = bytes[at..].iter().take_while(|byte| !byte.is_ascii()).count();
+                at = next_stop(bytes, at + run);
             }
             _ => return Err(SyntaxError { at, expected: Expected::Quote }),
         }
     }
+    match simdutf8::compat::from_utf8(&bytes[start..at]) {
+        Ok(_) => Ok((at + 1, kind)),
+        Err(error) => Err(SyntaxError { at: start + error.valid_up_to(), expected: Expected::Utf8 }),
+    }
 }
 
-/// The index of the next quote, backslash or control character, or else the end of the bytes.
+/// The index of the next quote, backslash, control character or byte that is not ASCII, or else the end of the bytes.
 #[inline(always)]
 fn next_stop(bytes: &[u8], mut at: usize) -> usize {
-    while let Some(block) = bytes.get(at..at + WIDTH).and_then(<[u8]>::first_chunk) {
-        let stops = Block::load(block).string_stops();
+    // Two blocks cover most strings, so that the loop's exit is predictable.
+    while let Some(([first, second], _)) = bytes.get(at..at + 2 * WIDTH).map(<[u8]>::as_chunks) {
+        let stops = Block::load(first).string_stops() | Block::load(second).string_stops() << WIDTH;
         if stops != 0 {
             return at + stops.trailing_zeros() as usize;
         }
-        at += WIDTH;
+        at += 2 * WIDTH;
     }
-    while bytes.get(at).is_some_and(|byte| !matches!(byte, b'"' | b'\\' | ..0x20)) {
+    while bytes.get(at).is_some_and(|byte| !matches!(byte, b'"' | b'\\' | ..0x20 | 0x80..)) {
         at += 1;
     }
     at
@@ -72,7 +85,7 @@ pub fn unescape<'a>(quoted: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
     out.clear();
     let mut at = 1;
     loop {
-        let stop = next_stop(quoted, at);
+        let stop = memchr::memchr2(b'"', b'\\', &quoted[at..]).map_or(quoted.len(), |length| at + length);
         out.extend_from_slice(&quoted[at..stop]);
         let Some((character, length)) = escape(&quoted[stop..]) else { return out };
         out.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());

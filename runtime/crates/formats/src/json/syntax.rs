@@ -1,6 +1,6 @@
 //! JSON's grammar. Each function takes the index at which a token or value starts, and returns the index after it.
 //!
-//! Nothing here checks that the bytes are UTF-8, because it is cheaper to check a whole record at once.
+//! Only a string may have bytes that are not ASCII, so checking the strings shows that the whole value is UTF-8.
 
 use std::ops::Range;
 

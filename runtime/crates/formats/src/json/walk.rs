@@ -6,10 +6,10 @@ use super::member_prefix::MemberPrefix;
 use super::strings::unescape;
 use super::syntax::{self, Expected, ObjectItem, SyntaxError, ValueKind};
 use crate::decode::names::matches_name_or_alias;
+use crate::decode::{DecodeSpec, FieldLocation};
 
 /// The most members of one object whose prefixes are cached.
 const MAX_CACHED_PREFIXES: usize = 1024;
-const ROOT: usize = 0;
 
 /// Checks the syntax of a record and finds the values of the declared paths, in one pass.
 pub struct PathWalker {
@@ -40,13 +40,42 @@ pub struct NameMatch {
 }
 
 impl PathWalker {
-    pub fn new() -> Self {
-        Self { nodes: vec![PathNode::default()], unescaped: Vec::new() }
+    pub const ROOT: usize = 0;
+
+    /// A walker of the fields that have a path, and the node of each of those.
+    pub fn of_fields(spec: &DecodeSpec) -> (Self, Vec<usize>) {
+        let mut walker = Self { nodes: vec![PathNode::default()], unescaped: Vec::new() };
+        let mut field_nodes = Vec::new();
+        for field in &spec.fields {
+            if let FieldLocation::Path(path) = &field.location {
+                field_nodes.push(walker.declare(path, &field.aliases));
+            }
+        }
+        (walker, field_nodes)
     }
 
-    /// Adds a path to the tree, and returns its node. All paths must be declared before the first walk.
-    pub fn declare(&mut self, path: &[String], aliases: &[String]) -> usize {
-        let mut last = ROOT;
+    pub fn node_count(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// The node that a walk would give each member's value to, in an object at `parent` that has these members.
+    pub fn nodes_of_members<'a>(&self, parent: usize, names: impl Iterator<Item = &'a str>) -> Vec<Option<usize>> {
+        let matches: Vec<_> = names.map(|name| match_name(&self.nodes, parent, name.as_bytes())).collect();
+        let mut nodes = vec![None; matches.len()];
+        for &child in &self.nodes[parent].children {
+            let candidates = matches.iter().enumerate().filter_map(|(member, matched)| Some((member, (*matched)?)));
+            let last_best =
+                candidates.filter(|(_, matched)| matched.node == child).max_by_key(|(_, matched)| matched.is_exact);
+            if let Some((member, _)) = last_best {
+                nodes[member] = Some(child);
+            }
+        }
+        nodes
+    }
+
+    /// Adds a path to the tree, and returns its node.
+    fn declare(&mut self, path: &[String], aliases: &[String]) -> usize {
+        let mut last = Self::ROOT;
         for name in path {
             last = match child(&self.nodes, last, name.as_bytes()) {
                 Some(node) => node,
@@ -74,7 +103,7 @@ impl PathWalker {
         if bytes.get(at) != Some(&b'{') {
             return Err(SyntaxError { at, expected: Expected::Value });
         }
-        self.object(bytes, at, 0, ROOT)
+        self.object(bytes, at, 0, Self::ROOT)
     }
 
     /// The kind and byte range of a node's value in the record that was last walked.
@@ -106,6 +135,7 @@ impl PathWalker {
         loop {
             let (start, node) = match prefixes.get(index) {
                 Some(prefix) if prefix.matches_at(bytes, at) => (at + prefix.length, prefix.node),
+                _ if bytes.get(at) == Some(&b'}') => return Ok(at + 1),
                 _ => match syntax::next_member(bytes, at, index == 0)? {
                     ObjectItem::Closed { end } => return Ok(end),
                     ObjectItem::Member { name, name_kind, value_start } => {
@@ -169,16 +199,18 @@ impl PathWalker {
             ValueKind::EscapedString => unescape(quoted, &mut self.unescaped),
             _ => &quoted[1..quoted.len() - 1],
         };
-        if let Some(node) = child(&self.nodes, parent, name) {
-            return Some(NameMatch { node, is_exact: true });
-        }
-        let name = str::from_utf8(name).ok()?;
-        let node = self.nodes[parent].children.iter().copied().find(|&child| {
-            let child = &self.nodes[child];
-            matches_name_or_alias(name, &child.name, &child.aliases)
-        })?;
-        Some(NameMatch { node, is_exact: false })
+        match_name(&self.nodes, parent, name)
     }
+}
+
+fn match_name(nodes: &[PathNode], parent: usize, name: &[u8]) -> Option<NameMatch> {
+    if let Some(node) = child(nodes, parent, name) {
+        return Some(NameMatch { node, is_exact: true });
+    }
+    let name = str::from_utf8(name).ok()?;
+    let matches_loosely = |child: &usize| matches_name_or_alias(name, &nodes[*child].name, &nodes[*child].aliases);
+    let node = nodes[parent].children.iter().copied().find(matches_loosely)?;
+    Some(NameMatch { node, is_exact: false })
 }
 
 fn child(nodes: &[PathNode], parent: usize, name: &[u8]) -> Option<usize> {

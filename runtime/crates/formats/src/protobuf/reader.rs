@@ -12,22 +12,38 @@ use super::wire_format::{WireFields, WireValue};
 use crate::decode::wire::{WireReader, unzigzag};
 use crate::json::{JsonWriter, utf8};
 
+pub(super) const TIMESTAMP: &str = ".google.protobuf.Timestamp";
+
 /// The types of a `.proto` file and of its imports, by their full names. A full name begins with a dot.
 #[derive(Default)]
 pub struct ProtobufSchema {
     /// The schema's own file, as opposed to its imports.
     root: FileDescriptorProto,
-    messages: HashMap<String, MessageType>,
+    pub(super) messages: HashMap<String, MessageType>,
     enums: HashMap<String, EnumDescriptorProto>,
 }
 
-struct MessageType {
-    fields: Vec<FieldDescriptorProto>,
+pub(super) struct MessageType {
+    pub fields: Vec<FieldDescriptorProto>,
     /// Whether an ordinary scalar field that is left out is zero, as in proto3, rather than unset.
     implicit_presence: bool,
-    is_map_entry: bool,
+    pub is_map_entry: bool,
     /// Whether this is a well-known wrapper such as `Int32Value`, which is translated to the value that it wraps.
-    is_wrapper: bool,
+    pub is_wrapper: bool,
+}
+
+impl MessageType {
+    /// Whether a field that is left out is null, and not zero.
+    pub fn has_presence(&self, field: &FieldDescriptorProto) -> bool {
+        field.type_() == Type::TYPE_MESSAGE
+            || field.has_oneof_index()
+            || field.proto3_optional()
+            || !self.implicit_presence
+    }
+
+    pub fn is_valid_map_entry(&self) -> bool {
+        matches!(&self.fields[..], [key, _] if key.type_() != Type::TYPE_MESSAGE)
+    }
 }
 
 /// The prefix of the full names of a file's types: a dot and the package, if the file has a package.
@@ -91,7 +107,7 @@ impl ProtobufSchema {
     /// Reads the message indexes that a registry's serializers write before a value, and returns the full name of the
     /// message that they select. They are a path through the nested messages, and an empty path means the first
     /// message.
-    fn read_message_indexes(&self, wire: &mut WireReader<'_>) -> Result<String> {
+    pub fn read_message_indexes(&self, wire: &mut WireReader<'_>) -> Result<String> {
         let mut name = scope(&self.root);
         let mut messages = &self.root.message_type;
         let path_length = wire.zigzag()?;
@@ -125,7 +141,7 @@ impl ProtobufSchema {
         };
         let wire_fields = WireFields::parse(parts.iter().copied())?;
         match &message.fields[..] {
-            _ if name == ".google.protobuf.Timestamp" => {
+            _ if name == TIMESTAMP => {
                 let seconds = wire_fields.integer(1);
                 let nanos = wire_fields.integer(2);
                 json.time(i128::from(seconds) * 1_000_000 + i128::from(nanos / 1_000), |text| text)
@@ -161,11 +177,9 @@ impl ProtobufSchema {
         }
 
         let is_message = field.type_() == Type::TYPE_MESSAGE;
-        let has_presence =
-            is_message || field.has_oneof_index() || field.proto3_optional() || !message.implicit_presence;
         // If a field occurs several times, its messages are merged, and of its scalars the last one wins.
         match values.next_back() {
-            None if has_presence => json.raw(b"null"),
+            None if message.has_presence(field) => json.raw(b"null"),
             _ if is_message => {
                 let parts: Vec<_> = wire_fields.values(field.number()).collect();
                 self.translate_message(field.type_name(), &parts, json)
@@ -216,7 +230,7 @@ impl ProtobufSchema {
         self.translate_field(entry, value, &wire_fields, json)
     }
 
-    fn translate_value(
+    pub(super) fn translate_value(
         &self,
         field: &FieldDescriptorProto,
         raw: WireValue<'_>,

@@ -28,6 +28,18 @@ impl<'a> WireValue<'a> {
         })
     }
 
+    /// Like [`Self::read`], with no reason for a failure.
+    #[inline(always)]
+    pub fn try_read(wire_type: u64, wire: &mut WireReader<'a>) -> Option<Self> {
+        match wire_type {
+            0 => wire.try_varint().map(Self::Varint),
+            1 => wire.try_array().map(Self::Fixed64),
+            2 => wire.try_varint().and_then(|length| wire.try_take(length)).map(Self::LengthDelimited),
+            5 => wire.try_array().map(Self::Fixed32),
+            _ => None,
+        }
+    }
+
     /// The default value of a field of this type.
     pub fn zero(ty: Type) -> Self {
         match ty {

@@ -1,9 +1,13 @@
-//! Translates a value to JSON with the reader that its schema calls for.
+//! Reads the values that are written with a schema: Avro and Protobuf.
 //!
-//! Avro and Protobuf values become JSON text before they are decoded, so that the rules for converting a field to a
-//! column's type stay in one place. Libraries parse the schemas, but this crate reads the values itself, to bound their
-//! depth and size and to avoid building a tree.
+//! What such a value means is defined by its translation to JSON, so that the rules for converting a field to a column's
+//! type stay in one place. `reader` gets the same fields straight from most values. Libraries parse the schemas, but this
+//! crate reads the values itself, to bound their depth and size and to avoid building a tree.
 
+mod chunk_schemas;
+#[cfg(test)]
+mod projection_tests;
+mod reader;
 #[cfg(test)]
 mod tests;
 
@@ -12,6 +16,8 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
+pub use self::chunk_schemas::{ChunkSchemas, SchemaLookup};
+pub use self::reader::{Findings, Place, SchemaReader};
 use crate::avro::AvroSchema;
 use crate::json::JsonWriter;
 use crate::protobuf::{ProtobufSchema, compile};

@@ -158,6 +158,7 @@ pub struct RawRecord {
 
 impl RawRecord {
     /// Returns `None` if the headers are malformed.
+    #[inline(always)]
     pub fn envelope(&self, data: &[u8]) -> Option<Envelope> {
         let mut fields = Fields { data: &data[..self.end], at: self.headers_at };
         let mut headers = Vec::new();
@@ -179,17 +180,33 @@ struct Fields<'a> {
 struct BadLength;
 
 impl Fields<'_> {
-    /// Reads a zigzag-encoded integer.
+    /// Reads a zigzag-encoded integer. Nearly all take one or two bytes.
     #[inline(always)]
     fn varint(&mut self) -> Option<i64> {
-        let mut encoded = 0u64;
+        let encoded = match self.data.get(self.at..)? {
+            [only @ ..0x80, ..] => {
+                self.at += 1;
+                u64::from(*only)
+            }
+            [low, high @ ..0x80, ..] => {
+                self.at += 2;
+                u64::from(low & 0x7f) | u64::from(*high) << 7
+            }
+            _ => self.long_varint()?,
+        };
+        Some((encoded >> 1) as i64 ^ -((encoded & 1) as i64))
+    }
+
+    #[inline(always)]
+    fn long_varint(&mut self) -> Option<u64> {
+        let mut encoded = 0;
         let mut shift = 0;
         while shift < u64::BITS {
             let byte = *self.data.get(self.at)?;
             self.at += 1;
             encoded |= u64::from(byte & 0x7f) << shift;
             if byte < 0x80 {
-                return Some((encoded >> 1) as i64 ^ -((encoded & 1) as i64));
+                return Some(encoded);
             }
             shift += 7;
         }

@@ -236,49 +236,73 @@ impl RecordSet {
         Ok(start..decompressed.len())
     }
 
-    /// Adds the block's next records to `run`. This is the fetcher's per-record loop.
+    /// Adds the block's next records to `run`.
     fn walk(&mut self, max_records: usize, options: &ReadOptions, run: &mut Records) -> Result<(), FetchError> {
         let Block { data, batches, .. } = &mut self.block;
-        // The run's buffer starts at its first batch, so that the buffer's length is a fair measure of the run.
+        // The run's buffer starts at its first record, so that the buffer's length is a fair measure of the run.
         let base = batches.iter().find(|batch| !batch.unread.is_empty()).map_or(0, |batch| batch.unread.start);
-        let mut walked = 0;
+        let mut end = base;
         let mut outcome = Ok(());
-        'batches: while let Some(OpenBatch { header, unread }) = batches.front_mut() {
-            run.leader_epoch = header.leader_epoch;
-            if unread.start < unread.end {
-                let bytes = &data[base..unread.end];
-                let first_wanted = self.position.offset.max(options.offsets.start);
-                let offsets_left = (header.end_offset - header.base_offset) as usize;
-                run.records.reserve(offsets_left.min(unread.len()).min(max_records - run.records.len()));
-                while unread.start < unread.end {
-                    if run.records.len() == max_records || (walked >= CHUNK_BYTES && !run.records.is_empty()) {
-                        break 'batches;
-                    }
-                    let Some(record) = header.record_at(bytes, unread.start - base) else {
-                        outcome = Err(bad_batch(self.position.offset.max(header.base_offset), "a record is malformed"));
-                        break 'batches;
-                    };
-                    if (first_wanted..options.offsets.end).contains(&record.offset) {
-                        if options.wants_envelopes {
-                            let Some(envelope) = record.envelope(bytes) else {
-                                outcome = Err(bad_batch(record.offset, "a record's headers are malformed"));
-                                break 'batches;
-                            };
-                            run.envelopes.push(envelope);
-                        }
-                        run.push(Record { offset: record.offset, value: record.value }, record.timestamp_millis);
-                    }
-                    if record.offset >= self.position.offset {
-                        self.position = LogPosition { offset: record.offset + 1, leader_epoch: header.leader_epoch };
-                    }
-                    walked = record.end;
-                    unread.start = base + record.end;
+        while let Some(batch) = batches.front_mut() {
+            run.leader_epoch = batch.header.leader_epoch;
+            if !batch.unread.is_empty() {
+                outcome =
+                    batch.walk(&data[base..batch.unread.end], base, &mut self.position, max_records, options, run);
+                end = batch.unread.start;
+                if !batch.unread.is_empty() {
+                    break;
                 }
             }
-            self.position.advance_past(header);
+            self.position.advance_past(&batch.header);
             batches.pop_front();
         }
-        run.data = data.slice(base..base + walked);
+        run.data = data.slice(base..end);
         outcome
+    }
+}
+
+impl OpenBatch {
+    /// Adds records to `run` until the batch ends or the run is full. This is the fetcher's per-record loop.
+    ///
+    /// `bytes` is the block's data from the index `base` to the end of this batch.
+    fn walk(
+        &mut self,
+        bytes: &[u8],
+        base: usize,
+        position: &mut LogPosition,
+        max_records: usize,
+        options: &ReadOptions,
+        run: &mut Records,
+    ) -> Result<(), FetchError> {
+        let header = self.header;
+        let Range { start: first_wanted, end: stop } = options.offsets;
+        let offsets = (header.end_offset - header.base_offset) as usize;
+        run.records.reserve(offsets.min(self.unread.len()).min(max_records - run.records.len()));
+        let mut at = self.unread.start - base;
+        let mut next_offset = position.offset;
+        let mut is_malformed = false;
+        while at < bytes.len() && run.records.len() < max_records && at < CHUNK_BYTES {
+            let Some(record) = header.record_at(bytes, at) else {
+                is_malformed = true;
+                break;
+            };
+            if record.offset >= next_offset.max(first_wanted) && record.offset < stop {
+                if options.wants_envelopes {
+                    let Some(envelope) = record.envelope(bytes) else {
+                        is_malformed = true;
+                        break;
+                    };
+                    run.envelopes.push(envelope);
+                }
+                run.push(Record { offset: record.offset, value: record.value }, record.timestamp_millis);
+            }
+            next_offset = next_offset.max(record.offset + 1);
+            at = record.end;
+        }
+        self.unread.start = base + at;
+        if next_offset > position.offset {
+            *position = LogPosition { offset: next_offset, leader_epoch: header.leader_epoch };
+        }
+        if is_malformed { Err(bad_batch(next_offset.max(header.base_offset), "a record is malformed")) } else { Ok(()) }
     }
 }

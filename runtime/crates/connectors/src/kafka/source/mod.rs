@@ -1,6 +1,6 @@
 //! Kafka topics as a source.
 //!
-//! [`TopicsSource`] combines one `TopicSource` for each topic, and [`TranslatingSource`] wraps it if the values are Avro or
+//! [`TopicsSource`] combines one `TopicSource` for each topic, and [`SourceWithSchemas`] wraps it if the values are Avro or
 //! Protobuf. Partitions are assigned manually, and offsets come from the checkpoint, never from a consumer group.
 
 mod group_offsets;
@@ -12,11 +12,11 @@ mod topic;
 mod topic_clients;
 mod topic_source;
 mod topics;
-mod translated;
 mod truncation;
+mod with_schemas;
 
 pub use probe::{Probe, ProbeOutcome, ProbeResult};
 pub use topic::{SinglePartition, Start, Topic, TopicOptions};
 pub use topic_clients::TopicClients;
 pub use topics::TopicsSource;
-pub use translated::TranslatingSource;
+pub use with_schemas::SourceWithSchemas;

@@ -23,7 +23,7 @@ impl Default for LastDate {
 }
 
 /// Parses `2016-01-31`, optionally followed by `T23:05`, `:00`, `.123` and a zone.
-#[inline]
+#[inline(always)]
 pub fn iso(text: &[u8], last_date: &mut LastDate) -> Option<ParsedTime> {
     let (date_text, rest) = text.split_first_chunk()?;
     if *date_text != last_date.text {
@@ -32,6 +32,9 @@ pub fn iso(text: &[u8], last_date: &mut LastDate) -> Option<ParsedTime> {
         *last_date = LastDate { text: *date_text, start };
     }
     let date = last_date.start;
+    if let Some(ParsedTime { local, offset }) = usual_time_of_day(rest) {
+        return Some(ParsedTime { local: date + local, offset });
+    }
     let &[b'T' | b't' | b' ', h0, h1, ref rest @ ..] = rest else {
         return rest.is_empty().then_some(ParsedTime { local: date, offset: None });
     };
@@ -39,6 +42,36 @@ pub fn iso(text: &[u8], last_date: &mut LastDate) -> Option<ParsedTime> {
     let (within_hour, rest) = within_hour(rest)?;
     let offset = if rest.is_empty() { None } else { Some(offset(rest.trim_ascii_start())?) };
     Some(ParsedTime { local: date + hour * MICROS_PER_HOUR + within_hour, offset })
+}
+
+/// A shortcut for `T23:05:00`, optionally followed by `.123` and `Z`. It checks and converts six digits at once.
+#[inline(always)]
+fn usual_time_of_day(text: &[u8]) -> Option<ParsedTime> {
+    const PATTERN: u64 = u64::from_le_bytes(*b"00:00:00");
+    // Adding these sets the top bit of any byte that is above its limit: 2 or 5 for tens, 9 for ones and 0 for a colon.
+    const LIMITS: u64 = u64::from_le_bytes([0x7d, 0x76, 0x7f, 0x7a, 0x76, 0x7f, 0x7a, 0x76]);
+    const TOP_BITS: u64 = u64::from_le_bytes([0x80; 8]);
+
+    let [b'T' | b' ', rest @ ..] = text else { return None };
+    let (clock, rest) = rest.split_first_chunk()?;
+    let digits = u64::from_le_bytes(*clock) ^ PATTERN;
+    if (digits | digits.wrapping_add(LIMITS)) & TOP_BITS != 0 {
+        return None;
+    }
+    let [hour, _, _, minute, _, _, second, _] = (digits * 10 + (digits >> 8)).to_le_bytes().map(i64::from);
+    let (millis, rest) = match *rest {
+        [b'.', hundreds, tens, ones, ref rest @ ..] => {
+            (two_digits(hundreds, tens)? * 10 + two_digits(b'0', ones)?, rest)
+        }
+        _ => (0, rest),
+    };
+    let offset = match rest {
+        [] => None,
+        [b'Z'] => Some(0),
+        _ => return None,
+    };
+    let local = (hour * 3_600 + minute * 60 + second) * MICROS_PER_SECOND + millis * 1_000;
+    (hour < 24).then_some(ParsedTime { local, offset })
 }
 
 /// Parses `01/31/2016 11:05:00 PM`. The month always comes first.

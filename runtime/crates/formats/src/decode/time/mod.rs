@@ -41,7 +41,11 @@ impl TimeReader {
         Self { zone: CachedZone::new(zone), pattern, last_date: LastDate::default() }
     }
 
-    #[inline]
+    pub fn has_pattern(&self) -> bool {
+        self.pattern.is_some()
+    }
+
+    #[inline(always)]
     pub fn text(&mut self, text: &[u8]) -> Result<i64, String> {
         let parsed = match &self.pattern {
             Some(pattern) => parse_with_pattern(pattern, text)
@@ -74,6 +78,7 @@ fn excerpt_of(cause: &jiff::Error) -> String {
     printable(&cause.to_string().chars().take(200).collect::<String>()).into_owned()
 }
 
+#[inline(never)]
 fn parse_other_formats(text: &[u8]) -> Result<ParsedTime, &'static str> {
     if let Some(parsed) = common_formats::twelve_hour(text) {
         return Ok(parsed);
@@ -111,6 +116,7 @@ fn parse_rare_iso(text: &[u8]) -> Result<ParsedTime, jiff::Error> {
     Ok(from_parts(local, offset, zone))
 }
 
+#[inline(never)]
 fn parse_with_pattern(pattern: &str, text: &[u8]) -> Result<ParsedTime, jiff::Error> {
     let parts = strtime::parse(pattern, text)?;
     if let Some(instant) = parts.timestamp() {

@@ -37,7 +37,11 @@ impl Framer for LineFramer {
         let mut start = 0;
         loop {
             let from = start + std::mem::take(&mut self.scanned);
-            let (end, consumed) = match memchr::memchr2(b'\n', self.ending, &bytes[from..]) {
+            let line_break = match self.ending {
+                b'\n' => memchr::memchr(b'\n', &bytes[from..]),
+                ending => memchr::memchr2(b'\n', ending, &bytes[from..]),
+            };
+            let (end, consumed) = match line_break {
                 Some(length) => (from + length, from + length + 1),
                 None if at_eof && start < bytes.len() => (bytes.len(), bytes.len()),
                 None => {

@@ -100,10 +100,11 @@ pub fn fetch(connection: &mut Connection, shared: &FetcherShared, plan: &FetchPl
             }
             match parse_partition(data, slot.position, slot.assignment.offsets.end, shared.settings.isolation) {
                 Ok(FetchedPartition { record_set, end_offset }) => {
-                    let before = (slot.is_at_end, slot.next_batch_bytes);
+                    let was_at_end = slot.is_at_end;
+                    outcome.has_news |= record_set.next_batch_bytes != slot.next_batch_bytes;
                     outcome.has_advanced |= record_set.end.offset > slot.position.offset;
                     slot.deliver(record_set, end_offset);
-                    outcome.has_news |= before != (slot.is_at_end, slot.next_batch_bytes);
+                    outcome.has_news |= was_at_end != slot.is_at_end;
                 }
                 Err(error) => slot.fail(error),
             }

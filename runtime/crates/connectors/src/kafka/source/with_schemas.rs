@@ -1,4 +1,4 @@
-//! Turns a source's Avro or Protobuf values into JSON.
+//! Gives each chunk of a source's Avro or Protobuf values the schemas that they were written with.
 //!
 //! A partition's chunk is held until every schema that it names is known. Meanwhile the partition's offset stays before
 //! the chunk, so no checkpoint can pass a record that has not been handed over.
@@ -12,19 +12,14 @@ use streamhost_common::Unreachable;
 use streamhost_common::sync::lock;
 use streamhost_data::Offsets;
 use streamhost_data::time::Duration;
-use streamhost_formats::{
-    Chunk, Format, RecordLayout, RecordSchema, SchemaRegistry, SchemaSource, Translation, split_prefix,
-};
+use streamhost_formats::{Chunk, ChunkSchemas, SchemaLookup, SchemaRegistry, SchemaSource, split_prefix};
 
 use crate::source::{PartitionReader, Position, Source};
 
 const RETRY_BACKOFF: Duration = Duration::from_millis(500);
 
-/// A schema, or why records that name it cannot be read.
-type SchemaLookup = Result<RecordSchema, String>;
-
-/// A source whose values are translated to JSON as they are read.
-pub struct TranslatingSource {
+/// A source whose chunks carry their schemas.
+pub struct SourceWithSchemas {
     inner: Box<dyn Source>,
     schemas: Arc<SchemaSource>,
     shared: Arc<Mutex<SharedLookups>>,
@@ -38,14 +33,14 @@ pub struct TranslatingSource {
 #[derive(Default)]
 struct SharedLookups {
     /// The schemas that the registry has. An id that it lacks is asked for again, since it may be registered later.
-    known: HashMap<u32, Arc<SchemaLookup>>,
+    known: HashMap<u32, SchemaLookup>,
     /// The chunks that wait for schemas, by partition.
     held: BTreeMap<i32, HeldChunk>,
 }
 
 struct HeldChunk {
     chunk: Chunk,
-    schemas: HashMap<u32, Arc<SchemaLookup>>,
+    schemas: HashMap<u32, SchemaLookup>,
     missing_ids: BTreeSet<u32>,
 }
 
@@ -54,7 +49,7 @@ struct PendingLookup {
     answer: Receiver<Result<SchemaLookup>>,
 }
 
-struct TranslatingReader {
+struct ReaderWithSchemas {
     partition: i32,
     inner: Box<dyn PartitionReader>,
     schemas: Arc<SchemaSource>,
@@ -64,7 +59,6 @@ struct TranslatingReader {
 impl SharedLookups {
     /// Gives the registry's answer to every chunk that waits for it.
     fn resolve(&mut self, id: u32, lookup: SchemaLookup) {
-        let lookup = Arc::new(lookup);
         for held in self.held.values_mut() {
             if held.missing_ids.remove(&id) {
                 held.schemas.insert(id, lookup.clone());
@@ -80,13 +74,15 @@ impl SharedLookups {
     }
 }
 
-impl TranslatingReader {
+impl ReaderWithSchemas {
     /// Finds the schemas that a chunk's values name.
     fn hold(&self, chunk: Chunk) -> HeldChunk {
         let mut missing_ids = BTreeSet::new();
         if let SchemaSource::Registry(_) = *self.schemas {
             let values = (0..chunk.records.len()).filter_map(|record| chunk.value(record));
-            missing_ids.extend(values.filter_map(split_prefix).map(|(id, _)| id));
+            let mut last_id = None;
+            let ids = values.filter_map(split_prefix).map(|(id, _)| id);
+            missing_ids.extend(ids.filter(|id| last_id.replace(*id) != Some(*id)));
         }
         let shared = lock(&self.shared);
         let schemas: HashMap<_, _> =
@@ -96,7 +92,7 @@ impl TranslatingReader {
     }
 }
 
-impl PartitionReader for TranslatingReader {
+impl PartitionReader for ReaderWithSchemas {
     fn read(&mut self, max_records: usize) -> Result<Option<Chunk>> {
         let earlier = lock(&self.shared).held.remove(&self.partition);
         let held = match earlier {
@@ -107,51 +103,14 @@ impl PartitionReader for TranslatingReader {
             },
         };
         if held.missing_ids.is_empty() {
-            return Ok(Some(Translator { source: &self.schemas, schemas_by_id: held.schemas }.translate(held.chunk)));
+            let schemas = match &*self.schemas {
+                SchemaSource::File(schema) => ChunkSchemas::File(schema.clone()),
+                SchemaSource::Registry(_) => ChunkSchemas::Registry(held.schemas),
+            };
+            return Ok(Some(Chunk { schemas: Some(Arc::new(schemas)), ..held.chunk }));
         }
         lock(&self.shared).held.insert(self.partition, held);
         Ok(None)
-    }
-}
-
-/// The schemas with which one chunk is translated.
-struct Translator<'a> {
-    source: &'a SchemaSource,
-    schemas_by_id: HashMap<u32, Arc<SchemaLookup>>,
-}
-
-impl Translator<'_> {
-    fn write_json(&self, value: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
-        match (self.source, split_prefix(value)) {
-            (SchemaSource::File(schema), prefix) => schema.to_json(value, out).map_err(|error| {
-                let help = "; if it has a registry's prefix, give `kafka.schema_registry` in place of `schema`";
-                format!("the value does not fit the source's `schema`: {error}{}", prefix.map_or("", |_| help))
-            }),
-            (SchemaSource::Registry(_), Some((id, rest))) => {
-                let schema = self.schemas_by_id[&id].as_ref().as_ref().map_err(String::clone)?;
-                schema.to_json(rest, out).map_err(|error| format!("the value does not fit schema {id}: {error}"))
-            }
-            (SchemaSource::Registry(_), None) => {
-                Err("expected a schema registry's 5-byte prefix; values that have none need a `schema` file".into())
-            }
-        }
-    }
-
-    fn translate(&self, mut chunk: Chunk) -> Chunk {
-        let mut json = Vec::new();
-        for record in 0..chunk.records.len() {
-            json.clear();
-            let original = chunk.records[record].value.clone();
-            let mut fault = chunk.value(record).and_then(|value| self.write_json(value, &mut json).err());
-            if u32::try_from(chunk.data.len() + json.len()).is_err() {
-                fault = Some("as JSON, it and the records read with it take more than 4 GiB".into());
-            }
-            if original.is_some() && fault.is_none() {
-                chunk.records[record].value = Some(chunk.append(&json));
-            }
-            chunk.translations.push(Translation { original, error: fault });
-        }
-        Chunk { layout: RecordLayout::of_file(Format::Json), ..chunk }
     }
 }
 
@@ -161,13 +120,13 @@ fn start_lookup(registry: &SchemaRegistry, id: u32, delay: Duration) -> Result<R
     let (sender, answer) = crossbeam_channel::bounded(1);
     std::thread::Builder::new().name("registry".into()).spawn(move || {
         std::thread::sleep(delay.to_std());
-        let _ = sender.send(registry.schema(id));
+        let _ = sender.send(registry.schema(id).map(|lookup| lookup.map(Arc::new)));
     })?;
     Ok(answer)
 }
 
-impl TranslatingSource {
-    /// Wraps `inner` in a translating source. With no schemas, it returns `inner` as it is.
+impl SourceWithSchemas {
+    /// Wraps `inner`. With no schemas, it returns `inner` as it is.
     pub fn wrap(inner: Box<dyn Source>, schemas: Option<&SchemaSource>) -> Box<dyn Source> {
         let Some(schemas) = schemas.cloned() else { return inner };
         let positions = inner.positions().clone();
@@ -215,10 +174,10 @@ impl TranslatingSource {
     }
 }
 
-impl Source for TranslatingSource {
+impl Source for SourceWithSchemas {
     fn reader(&self, partition: i32) -> Option<Box<dyn PartitionReader>> {
         let inner = self.inner.reader(partition)?;
-        Some(Box::new(TranslatingReader {
+        Some(Box::new(ReaderWithSchemas {
             partition,
             inner,
             schemas: self.schemas.clone(),

@@ -1,0 +1,85 @@
+//! What a format's reader finds in a record for one field, before it is converted to the field's type.
+
+use std::ops::Range;
+
+/// One field of one record.
+#[derive(Clone, Copy)]
+pub enum Cell {
+    Missing,
+    Null,
+    /// Text that lies in the chunk's data.
+    InPlace(Token),
+    /// Text that lies in the decoder's scratch buffer, because the record was transcoded or translated to JSON.
+    Rewritten(Token),
+    Boolean(bool),
+    Integer(i64),
+    /// A finite number.
+    Float(f64),
+    /// Microseconds since 1970, within the years 1 to 9999.
+    Instant(i64),
+}
+
+/// A value that is written as text, which is known to be UTF-8.
+#[derive(Clone, Copy)]
+pub struct Token {
+    pub kind: TokenKind,
+    start: u32,
+    end: u32,
+}
+
+/// How a token is written. The range of a quoted token leaves the quotes out.
+#[derive(Clone, Copy, PartialEq)]
+pub enum TokenKind {
+    /// A CSV cell with no quotes. It is null if it is blank.
+    BareCsv,
+    /// A JSON string with no escapes, or a string of a binary format.
+    String,
+    JsonNumber,
+    JsonBoolean,
+    QuotedCsv,
+    EscapedJsonString,
+    /// An array or an object.
+    JsonContainer,
+}
+
+impl Token {
+    #[inline(always)]
+    pub fn new(kind: TokenKind, range: Range<usize>) -> Self {
+        Self { kind, start: range.start as u32, end: range.end as u32 }
+    }
+
+    #[inline(always)]
+    pub fn range(self) -> Range<usize> {
+        self.start as usize..self.end as usize
+    }
+}
+
+impl Cell {
+    /// The same cell, for a reader that was given the scratch buffer in place of the chunk's data.
+    pub fn in_scratch(self) -> Self {
+        if let Self::InPlace(token) = self { Self::Rewritten(token) } else { self }
+    }
+
+    /// A string of a binary format. `text` must be empty or a part of `data`. Returns `None` if it is not UTF-8.
+    #[inline(always)]
+    pub fn of_string(text: &[u8], data: &[u8]) -> Option<Self> {
+        let start = if text.is_empty() { 0 } else { text.as_ptr().addr() - data.as_ptr().addr() };
+        is_utf8(text).then(|| Self::InPlace(Token::new(TokenKind::String, start..start + text.len())))
+    }
+
+    #[inline(always)]
+    pub fn of_float(number: f64) -> Self {
+        if number.is_finite() { Self::Float(number) } else { Self::Null }
+    }
+
+    /// Returns `None` for a time outside the years 1 to 9999.
+    #[inline(always)]
+    pub fn of_instant(micros: i64) -> Option<Self> {
+        streamhost_data::time::Timestamp::from_micros(micros).is_writable().then_some(Self::Instant(micros))
+    }
+}
+
+#[inline(always)]
+pub fn is_utf8(text: &[u8]) -> bool {
+    text.is_ascii() || simdutf8::basic::from_utf8(text).is_ok()
+}

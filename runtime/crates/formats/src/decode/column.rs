@@ -1,0 +1,101 @@
+//! Converts one field's cells a column at a time.
+//!
+//! Each type has a loop with a shortcut for the way that its values are usually written. A shortcut decides no rule: a
+//! cell that it does not take goes to [`Converter::cell`], which also gives the reason for a rejection.
+
+use streamhost_data::{ColumnBuilder, Type, Values, short};
+
+use super::cell::{Cell, Token, TokenKind};
+use super::{Converter, number};
+
+/// The buffers that cells refer to.
+#[derive(Clone, Copy)]
+pub struct Buffers<'a> {
+    pub data: &'a [u8],
+    pub scratch: &'a [u8],
+}
+
+/// Appends a value for each cell. For a cell that cannot be converted, it appends a null and calls `reject` with the
+/// cell's row in the column.
+pub fn convert(
+    converter: &mut Converter,
+    mut cells: &[Cell],
+    buffers: Buffers<'_>,
+    column: &mut ColumnBuilder,
+    mut reject: impl FnMut(usize, String),
+) {
+    loop {
+        let taken = take_usual(converter, cells, buffers.data, &mut column.values);
+        let Some((unusual, rest)) = cells[taken..].split_first() else { return };
+        if let Err(reason) = converter.cell(*unusual, buffers, column) {
+            reject(column.len(), reason);
+            column.push_null();
+        }
+        cells = rest;
+    }
+}
+
+/// Converts cells up to the first that the type's shortcut does not take, and returns how many it took.
+fn take_usual(converter: &mut Converter, cells: &[Cell], data: &[u8], values: &mut Values) -> usize {
+    match (converter.ty, values) {
+        _ if converter.uses_decimal_comma() => 0,
+        (Type::Text, Values::Blobs(texts)) => {
+            let bytes = &mut texts.data;
+            extend_while(&mut texts.ends, cells, |cell| {
+                let range = plain_token(cell, data)?.range();
+                short::append(bytes, &data[range.start..], range.len());
+                Some(bytes.len() as u32)
+            })
+        }
+        (Type::Integer, Values::Integers(integers)) => extend_while(integers, cells, |cell| match cell {
+            Cell::Integer(integer) => Some(integer),
+            _ => {
+                let range = plain_token(cell, data)?.range();
+                number::short_integer(&data[range.start..], range.len()).or_else(|| number::integer(&data[range]).ok())
+            }
+        }),
+        (Type::Float, Values::Floats(floats)) => extend_while(floats, cells, |cell| match cell {
+            Cell::Float(float) => Some(float),
+            _ => number::float(&data[plain_token(cell, data)?.range()]).ok(),
+        }),
+        (Type::Boolean, Values::Booleans(booleans)) => extend_while(booleans, cells, |cell| match cell {
+            Cell::Boolean(boolean) => Some(boolean),
+            _ => {
+                let range = plain_token(cell, data)?.range();
+                number::true_or_false(&data[range.start..], range.len())
+            }
+        }),
+        (Type::Time, Values::Integers(times)) if !converter.times.has_pattern() => {
+            extend_while(times, cells, |cell| match cell {
+                Cell::Instant(micros) => Some(micros),
+                _ => {
+                    let token = plain_token(cell, data).filter(|token| token.kind != TokenKind::JsonNumber)?;
+                    converter.times.text(&data[token.range()]).ok()
+                }
+            })
+        }
+        _ => 0,
+    }
+}
+
+/// Appends the value of each cell until `value_of` gives none, and returns how many it appended.
+#[inline(always)]
+fn extend_while<T>(values: &mut Vec<T>, cells: &[Cell], mut value_of: impl FnMut(Cell) -> Option<T>) -> usize {
+    for (index, cell) in cells.iter().enumerate() {
+        match value_of(*cell) {
+            Some(value) => values.push(value),
+            None => return index,
+        }
+    }
+    cells.len()
+}
+
+/// The cell's token, if that lies in `data`, is not empty, and needs neither unescaping nor trimming.
+#[inline(always)]
+fn plain_token(cell: Cell, data: &[u8]) -> Option<Token> {
+    use TokenKind::{BareCsv, JsonBoolean, JsonNumber, String};
+    let Cell::InPlace(token) = cell else { return None };
+    let text = &data[token.range()];
+    let is_plain = matches!(token.kind, BareCsv | String | JsonNumber | JsonBoolean);
+    (is_plain && *text.first()? > b' ' && *text.last()? > b' ').then_some(token)
+}
