@@ -5,6 +5,7 @@ mod container;
 mod early_results;
 mod fencing;
 mod large_rows;
+mod large_windows;
 mod limits;
 mod merge_keys;
 mod offsets;

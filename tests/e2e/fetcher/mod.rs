@@ -7,11 +7,12 @@ mod faults;
 mod history;
 mod reading;
 
+use serde_json::json;
 use streamhost_connectors::kafka::Isolation;
 
 use self::history::{History, PARTITIONS};
 use self::reading::{Comparison, Properties};
-use crate::support::{Servers, Topic, brokers, read_topic, setting, wait_until};
+use crate::support::{Project, Record, Servers, Topic, assert_same_rows, brokers, read_topic, setting, wait_until};
 
 /// A broker compresses again, with Java's codecs, what does not arrive in its topic's own `compression.type`.
 const TOPIC_CODECS: [&str; 6] = ["producer", "snappy", "lz4", "producer", "gzip", "zstd"];
@@ -144,4 +145,26 @@ connections.max.reauth.ms=2000";
     assert!(reading::first_error(&tls, &over_tls[..1], &topic).contains("certificate verify failed"));
     let other_host = tls.replace("127.0.0.1", "localhost");
     assert!(reading::first_error(&other_host, &over_tls, &topic).contains("hostname mismatch"));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_property_that_only_librdkafka_knows_is_named_and_changes_no_row() {
+    let topic = Topic::new(2);
+    topic.send((0..100).map(|n| Record::to(n % 2, json!({"n": n}))));
+    for (properties, flags) in [("linger.ms: 5", ""), ("client.rack: a", ""), ("client.rack: a", "--cluster")] {
+        let project = Project::empty().with_kafka();
+        project.manifest(&format!(
+            "
+            kafka: {{properties: {{{properties}}}}}
+            sources: {{numbers: {{kafka: {{topic: {topic}}}, fields: {{n: integer, at: {{type: time, from: timestamp}}}}, time: {{field: at, delay: 1h}}}}}}
+            steps: {{unique: {{from: numbers, dedupe: {{key: [n]}}}}}}
+            sinks: {{copied: {{from: unique, columns: [n], file: copied.jsonl}}}}"
+        ));
+        let log = project.run(&format!("run pipeline.yaml --until-end --drain {flags}")).stderr;
+        let notices =
+            log.matches("reading with librdkafka, which is slower, because the property `client.rack` is set");
+        assert_eq!(notices.count(), usize::from(properties.contains("rack")), "{log}");
+        assert_same_rows(project.rows("copied.jsonl"), Vec::from_iter((0..100).map(|n| json!({"n": n}))));
+    }
 }

@@ -63,6 +63,12 @@ impl PlanNode {
 }
 
 impl Plan {
+    /// Whether some of a step's input waits for the watermark in an earlier step.
+    pub fn input_is_held_back(&self, node: &PlanNode) -> bool {
+        let mut upstream = node.inputs.iter().flat_map(|input| &input.from);
+        upstream.any(|from| matches!(from, NodeId::Step(step) if self.nodes[*step].has_early_results))
+    }
+
     pub fn name_of(&self, node: NodeId) -> &str {
         match node {
             NodeId::Source(index) => &self.sources[index].name,

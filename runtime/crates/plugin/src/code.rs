@@ -12,7 +12,7 @@ use wasmtime::component::Component;
 
 use crate::Limits;
 use crate::plugin_log::sanitize;
-use crate::sandbox::{Sandbox, runtime};
+use crate::sandbox::{Sandbox, runtime, with_deadline};
 use crate::wire::{PluginPre, guest};
 
 /// The plugins that any manifest can name without a path.
@@ -94,10 +94,10 @@ impl Code {
             .and_then(PluginPre::new)
             .map_err(|error| anyhow!("it does not fit the interface streamhost:plugin@1: {error:#}"))?;
         let mut store = Sandbox::store("plugin", Limits::DESCRIBING)?;
-        let identity = linked
-            .instantiate(&mut store)
-            .and_then(|plugin| plugin.streamhost_plugin_guest().call_describe(&mut store))
-            .map_err(|error| anyhow!("it failed when asked to describe itself: {}", error.root_cause()))?;
+        let identity = with_deadline(&mut store, Limits::DESCRIBING.deadline, |store| {
+            linked.instantiate(&mut *store)?.streamhost_plugin_guest().call_describe(store)
+        })
+        .map_err(|error| anyhow!("it failed when asked to describe itself: {}", error.root_cause()))?;
         let kind = match identity.kind {
             guest::Kind::Transform => PluginKind::Transform,
             guest::Kind::Aggregate => PluginKind::Aggregate,

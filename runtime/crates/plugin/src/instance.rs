@@ -13,7 +13,7 @@ use wasmtime_wasi::I32Exit;
 
 use crate::bisect::RecentFailures;
 use crate::plugin_log::{TrapContext, sanitize};
-use crate::sandbox::{LimitExceeded, Sandbox, set_deadline};
+use crate::sandbox::{LimitExceeded, Sandbox, with_deadline};
 use crate::wire::{self, Output, guest};
 use crate::{CallTimeout, Code, Failure, Limits, Pause, Plugin, Settings};
 
@@ -67,8 +67,7 @@ fn call_with_deadline<R>(
     deadline: Duration,
     call: impl FnOnce(&mut Store<Sandbox>) -> wasmtime::Result<R>,
 ) -> Result<R, Failure> {
-    set_deadline(store, deadline);
-    let returned = call(store);
+    let returned = with_deadline(store, deadline, call);
     let trap_context = store.data_mut().wasi.plugin_log.end_call();
     let limits = Limits { deadline, memory_bytes: store.data().memory_limit_bytes };
     returned.map_err(|error| explain_trap(&error, trap_context, limits))

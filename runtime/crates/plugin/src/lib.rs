@@ -15,6 +15,7 @@ mod plugin_log;
 mod sandbox;
 #[cfg(test)]
 mod tests;
+mod ticker;
 mod version;
 mod wasi;
 mod wire;

@@ -12,16 +12,17 @@ use wasmtime::component::{HasSelf, Linker};
 use wasmtime::{Config, Engine, ResourceLimiter, Store};
 
 use crate::plugin_log::PluginLog;
+use crate::ticker::{EPOCH_TICK, Ticker};
 use crate::wasi::{self, Wasi};
 use crate::wire::host;
 use crate::{Limits, cache};
 
-const EPOCH_TICK: Duration = Duration::from_millis(10);
 const MAX_TABLE_ELEMENTS: usize = 1_000_000;
 
 pub struct WasmRuntime {
     pub engine: Engine,
     pub linker: Linker<Sandbox>,
+    ticker: Ticker,
 }
 
 /// Returns the process's one runtime, which is started on first use.
@@ -37,22 +38,11 @@ fn start() -> Result<WasmRuntime> {
     config.relaxed_simd_deterministic(true);
     config.cache(cache::open());
     let engine = Engine::new(&config)?;
-    spawn_epoch_ticker(engine.clone())?;
+    let ticker = Ticker::start(engine.clone())?;
     let mut linker = Linker::new(&engine);
     host::add_to_linker::<_, HasSelf<_>>(&mut linker, |sandbox: &mut Sandbox| &mut sandbox.wasi.plugin_log)?;
     wasi::add_to_linker(&mut linker)?;
-    Ok(WasmRuntime { engine, linker })
-}
-
-/// Starts the thread that advances the engine's epoch, against which deadlines are measured.
-fn spawn_epoch_ticker(engine: Engine) -> Result<()> {
-    std::thread::Builder::new().name("deadlines".into()).spawn(move || {
-        loop {
-            std::thread::sleep(EPOCH_TICK.to_std());
-            engine.increment_epoch();
-        }
-    })?;
-    Ok(())
+    Ok(WasmRuntime { engine, linker, ticker })
 }
 
 /// The host's data for one instance: its WASI state, and the resources that it has used.
@@ -77,16 +67,21 @@ impl Sandbox {
         // The lists in a result may overlap in the plugin's memory. Without this limit, the host's copy of a result
         // could be far larger than that memory.
         store.set_hostcall_fuel(limits.memory_bytes as usize);
-        set_deadline(&mut store, limits.deadline);
         Ok(store)
     }
 }
 
-/// Lets the next call run for at least `duration` before it is interrupted.
-pub fn set_deadline(store: &mut Store<Sandbox>, duration: Duration) {
+/// Runs `call`, and interrupts the plugin once at least `duration` has passed.
+pub fn with_deadline<R>(
+    store: &mut Store<Sandbox>,
+    duration: Duration,
+    call: impl FnOnce(&mut Store<Sandbox>) -> R,
+) -> R {
+    let _ticking = runtime().map(|runtime| runtime.ticker.keep_ticking());
     let whole_ticks = (duration.as_micros() / EPOCH_TICK.as_micros()).unsigned_abs();
     // One extra tick makes up for rounding down, and another for the tick that is already under way.
     store.set_epoch_deadline(whole_ticks + 2);
+    call(store)
 }
 
 /// The host stopped a call because it exceeded the limit that the text names.

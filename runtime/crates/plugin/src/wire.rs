@@ -156,7 +156,8 @@ pub fn partials_from_guest(
     let states = states_from_guest(partials.states, group_count)?;
     let rejections = rejections_from_guest(partials.rejections, groups.len())?;
     let accepted = |row: usize| rejections.binary_search_by_key(&row, |(row, _)| *row).is_err();
-    if groups.iter().enumerate().any(|(row, group)| states.get(*group as usize).is_empty() && accepted(row)) {
+    let lacks_state = |(row, group): (usize, &u32)| states.get(*group as usize).is_empty() && accepted(row);
+    if states.has_empty_item() && groups.iter().enumerate().any(lacks_state) {
         return Err("no state for a row that it did not reject".into());
     }
     Ok((states, rejections))

@@ -19,6 +19,9 @@ const PUT: u8 = 1;
 const REMOVE: u8 = 2;
 const DROP: u8 = 3;
 
+/// The tag, the shard and two short lengths.
+const PUT_OVERHEAD_BYTES: usize = 4;
+
 const MAX_GROWTH_FACTOR: usize = 4;
 const MIN_SNAPSHOT_BYTES: usize = 1 << 20;
 
@@ -63,6 +66,7 @@ impl Store {
     fn save_snapshot(&mut self, out: &mut Vec<u8>) {
         for (slot, table) in &self.tables {
             write_slot(*slot, out);
+            out.reserve(table.len() * (table.mean_entry_bytes() + PUT_OVERHEAD_BYTES));
             write_puts(table, 0..table.len(), out);
         }
         self.mark_saved();
@@ -82,10 +86,11 @@ impl Store {
             }
             table.saved = true;
             write_slot(*slot, out);
-            for (hash, key) in &removed {
-                out.extend_from_slice(&[REMOVE, hash.shard()]);
+            for (shard, key) in removed.iter() {
+                out.extend_from_slice(&[REMOVE, shard]);
                 write_blob(key, out);
             }
+            out.reserve(changed.count() * (table.mean_entry_bytes() + PUT_OVERHEAD_BYTES));
             write_puts(table, changed.ones(), out);
         }
     }

@@ -18,7 +18,11 @@ impl KeyHash {
 
     /// Hashes every key. This is a separate pass because hashing a key just after writing it stalls on those writes.
     pub fn of_each(keys: &Packed) -> Vec<Self> {
-        keys.iter().map(Self::of).collect()
+        let mut start = 0;
+        keys.ends
+            .iter()
+            .map(|end| Self::of(&keys.data[std::mem::replace(&mut start, *end as usize)..*end as usize]))
+            .collect()
     }
 
     /// The hash of `key` with its shard overridden, for an entry that must stay on the same worker as another key.

@@ -7,11 +7,13 @@
 mod changelog;
 pub mod checkpoint;
 mod hash;
+mod index;
 pub mod layout;
 mod store;
 mod table;
 
 pub use changelog::{is_overgrown, replay};
 pub use hash::KeyHash;
+pub use index::HashIndex;
 pub use store::{Slot, Store};
 pub use table::StateTable;

@@ -39,6 +39,32 @@ impl Store {
         self.tables.entry(slot).or_default()
     }
 
+    /// Like [`Self::table`], for a table that is about to get up to this many entries. A new table also gets room for as
+    /// many as the table before it has, up to a limit, since growing would copy every entry.
+    pub fn table_with_room(
+        &mut self,
+        slot: Slot,
+        entries: usize,
+        mean_entry_bytes: impl FnOnce() -> usize,
+    ) -> &mut StateTable {
+        const MAX_INHERITED_ENTRIES: usize = 1 << 16;
+        // A table that gets only a few entries at a time is small, or is not worth the second lookup.
+        const MIN_ENTRIES_TO_INHERIT: usize = 64;
+
+        let previous = Slot { at: slot.at.saturating_sub(1), ..slot };
+        let inherited =
+            if entries >= MIN_ENTRIES_TO_INHERIT { self.get(previous).map_or(0, StateTable::len) } else { 0 };
+        let table = self.table(slot);
+        if table.is_empty() {
+            let entry_bytes = mean_entry_bytes();
+            // Large entries are not worth a guess.
+            let entries =
+                entries.max(inherited.min(MAX_INHERITED_ENTRIES).min(MAX_INHERITED_ENTRIES * 32 / entry_bytes.max(1)));
+            table.reserve(entries, entries * entry_bytes);
+        }
+        table
+    }
+
     /// The tables of a space whose positions are within a range, in order, each with its position.
     pub fn range(&self, space: u8, at: Range<i64>) -> impl DoubleEndedIterator<Item = (i64, &StateTable)> {
         let slots = Slot { space, at: at.start }..Slot { space, at: at.end.max(at.start) };

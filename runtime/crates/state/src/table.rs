@@ -3,10 +3,9 @@
 //! Keys and values live in one arena, so an entry needs no allocation of its own. Removing or resizing a value leaves
 //! garbage in the arena, which is compacted once more than half of it is garbage.
 
-use hashbrown::HashTable;
-use streamhost_data::{Bits, short};
+use streamhost_data::{Bits, row, short};
 
-use crate::KeyHash;
+use crate::{HashIndex, KeyHash};
 
 /// A table with fewer entries is likely to be in the processor's cache.
 const CACHED_ENTRIES: usize = 16_384;
@@ -30,7 +29,7 @@ struct ArenaEntry {
 #[derive(Clone, Default)]
 pub struct StateTable {
     /// Finds an entry's number by the hash of its key.
-    index: HashTable<u32>,
+    index: HashIndex,
     entries: Vec<ArenaEntry>,
     arena: Vec<u8>,
     garbage_bytes: usize,
@@ -39,7 +38,23 @@ pub struct StateTable {
     /// Whether a checkpoint holds any of this table. Removals are tracked only if it does.
     pub(super) saved: bool,
     /// The keys that were removed since the last save.
-    pub(super) removed: Vec<(KeyHash, Box<[u8]>)>,
+    pub(super) removed: RemovedKeys,
+}
+
+/// A list of keys, each as its shard followed by the key with its length.
+#[derive(Clone, Default)]
+pub(super) struct RemovedKeys(Vec<u8>);
+
+impl RemovedKeys {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Each key, after its shard.
+    pub fn iter(&self) -> impl Iterator<Item = (u8, &[u8])> {
+        let mut rest = self.0.as_slice();
+        std::iter::from_fn(move || Some((*rest.split_off_first()?, row::read_blob(&mut rest)?)))
+    }
 }
 
 impl StateTable {
@@ -79,11 +94,11 @@ impl StateTable {
             return;
         }
         for hashes in hashes.chunks(PREFETCH_KEYS) {
-            let mut found = [None; PREFETCH_KEYS];
-            for (found, hash) in found.iter_mut().zip(hashes) {
-                *found = self.index.iter_hash(hash.0).next();
+            std::hint::black_box(hashes.iter().fold(0, |tags, hash| tags ^ self.index.touch(hash.0)));
+            let mut entries = [0; PREFETCH_KEYS];
+            for (entry, hash) in entries.iter_mut().zip(hashes) {
+                *entry = self.index.find(hash.0, |_| true).unwrap_or(0);
             }
-            let entries = found.map(|entry| entry.map_or(0, |entry| *entry as usize));
             let spans = entries.map(|entry| {
                 let ArenaEntry { offset, key_len, value_len, .. } = self.entries[entry];
                 offset..offset + (key_len + value_len) as usize
@@ -97,8 +112,7 @@ impl StateTable {
     /// The number of the entry that has this key.
     #[inline(always)]
     pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<usize> {
-        // `HashTable::find` would make an indirect call for each comparison.
-        self.index.iter_hash(hash.0).map(|&entry| entry as usize).find(|&entry| short::same(self.key(entry), key))
+        self.index.find(hash.0, |entry| short::same(self.key(entry), key))
     }
 
     #[inline]
@@ -107,7 +121,7 @@ impl StateTable {
     }
 
     /// Adds an entry and returns its number. The key must not be in the table already.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, hash: KeyHash, key: &[u8], value: &[u8]) -> usize {
         let entry = self.entries.len();
         if self.entries.capacity() == 0 {
@@ -119,15 +133,15 @@ impl StateTable {
             key_len: key.len() as u32,
             value_len: value.len() as u32,
         });
-        self.arena.extend_from_slice(key);
-        self.arena.extend_from_slice(value);
-        self.index.insert_unique(hash.0, entry as u32, |&other| self.entries[other as usize].hash.0);
+        short::extend(&mut self.arena, key);
+        short::extend(&mut self.arena, value);
+        self.index.insert(hash.0, entry);
         self.changed.set(entry);
         entry
     }
 
     pub fn reserve(&mut self, entries: usize, bytes: usize) {
-        self.index.reserve(entries, |&other| self.entries[other as usize].hash.0);
+        self.index.reserve(entries);
         self.entries.reserve(entries);
         self.arena.reserve(bytes);
     }
@@ -144,7 +158,7 @@ impl StateTable {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set_value(&mut self, entry: usize, value: &[u8]) {
         self.changed.set(entry);
         let entry = &mut self.entries[entry];
@@ -152,7 +166,7 @@ impl StateTable {
         let old_len = entry.value_len as usize;
         entry.value_len = value.len() as u32;
         if value.len() <= old_len {
-            self.arena[key_end..key_end + value.len()].copy_from_slice(value);
+            short::copy(&mut self.arena[key_end..key_end + value.len()], value);
             self.garbage_bytes += old_len - value.len();
         } else {
             // The new value does not fit, so the entry moves to the end of the arena.
@@ -168,17 +182,15 @@ impl StateTable {
     /// Removes an entry by its number. The last entry takes over that number.
     pub fn remove(&mut self, entry: usize) {
         if self.saved {
-            self.removed.push((self.hash(entry), self.key(entry).into()));
+            let ArenaEntry { hash, offset, key_len, .. } = self.entries[entry];
+            self.removed.0.push(hash.shard());
+            row::write_blob(&self.arena[offset..][..key_len as usize], &mut self.removed.0);
         }
         let removed = self.entries.swap_remove(entry);
         let last = self.entries.len();
-        if let Ok(found) = self.index.find_entry(removed.hash.0, |&other| other as usize == entry) {
-            found.remove();
-        }
-        if let Some(moved) = self.entries.get(entry)
-            && let Some(number) = self.index.find_mut(moved.hash.0, |&other| other as usize == last)
-        {
-            *number = entry as u32;
+        self.index.remove(removed.hash.0, entry);
+        if let Some(moved) = self.entries.get(entry) {
+            self.index.renumber(moved.hash.0, last, entry);
         }
         if self.changed.get(last) {
             self.changed.set(entry)
@@ -188,6 +200,19 @@ impl StateTable {
         self.changed.unset(last);
         self.garbage_bytes += (removed.key_len + removed.value_len) as usize;
         self.collect_garbage();
+    }
+
+    /// Removes the entries from this number on.
+    pub fn truncate(&mut self, len: usize) {
+        while self.len() > len {
+            let first = self.len().saturating_sub(PREFETCH_KEYS).max(len);
+            std::hint::black_box(
+                self.entries[first..].iter().fold(0, |tags, entry| tags ^ self.index.touch(entry.hash.0)),
+            );
+            for entry in (first..self.len()).rev() {
+                self.remove(entry);
+            }
+        }
     }
 
     /// Removes a key, if the table has it.
@@ -208,7 +233,7 @@ impl StateTable {
 
     pub(super) fn mark_saved(&mut self) {
         self.changed = Bits::default();
-        self.removed = Vec::new();
+        self.removed = RemovedKeys::default();
         self.saved = true;
     }
 
@@ -226,9 +251,14 @@ impl StateTable {
         }
     }
 
+    /// The size of a key and its value, rounded up.
+    pub(super) fn mean_entry_bytes(&self) -> usize {
+        (self.arena.len() - self.garbage_bytes).div_ceil(self.len().max(1))
+    }
+
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>()
-            + self.index.allocation_size()
+            + self.index.memory_bytes()
             + self.entries.capacity() * size_of::<ArenaEntry>()
             + self.arena.capacity()
     }

@@ -5,7 +5,7 @@
 //! another delay can be recognized.
 
 use streamhost_data::time::{Duration, Timestamp};
-use streamhost_data::{Batch, Packed, RowKind, Value, row};
+use streamhost_data::{Batch, Column, Packed, RowKind, Values, row};
 use streamhost_plugin::Pause;
 use streamhost_state::{Slot, Store};
 
@@ -26,13 +26,9 @@ impl DedupeSpec {
 
     /// Encodes each row's event time followed by its key.
     pub(super) fn keys(&self, batch: &Batch) -> Packed {
-        let mut keys = Packed::with_capacity(batch.len(), batch.len() * 32);
-        for (index, stamp) in batch.stamps.iter().enumerate() {
-            row::encode(Value::Integer(stamp.time.as_micros()), &mut keys.data);
-            row::encode_row(batch, &self.key, index, &mut keys.data);
-            keys.end_item();
-        }
-        keys
+        let times = Column::from(Values::Integers(batch.stamps.iter().map(|stamp| stamp.time.as_micros()).collect()));
+        let key = self.key.iter().map(|column| &*batch.columns[*column]);
+        row::encode_columns(std::iter::once(&times).chain(key), batch.len())
     }
 
     fn slot(&self, time: Timestamp) -> Slot {
@@ -78,10 +74,7 @@ impl Step for DedupeSpec {
         for run in batch.stamps.chunk_by(|a, b| self.slot(a.time) == self.slot(b.time)) {
             let rows = next_row..next_row + run.len();
             next_row = rows.end;
-            let seen = cx.state.store.table(self.slot(run[0].time));
-            if seen.is_empty() {
-                seen.reserve(run.len(), run.len() * keys.get(rows.start).len());
-            }
+            let seen = cx.state.store.table_with_room(self.slot(run[0].time), run.len(), || keys.get(rows.start).len());
             seen.prefetch(&hashes[rows.clone()]);
             for row in rows {
                 if seen.find(hashes[row], keys.get(row)).is_none() {

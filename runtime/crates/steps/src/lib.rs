@@ -58,11 +58,25 @@ pub trait Step: Send {
         Ok(())
     }
 
-    /// Emits the rows that become final at `watermark`, which is later than the watermark in the step's state.
+    /// Emits the rows that become final at `watermark`, which is not before the watermark in the step's state.
     ///
     /// If anything was emitted, returns the lowest watermark that would have emitted the same rows.
     fn advance(&mut self, _watermark: Timestamp, _cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {
         Ok(None)
+    }
+
+    /// How many of the rows that are final at `watermark` [`Self::emit_part`] could emit.
+    fn final_rows(&self, _store: &Store, _watermark: Timestamp) -> usize {
+        0
+    }
+
+    /// Emits up to `max_rows` of the rows that are final at `watermark`. All results of a window have the same time, so
+    /// this is the only way to emit a large one in bounded increments.
+    ///
+    /// It raises the step's own watermark, so that no row can change those results any more. The rest of them stay in the
+    /// state until the next call, or until [`Self::advance`] emits them all.
+    fn emit_part(&mut self, _watermark: Timestamp, _max_rows: usize, _cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        Ok(())
     }
 
     /// Returns the narrowest scope in which this step can take part in the trigger that is beginning.

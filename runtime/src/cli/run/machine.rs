@@ -1,7 +1,21 @@
-//! Finds out how much memory a run may use, and chooses its page size.
+//! Finds out how much memory a run may use, and tunes how it gets that memory.
 
+use std::ffi::{c_int, c_long};
 use std::fs;
 use std::path::Path;
+
+// This links the library that has the functions below.
+use mimalloc as _;
+
+/// The number of mimalloc's option `purge_delay`, for which its crate has no name.
+const PURGE_DELAY_OPTION: c_int = 15;
+const PURGE_DELAY_MILLIS: c_long = 100;
+
+unsafe extern "C" {
+    safe fn mi_option_set_default(option: c_int, value: c_long);
+    #[cfg(test)]
+    safe fn mi_option_get(option: c_int) -> c_long;
+}
 
 /// The machine's physical memory or the cgroup's limit, whichever is less. If neither is known, 4 GiB is assumed.
 pub fn memory_bytes() -> u64 {
@@ -38,6 +52,18 @@ fn cgroup_limit(mount: &Path, groups: &str) -> Option<u64> {
 pub fn use_small_pages() {
     #[cfg(target_os = "linux")]
     let _ = rustix::thread::disable_transparent_huge_pages(true);
+}
+
+/// Has the allocator give free memory back to the system sooner than its default of a second, in which a busy pipeline
+/// frees tens of megabytes. With a much shorter delay, the same pages would be faulted in again and again.
+pub fn return_memory_promptly() {
+    mi_option_set_default(PURGE_DELAY_OPTION, PURGE_DELAY_MILLIS);
+}
+
+/// No other option of mimalloc has this default.
+#[test]
+fn the_option_is_the_purge_delay() {
+    assert_eq!(mi_option_get(PURGE_DELAY_OPTION), 1000);
 }
 
 #[test]

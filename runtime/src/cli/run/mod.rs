@@ -102,6 +102,7 @@ struct RecoveryArgs {
 impl RunCommand {
     pub fn run(self) -> Result<()> {
         hangup::ignore();
+        machine::return_memory_promptly();
         if self.input.is_empty() {
             machine::use_small_pages();
         }

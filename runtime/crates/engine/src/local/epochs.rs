@@ -15,7 +15,7 @@ use crate::commit::{Await, CommitterHandle, Job, JobKind, Outbox, SealedEpoch};
 use crate::task::Worker;
 
 // With this much output in the outbox, reading stops until the committer has taken it.
-const MAX_TRACKED_BYTES: usize = 16 << 20;
+const MAX_TRACKED_BYTES: usize = 8 << 20;
 const MAX_UNTRACKED_BYTES: usize = 4 << 20;
 
 /// Changes are copied out of a state of up to this size on one thread.

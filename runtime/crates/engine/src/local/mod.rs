@@ -38,6 +38,9 @@ use sources::{Ingested, Sources};
 
 /// How long a round waits for records, and so how soon a quiet engine notices anything else.
 const POLL_TIMEOUT: Duration = Duration::from_millis(20);
+/// Once no record has come for `QUIET_AFTER`, a round waits this long. A record still ends the wait at once.
+const QUIET_POLL_TIMEOUT: Duration = Duration::from_millis(200);
+const QUIET_AFTER: Duration = Duration::from_secs(2);
 
 /// The error for a run that would read on after a drain.
 pub const DRAINED: &str = "this pipeline was drained: all of its windows have been sent. Run with --after-drain to \
@@ -101,6 +104,8 @@ pub struct Engine {
     epochs: Epochs,
     /// When `--rate` allows the next read.
     next_read_at: Timestamp,
+    /// When a round last found records.
+    last_read_at: Timestamp,
     next_trigger_at: Timestamp,
     /// Whether anything has happened since the last trigger that could change the early results.
     dirty: bool,
@@ -156,6 +161,7 @@ impl Engine {
             drain: if resume.after_drain && drain == Drain::Done { Drain::No } else { drain },
             epochs: Epochs::new(committer_handle, tracked, late_sink, durable, last_epoch, run, side_run),
             next_read_at: now,
+            last_read_at: now,
             next_trigger_at: now + plan.trigger,
             dirty: true,
             next_report_at: now,
@@ -251,7 +257,7 @@ impl Engine {
         if self.is_mid_jump {
             return Ok(Ingested::default());
         }
-        let wait = if self.has_untracked_rows() { Duration::from_millis(1) } else { POLL_TIMEOUT };
+        let wait = self.poll_timeout();
         let throttled_for = self.next_read_at - self.clock.now();
         if throttled_for > Duration::ZERO {
             self.clock.sleep(throttled_for.min(wait));
@@ -259,11 +265,23 @@ impl Engine {
         }
         self.sources.wait_for_records(wait, self.clock.as_ref())?;
         let ingested = self.sources.ingest(&self.pool, self.clock.now())?;
+        self.last_read_at = ingested.began_at.unwrap_or(self.last_read_at);
         if let Some(rate) = self.options.records_per_second {
             let budget_start = self.next_read_at.max(self.clock.now() - POLL_TIMEOUT);
             self.next_read_at = budget_start + Duration::from_secs_f64(ingested.records as f64 / rate);
         }
         Ok(ingested)
+    }
+
+    /// How long a round may wait for records.
+    fn poll_timeout(&self) -> Duration {
+        // A round waits on one source, so the records of a second one would not end a long wait.
+        let is_quiet = self.plan.sources.len() == 1 && self.clock.now() - self.last_read_at > QUIET_AFTER;
+        match (self.has_untracked_rows(), is_quiet) {
+            (true, _) => Duration::from_millis(1),
+            (false, true) => QUIET_POLL_TIMEOUT,
+            (false, false) => POLL_TIMEOUT,
+        }
     }
 
     /// Spends a round waiting for room in the outbox. The sources are still watched, so that their lag stays true.

@@ -14,6 +14,9 @@ use crate::task::{Addressed, Frontier, SinkBatch, StageEvent, StageInput, StageO
 /// Work on fewer rows than this is done on one thread.
 pub const HEAVY_ROWS: usize = 512;
 
+/// A window with more results than this many chunks have records is emitted in parts of that size.
+const CHUNKS_PER_PART: usize = 8;
+
 /// Whether a pass through the stages is expected to release many rows from state, however few rows go in.
 #[derive(Clone, Copy, PartialEq)]
 enum StateWork {
@@ -36,10 +39,20 @@ impl Engine {
         while self.advanced_to.is_behind(target) {
             let horizon = self.pool.workers().filter_map(|worker| worker.horizon(&self.advanced_to, target)).min();
             let stride = Arc::new(self.advanced_to.stride_towards(target, horizon));
-            let state_work = if horizon.is_some() { StateWork::Heavy } else { StateWork::Light };
-            self.run_stages(std::mem::take(&mut first_stage), StageEvent::Advance(stride.clone()), state_work)?;
-            self.advanced_to.clone_from(&stride.to);
-            if horizon.is_some() {
+            let max_rows = CHUNKS_PER_PART * self.options.chunk_records;
+            let has_part = self.pool.workers().any(|worker| worker.has_part_to_emit(&stride, max_rows));
+            let state_work = if has_part || horizon.is_some() { StateWork::Heavy } else { StateWork::Light };
+            if has_part {
+                self.run_stages(
+                    std::mem::take(&mut first_stage),
+                    StageEvent::EmitPart { stride, max_rows },
+                    state_work,
+                )?;
+            } else {
+                self.run_stages(std::mem::take(&mut first_stage), StageEvent::Advance(stride.clone()), state_work)?;
+                self.advanced_to.clone_from(&stride.to);
+            }
+            if state_work == StateWork::Heavy {
                 self.sources.intake.check(&self.plan, |_| false)?;
                 self.submit_output()?;
                 if self.epochs.is_full() {

@@ -253,6 +253,12 @@ impl Case {
         if timing != Timing::Arrival && random.u8(..5) < 2 {
             second_source::add_to(&mut case, random, pace, numbers);
         }
+        // Kafka's timestamps are whole milliseconds.
+        for source in case.sources.iter_mut().filter(|source| source.timing == Timing::KafkaTimestamp) {
+            for record in source.partitions.iter_mut().flatten() {
+                record.time = Timestamp::from_millis(record.time.as_millis());
+            }
+        }
         case
     }
 

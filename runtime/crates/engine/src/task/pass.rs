@@ -76,7 +76,8 @@ impl Pass<'_> {
 
     pub fn advance(&mut self, node: usize, stride: &Stride) -> Result<(), Pause> {
         let to = stride.to.of(&self.settings.plan.nodes[node]);
-        if to <= self.steps[node - self.first_node].state.watermark {
+        let StepInstance { step, state, .. } = &self.steps[node - self.first_node];
+        if to < state.watermark || (to == state.watermark && step.final_rows(&state.store, to) == 0) {
             return Ok(());
         }
         let draining = stride.drains(&self.settings.plan.nodes[node]);
@@ -87,6 +88,14 @@ impl Pass<'_> {
                 if draining { cx.state.watermark.max(emitted_to.unwrap_or(Timestamp::MIN)) } else { to };
             Ok(())
         })
+    }
+
+    pub fn emit_part(&mut self, node: usize, stride: &Stride, max_rows: usize) -> Result<(), Pause> {
+        let to = stride.to.of(&self.settings.plan.nodes[node]);
+        if !self.steps[node - self.first_node].emits_in_parts(self.settings.plan, node, stride, max_rows) {
+            return Ok(());
+        }
+        self.call_step(Call::to(node), (), |step, (), cx| step.emit_part(to, max_rows, cx))
     }
 
     pub fn emit_early_results(&mut self, node: usize, scope: EarlyScope) -> Result<(), Pause> {

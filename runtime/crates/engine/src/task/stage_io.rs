@@ -19,6 +19,8 @@ pub enum StageEvent {
     RowsOnly,
     /// Advance their watermarks, and emit what that makes final.
     Advance(Arc<Stride>),
+    /// Emit at most this many of the rows that the stride will make final, in each step that has more of them.
+    EmitPart { stride: Arc<Stride>, max_rows: usize },
     /// Emit early results.
     EarlyResults(EarlyScope),
     /// Emit all early results for the next stage only, and none for sinks.

@@ -14,7 +14,7 @@ use streamhost_steps::{EarlyScope, Step, StepSpec, StepState};
 
 use super::pass::{Pass, PassSettings};
 use super::stage_io::{SourceBatch, StageEvent, StageInput, StageOutput};
-use super::{Frontier, Piece, PieceSize, RECENT_ROWS, Shadow};
+use super::{Frontier, Piece, PieceSize, RECENT_ROWS, Shadow, Stride};
 
 /// A long jump of the watermark is taken in strides that release about this many rows on each
 /// worker, so that output leaves as it is made.
@@ -35,6 +35,18 @@ pub struct StepInstance {
 impl StepInstance {
     pub fn new(step: Box<dyn Step>, state: StepState) -> Self {
         Self { step, state, counts: StepCounts::default(), recent: VecDeque::new(), shadow: None, last_sent: None }
+    }
+
+    /// Whether a stride would make this step emit more than `max_rows` rows, which it can emit in parts beforehand.
+    ///
+    /// That takes a step which already has all of its input. Early results and a shadow's rows are compared with what a
+    /// whole call emits, so a step that has those emits no parts.
+    pub(super) fn emits_in_parts(&self, plan: &Plan, node: usize, stride: &Stride, max_rows: usize) -> bool {
+        let planned = &plan.nodes[node];
+        self.step.final_rows(&self.state.store, stride.to.of(planned)) > max_rows
+            && self.shadow.is_none()
+            && !planned.early_results_are_used
+            && !plan.input_is_held_back(planned)
     }
 
     pub(super) fn keep_recent(&mut self, batch: &Batch) {
@@ -130,6 +142,11 @@ impl Worker {
         self.plan.nodes.iter().zip(&self.steps).filter_map(of_step).min()
     }
 
+    /// Whether any step should emit a part of its rows before this stride is taken.
+    pub fn has_part_to_emit(&self, stride: &Stride, max_rows: usize) -> bool {
+        self.steps.iter().enumerate().any(|(node, step)| step.emits_in_parts(&self.plan, node, stride, max_rows))
+    }
+
     /// Tells the steps that a trigger is beginning, and returns the scope that they need.
     pub fn begin_trigger(&mut self) -> EarlyScope {
         let used = self.steps.iter_mut().zip(&self.plan.nodes).filter(|(_, node)| node.early_results_are_used);
@@ -165,6 +182,7 @@ impl Worker {
             match event {
                 StageEvent::RowsOnly => {}
                 StageEvent::Advance(stride) => pass.advance(node, stride)?,
+                StageEvent::EmitPart { stride, max_rows } => pass.emit_part(node, stride, *max_rows)?,
                 _ if !planned.early_results_are_used => {}
                 StageEvent::EarlyResultsForNextStage if matches!(planned.op, StepSpec::Changes(_)) => {}
                 StageEvent::EarlyResultsForNextStage => pass.emit_early_results(node, EarlyScope::All)?,

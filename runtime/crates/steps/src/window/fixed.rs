@@ -2,6 +2,9 @@
 //!
 //! Each pane is a table from key to state, in the slot of the pane's number. The all-time window has no grid, and is a
 //! single pane that never ends.
+//!
+//! A pane is dropped once the watermark has passed its last window. Only a tumbling window that is being emitted in parts
+//! stays behind the watermark, with the keys that have not been emitted yet.
 
 use std::ops::{ControlFlow, Range};
 
@@ -19,12 +22,16 @@ use crate::{EarlyScope, MAX_CALL_BYTES, ShuffleBatch, Step, StepContext, StepSta
 const PANES: u8 = 0;
 /// How many shuffled rows are prefetched and then looked up together.
 const LOOKUP_ROWS: usize = 256;
+/// Merged states are stored after about this many merges, while their entries are still in the processor's cache.
+const MERGES_PER_CALL: usize = 384;
 
 pub struct FixedWindows {
     spec: WindowSpec,
     instance: Instance,
     /// `None` for the all-time window.
     grid: Option<Grid>,
+    /// How many partial states the last batch gave.
+    expected_groups: usize,
 }
 
 struct Window {
@@ -150,10 +157,18 @@ fn finish_window(
     let state = |found: &PaneEntry| panes[found.pane as usize].table.value(found.entry as usize);
     if panes.len() > 1 {
         // Bring each key's states together, oldest pane first.
-        entries.sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| key(a).cmp(key(b)).then(a.pane.cmp(&b.pane))));
+        entries.sort_unstable_by_key(|found| u128::from(found.hash.0) << u32::BITS | u128::from(found.pane));
     }
-    for same_key in entries.chunk_by(|a, b| a.hash == b.hash && short::same(key(a), key(b))) {
-        finisher.add(&window.bounds, key(&same_key[0]), same_key.iter().map(state))?;
+    for same_hash in entries.chunk_by_mut(|a, b| a.hash == b.hash) {
+        let first_key = key(&same_hash[0]);
+        if same_hash[1..].iter().all(|found| short::same(key(found), first_key)) {
+            finisher.add(&window.bounds, first_key, same_hash.iter().map(state))?;
+            continue;
+        }
+        same_hash.sort_by_key(key);
+        for same_key in same_hash.chunk_by(|a, b| key(a) == key(b)) {
+            finisher.add(&window.bounds, key(&same_key[0]), same_key.iter().map(state))?;
+        }
     }
     Ok(())
 }
@@ -178,7 +193,8 @@ impl PendingMerges {
             return Ok(());
         }
         let run_ends: Vec<u32> = (1..=self.targets.len() as u32).map(|pair| 2 * pair).collect();
-        let merged = instance.merge(std::mem::take(&mut self.pairs), &run_ends)?;
+        let empty = Packed::with_capacity(self.pairs.len(), self.pairs.data.len() + short::BLOCK_BYTES);
+        let merged = instance.merge(std::mem::replace(&mut self.pairs, empty), &run_ends)?;
         let mut merged = merged.iter();
         for same_pane in self.targets.chunk_by(|a, b| a.slot == b.slot) {
             let pane = store.table(same_pane[0].slot);
@@ -193,7 +209,50 @@ impl PendingMerges {
 
 impl FixedWindows {
     pub fn new(spec: WindowSpec, grid: Option<Grid>) -> Self {
-        Self { instance: Instance::new(spec.plugin.clone()), spec, grid }
+        Self { instance: Instance::new(spec.plugin.clone()), spec, grid, expected_groups: 0 }
+    }
+
+    /// The grid, if each of its panes is a whole window.
+    fn tumbling_grid(&self) -> Option<&Grid> {
+        self.grid.as_ref().filter(|grid| (0..2).all(|window| grid.panes_of(window) == (window..window + 1)))
+    }
+
+    /// The panes of tumbling windows that end at or before a watermark, oldest first.
+    fn closed_panes<'a>(
+        &self,
+        store: &'a Store,
+        watermark: Timestamp,
+    ) -> impl Iterator<Item = (i64, &'a StateTable)> + use<'a> {
+        let first_open = match self.tumbling_grid() {
+            None => i64::MIN,
+            Some(_) if watermark == Timestamp::MAX => i64::MAX,
+            Some(grid) => grid.pane_of(watermark),
+        };
+        store.range(PANES, i64::MIN..first_open)
+    }
+
+    /// Emits up to `max_rows` results of the windows that the step's watermark has closed, and removes their state.
+    fn emit_closed(&mut self, max_rows: usize, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        let closed: Vec<_> = self.closed_panes(&cx.state.store, cx.state.watermark).map(|(pane, _)| pane).collect();
+        let Some(grid) = self.grid.as_ref().filter(|_| !closed.is_empty()) else { return Ok(()) };
+        let mut finisher = Finisher::new(&self.spec, &mut self.instance, RowKind::Final, cx.downstream.reborrow());
+        let mut rows_left = max_rows;
+        for pane in closed {
+            let slot = Slot { space: PANES, at: pane };
+            let bounds = grid.bounds(pane);
+            let table = cx.state.store.table(slot);
+            let kept = table.len().saturating_sub(rows_left);
+            for entry in kept..table.len() {
+                finisher.add(&bounds, table.key(entry), std::iter::once(table.value(entry)))?;
+            }
+            if kept > 0 {
+                table.truncate(kept);
+                break;
+            }
+            rows_left -= table.len();
+            cx.state.store.take(slot);
+        }
+        finisher.flush()
     }
 
     /// Emits the open windows that end at or before `until`, and returns the last one's end.
@@ -242,7 +301,14 @@ impl Step for FixedWindows {
         }
         let mut finder = PaneFinder::new(self.grid.as_ref());
         let batch = cx.divert_late_rows(&batch, |time, watermark| finder.pane_end(time) <= watermark);
-        partials::pre_aggregate(&batch, &self.spec.key, &mut self.instance, |time| finder.pane_of(time), cx)
+        partials::pre_aggregate(
+            &batch,
+            &self.spec.key,
+            &mut self.instance,
+            &mut self.expected_groups,
+            |time| finder.pane_of(time),
+            cx,
+        )
     }
 
     fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
@@ -254,12 +320,11 @@ impl Step for FixedWindows {
             let rows = next_row..next_row + run.len();
             next_row = rows.end;
             let slot = Slot { space: PANES, at: partials::pane(&run[0]) };
-            let mut pane = store.table(slot);
-            if pane.is_empty() {
+            let mean_entry_bytes = || {
                 let bytes = shuffled.keys.data.len() + shuffled.batch.columns[0].blob_bytes();
-                let mean_entry_bytes = bytes.div_ceil(shuffled.batch.len());
-                pane.reserve(run.len(), run.len() * mean_entry_bytes);
-            }
+                bytes.div_ceil(shuffled.batch.len())
+            };
+            let mut pane = store.table_with_room(slot, run.len(), mean_entry_bytes);
             pane.prefetch(&shuffled.hashes[rows.clone()]);
             for row in rows {
                 let hash = shuffled.hashes[row];
@@ -270,24 +335,38 @@ impl Step for FixedWindows {
                     continue;
                 };
                 merges.pairs.push(pane.value(entry));
-                merges.pairs.data.extend_from_slice(state);
-                merges.pairs.end_item();
+                merges.pairs.push(state);
                 merges.targets.push(MergeTarget { slot, entry });
                 if merges.pairs.data.len() >= MAX_CALL_BYTES {
                     merges.flush(&mut self.instance, store)?;
                     pane = store.table(slot);
                 }
             }
+            if merges.targets.len() >= MERGES_PER_CALL {
+                merges.flush(&mut self.instance, store)?;
+            }
         }
         merges.flush(&mut self.instance, store)
     }
 
     fn advance(&mut self, watermark: Timestamp, cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {
+        self.emit_closed(usize::MAX, cx)?;
         let last_end = self.emit(watermark, RowKind::Final, cx)?;
         let next = first_open_window(self.grid.as_ref(), &cx.state.store, watermark);
         let first_needed = next.map_or(i64::MAX, |window| window.panes.start);
         while cx.state.store.take_first(PANES, first_needed).is_some() {}
         Ok(last_end)
+    }
+
+    fn final_rows(&self, store: &Store, watermark: Timestamp) -> usize {
+        self.closed_panes(store, watermark).map(|(_, table)| table.len()).sum()
+    }
+
+    fn emit_part(&mut self, watermark: Timestamp, max_rows: usize, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        if let (Some(grid), Some((last, _))) = (&self.grid, self.closed_panes(&cx.state.store, watermark).last()) {
+            cx.state.watermark = cx.state.watermark.max(grid.bounds(last).end);
+        }
+        self.emit_closed(max_rows, cx)
     }
 
     fn emit_early_results(&mut self, _scope: EarlyScope, cx: &mut StepContext<'_>) -> Result<(), Pause> {

@@ -84,6 +84,14 @@ impl<W: CopyKeys> Step for Incremental<W> {
         self.windows.advance(watermark, cx)
     }
 
+    fn final_rows(&self, store: &Store, watermark: Timestamp) -> usize {
+        self.windows.final_rows(store, watermark)
+    }
+
+    fn emit_part(&mut self, watermark: Timestamp, max_rows: usize, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        self.windows.emit_part(watermark, max_rows, cx)
+    }
+
     fn begin_trigger(&mut self) -> EarlyScope {
         if self.changed.is_some() { EarlyScope::Changed } else { EarlyScope::All }
     }

@@ -39,6 +39,8 @@ fn due_timers(store: &Store, watermark: Timestamp) -> Vec<Timer> {
 }
 
 pub struct SessionWindows {
+    /// How many partial states the last batch gave.
+    expected_groups: usize,
     spec: WindowSpec,
     instance: Instance,
     gap: Duration,
@@ -101,7 +103,7 @@ fn list_of(shuffled: &ShuffleBatch, row: usize) -> SessionList<'_> {
 
 impl SessionWindows {
     pub fn new(spec: WindowSpec, gap: Duration) -> Self {
-        Self { instance: Instance::new(spec.plugin.clone()), spec, gap }
+        Self { expected_groups: 0, instance: Instance::new(spec.plugin.clone()), spec, gap }
     }
 }
 
@@ -119,7 +121,14 @@ impl Step for SessionWindows {
         }
         let batch = cx.divert_late_rows(&batch, |_, _| true);
         // Sessions have no grid, so each distinct event time serves as a pane.
-        partials::pre_aggregate(&batch, &self.spec.key, &mut self.instance, Timestamp::as_micros, cx)
+        partials::pre_aggregate(
+            &batch,
+            &self.spec.key,
+            &mut self.instance,
+            &mut self.expected_groups,
+            Timestamp::as_micros,
+            cx,
+        )
     }
 
     fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {

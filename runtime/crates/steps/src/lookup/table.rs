@@ -1,49 +1,30 @@
-//! Joins rows to a table that is held in memory.
+//! A lookup's table, and how it is built.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, RwLock, Weak};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use streamhost_common::sync;
-use streamhost_common::text::{count, nearest};
-use streamhost_data::{
-    BATCH_BYTES, Batch, BatchLimits, Column, ColumnBuilder, Packed, RowKind, Schema, Value, json, row,
-};
-use streamhost_plugin::Pause;
+use streamhost_common::text::nearest;
+use streamhost_data::{BATCH_BYTES, Batch, BatchLimits, Column, ColumnBuilder, Schema, Value, json, row};
 use streamhost_state::{KeyHash, StateTable};
 
-use crate::{EarlyScope, Step, StepContext};
-
-/// Fewer rows than this say little about whether a join works.
-const MIN_ROWS_FOR_WARNING: u64 = 20;
+use crate::StepContext;
 
 /// A column builder's offsets end at 4 GiB. This leaves room for the row that passes the limit.
 const MAX_COLUMN_BYTES: usize = (4 << 30) - (256 << 20);
-
-#[derive(Clone)]
-pub struct LookupSpec {
-    /// The step's name, for warnings.
-    pub step: String,
-    /// The input columns that are matched against the table's key.
-    pub on: Vec<usize>,
-    /// Whether rows with no match are dropped (an inner join), or get nulls (a left join).
-    pub inner: bool,
-    /// The table, which is replaced when its file changes.
-    pub table: Arc<RwLock<Arc<LookupTable>>>,
-}
 
 /// A lookup table, indexed by key.
 pub struct LookupTable {
     key: Schema,
     ignore_leading_zeros: bool,
     /// Maps each key to its encoded values. An entry's number is its row in `columns`.
-    entries: StateTable,
+    pub(super) entries: StateTable,
     /// The value columns. Each ends with an extra null, which a left join uses for rows with no match.
     columns: Vec<Column>,
     /// The size of the largest row in `columns`.
     largest_row_bytes: usize,
     /// Whether any worker has warned that most rows have no match in this table.
-    warned: AtomicBool,
+    pub(super) warned: AtomicBool,
 }
 
 /// Whether a duplicate key has the same values as the row that the table already has.
@@ -133,7 +114,12 @@ impl LookupTable {
 
     /// Appends a row's key to `key`. Returns `None`, possibly after appending part of it, if a column is null.
     #[inline]
-    fn encode_key<'a>(&self, columns: impl Iterator<Item = &'a Column>, row: usize, key: &mut Vec<u8>) -> Option<()> {
+    pub(super) fn encode_key<'a>(
+        &self,
+        columns: impl Iterator<Item = &'a Column>,
+        row: usize,
+        key: &mut Vec<u8>,
+    ) -> Option<()> {
         for column in columns {
             let value = match column.get(row) {
                 Value::Null => return None,
@@ -151,7 +137,7 @@ impl LookupTable {
     }
 
     /// Explains why a key has no match, by comparing it with the keys that the table has.
-    fn explain_miss(&self, key: &[u8]) -> String {
+    pub(super) fn explain_miss(&self, key: &[u8]) -> String {
         let missed = self.display_key(key);
         let known: Vec<_> =
             (0..self.len().min(100_000)).map(|entry| self.display_key(self.entries.key(entry))).collect();
@@ -165,10 +151,15 @@ impl LookupTable {
     }
 
     /// Emits the `input_rows` of a batch, each extended with the corresponding one of `table_rows`.
-    fn emit_joined(&self, batch: &Batch, input_rows: &[u32], table_rows: &[u32], cx: &mut StepContext<'_>) {
+    pub(super) fn emit_joined(&self, batch: &Batch, input_rows: &[u32], table_rows: &[u32], cx: &mut StepContext<'_>) {
+        // Without the extra null, most columns have no nulls to gather. Finding that out takes a pass over their bits.
+        let rows = self.len() + usize::from(table_rows.contains(&(self.len() as u32)));
+        let is_small = self.len() <= table_rows.len() * 64;
+        let columns: Vec<_> =
+            self.columns.iter().map(|column| if is_small { column.head(rows) } else { column.clone() }).collect();
         let mut emit = |run: Range<usize>| {
             let mut joined = batch.gather(&input_rows[run.clone()]);
-            for column in &self.columns {
+            for column in &columns {
                 joined.columns.push(Arc::new(column.gather(&table_rows[run.clone()])));
             }
             cx.send(joined);
@@ -195,90 +186,4 @@ fn strip_leading_zeros(mut text: &[u8]) -> &[u8] {
         text = rest;
     }
     text
-}
-
-/// A lookup step on one worker.
-pub struct Lookup {
-    spec: LookupSpec,
-    /// The number of final rows, with no null in their key, that have been looked up.
-    lookups: u64,
-    /// How many of those lookups found no match.
-    misses: u64,
-    table_at_last_trigger: Weak<LookupTable>,
-}
-
-impl Lookup {
-    pub fn new(spec: LookupSpec) -> Self {
-        Self { spec, lookups: 0, misses: 0, table_at_last_trigger: Weak::new() }
-    }
-
-    /// Encodes each row's key. A key with a null in it is left empty, which matches nothing in the table.
-    fn keys(&self, batch: &Batch, index: &LookupTable) -> Packed {
-        let mut keys = Packed::with_capacity(batch.len(), batch.len() * 16);
-        for row in 0..batch.len() {
-            let columns = self.spec.on.iter().map(|&column| &*batch.columns[column]);
-            let start = keys.data.len();
-            if index.encode_key(columns, row, &mut keys.data).is_none() {
-                keys.data.truncate(start);
-            }
-            keys.end_item();
-        }
-        keys
-    }
-
-    /// Warns, once for each table, if most lookups have found no match. `missed_key` serves as the example.
-    fn warn_if_mostly_missing(&self, index: &LookupTable, missed_key: &[u8]) {
-        let mostly_missed = self.lookups >= MIN_ROWS_FOR_WARNING && self.misses * 2 > self.lookups;
-        if !mostly_missed {
-            return;
-        }
-        let already_warned = index.warned.swap(true, Ordering::Relaxed);
-        if !already_warned {
-            let step = &self.spec.step;
-            let missed = count(self.misses);
-            let looked = count(self.lookups);
-            tracing::warn!(
-                "step `{step}` found no match for {missed} of {looked} rows in its table: {}",
-                index.explain_miss(missed_key)
-            );
-        }
-    }
-}
-
-impl Step for Lookup {
-    fn process(&mut self, _input: usize, batch: Batch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        let index = sync::read(&self.spec.table).clone();
-        let keys = self.keys(&batch, &index);
-        let null_row = index.len();
-        let mut input_rows = Vec::with_capacity(batch.len());
-        let mut table_rows = Vec::with_capacity(batch.len());
-        let mut missed_key = None;
-        for (row, key) in keys.iter().enumerate() {
-            let found = index.entries.find(KeyHash::of(key), key);
-            if !key.is_empty() && batch.kind == RowKind::Final {
-                self.lookups += 1;
-                if found.is_none() {
-                    self.misses += 1;
-                    missed_key = Some(key);
-                }
-            }
-            if found.is_some() || !self.spec.inner {
-                input_rows.push(row as u32);
-                table_rows.push(found.unwrap_or(null_row) as u32);
-            }
-        }
-        if let Some(key) = missed_key {
-            self.warn_if_mostly_missing(&index, key);
-        }
-        index.emit_joined(&batch, &input_rows, &table_rows, cx);
-        Ok(())
-    }
-
-    /// A reloaded table may change any early result.
-    fn begin_trigger(&mut self) -> EarlyScope {
-        let table = Arc::downgrade(&sync::read(&self.spec.table));
-        let is_unchanged = table.ptr_eq(&self.table_at_last_trigger);
-        self.table_at_last_trigger = table;
-        if is_unchanged { EarlyScope::Changed } else { EarlyScope::All }
-    }
 }

@@ -1,0 +1,101 @@
+//! Joins rows to a table that is held in memory.
+
+mod matcher;
+mod table;
+
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, RwLock, Weak};
+
+use streamhost_common::sync;
+use streamhost_common::text::count;
+use streamhost_data::{Batch, Column, RowKind};
+use streamhost_plugin::Pause;
+
+use self::matcher::{Match, Matcher};
+pub use self::table::{DuplicateKey, LookupTable, LookupTableBuilder};
+use crate::{EarlyScope, Step, StepContext};
+
+/// Fewer rows than this say little about whether a join works.
+const MIN_ROWS_FOR_WARNING: u64 = 20;
+
+#[derive(Clone)]
+pub struct LookupSpec {
+    /// The step's name, for warnings.
+    pub step: String,
+    /// The input columns that are matched against the table's key.
+    pub on: Vec<usize>,
+    /// Whether rows with no match are dropped (an inner join), or get nulls (a left join).
+    pub inner: bool,
+    /// The table, which is replaced when its file changes.
+    pub table: Arc<RwLock<Arc<LookupTable>>>,
+}
+
+/// A lookup step on one worker.
+pub struct Lookup {
+    spec: LookupSpec,
+    matcher: Matcher,
+    /// The number of final rows, with no null in their key, that have been looked up.
+    lookups: u64,
+    /// How many of those lookups found no match.
+    misses: u64,
+    table_at_last_trigger: Weak<LookupTable>,
+}
+
+impl Lookup {
+    pub fn new(spec: LookupSpec) -> Self {
+        Self { spec, matcher: Matcher::default(), lookups: 0, misses: 0, table_at_last_trigger: Weak::new() }
+    }
+
+    /// Warns, once for each table, if most lookups have found no match. The key of `missed_row` is the example.
+    fn warn_if_mostly_missing(&self, index: &LookupTable, key_columns: &[&Column], missed_row: usize) {
+        let mostly_missed = self.lookups >= MIN_ROWS_FOR_WARNING && self.misses * 2 > self.lookups;
+        if !mostly_missed {
+            return;
+        }
+        let already_warned = index.warned.swap(true, Ordering::Relaxed);
+        if !already_warned {
+            let mut missed_key = Vec::new();
+            index.encode_key(key_columns.iter().copied(), missed_row, &mut missed_key);
+            let step = &self.spec.step;
+            let missed = count(self.misses);
+            let looked = count(self.lookups);
+            tracing::warn!(
+                "step `{step}` found no match for {missed} of {looked} rows in its table: {}",
+                index.explain_miss(&missed_key)
+            );
+        }
+    }
+}
+
+impl Step for Lookup {
+    fn process(&mut self, _input: usize, batch: Batch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        let index = sync::read(&self.spec.table).clone();
+        let key_columns: Vec<_> = self.spec.on.iter().map(|&column| &*batch.columns[column]).collect();
+        let matches = self.matcher.match_rows(&index, &key_columns, batch.len());
+        if batch.kind == RowKind::Final {
+            let rows_with = |outcome: Match| matches.iter().filter(|found| **found == outcome).count();
+            self.lookups += (matches.len() - rows_with(Match::NULL_KEY)) as u64;
+            self.misses += rows_with(Match::NONE) as u64;
+            if let Some(row) = matches.iter().rposition(|found| *found == Match::NONE) {
+                self.warn_if_mostly_missing(&index, &key_columns, row);
+            }
+        }
+        let null_row = index.len() as u32;
+        let mut input_rows = Vec::from_iter(0..batch.len() as u32);
+        if self.spec.inner {
+            input_rows.retain(|row| matches[*row as usize].table_row().is_some());
+        }
+        let table_rows: Vec<_> =
+            input_rows.iter().map(|row| matches[*row as usize].table_row().unwrap_or(null_row)).collect();
+        index.emit_joined(&batch, &input_rows, &table_rows, cx);
+        Ok(())
+    }
+
+    /// A reloaded table may change any early result.
+    fn begin_trigger(&mut self) -> EarlyScope {
+        let table = Arc::downgrade(&sync::read(&self.spec.table));
+        let is_unchanged = table.ptr_eq(&self.table_at_last_trigger);
+        self.table_at_last_trigger = table;
+        if is_unchanged { EarlyScope::Changed } else { EarlyScope::All }
+    }
+}
