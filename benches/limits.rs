@@ -1,43 +1,61 @@
 //! The two limits that benches/peers.py measures streamhost against.
 //!
-//! `bench read BROKERS TOPIC RECORDS` only reads a topic. With any other arguments this is
-//! `streamhost` itself, but with the benchmark's plugins linked in and run outside the sandbox.
+//! `bench read BROKERS TOPIC RECORDS` only fetches a topic, checks its checksums and walks its records in place.
+//! With any other arguments this is `streamhost` itself, but with the benchmark's plugins linked in and run outside the
+//! sandbox.
 
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::Result;
-use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+use anyhow::{Context, Result, bail};
+use streamhost_connectors::kafka::consumer::{Assignment, Fetched};
+use streamhost_connectors::kafka::{Brokers, Consumer, Isolation, TopicPartition};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
+const RECORDS_PER_READ: usize = 4096;
 
-fn read(brokers: &str, topic: &str, records: u64) -> Result<()> {
-    let consumer: BaseConsumer = ClientConfig::new()
-        .set("bootstrap.servers", brokers)
-        .set("group.id", "read-loop")
-        .set("enable.auto.commit", "false")
-        .set("enable.auto.offset.store", "false")
-        // With librdkafka's defaults the queue outgrows the processor's caches, and the loop is slower.
-        .set("queued.max.messages.kbytes", "2048")
-        .set("fetch.queue.backoff.ms", "2")
-        .create()?;
-    let mut partitions = TopicPartitionList::new();
-    for partition in
-        consumer.fetch_metadata(Some(topic), PATIENCE)?.topics().iter().flat_map(|topic| topic.partitions())
-    {
-        partitions.add_partition_offset(topic, partition.id(), Offset::Beginning)?;
-    }
-    consumer.assign(&partitions)?;
+fn read(hosts: &str, topic: &str, records: usize) -> Result<()> {
+    let brokers = Brokers::new(hosts.into(), Default::default(), None);
+    let partitions = brokers.offset_reader(Isolation::ReadCommitted)?.partition_count(topic)?;
+    let consumer = Consumer::new(&brokers, Isolation::ReadCommitted)?;
+    let (wake, woken) = crossbeam_channel::bounded(1);
+    let assign = |partition| {
+        let partition = TopicPartition::new(topic, partition);
+        consumer.assign(Assignment {
+            partition,
+            offsets: 0..i64::MAX,
+            last_read: None,
+            wants_envelopes: false,
+            wake: wake.clone(),
+        })
+    };
+    let mut queues = (0..partitions.context("there is no such topic")?).map(assign).collect::<Result<Vec<_>>>()?;
+    let mut read = 0;
     let mut bytes = 0;
-    for read in 0..records {
-        let record = consumer.poll(PATIENCE).ok_or_else(|| anyhow::anyhow!("{topic} has only {read} records"))??;
-        bytes += record.payload().map_or(0, <[u8]>::len);
+    while read < records {
+        woken.recv_timeout(TIMEOUT).with_context(|| format!("{topic} has only {read} records"))?;
+        for queue in &mut queues {
+            while let Some(fetched) = queue.read(RECORDS_PER_READ) {
+                match fetched {
+                    Fetched::Records(run) => {
+                        read += run.records.len();
+                        bytes += run
+                            .records
+                            .iter()
+                            .flat_map(|record| &record.value)
+                            .map(ExactSizeIterator::len)
+                            .sum::<usize>();
+                    }
+                    Fetched::SkippedTo(_) | Fetched::End(_) => {}
+                    Fetched::Error(error) => bail!(error),
+                }
+            }
+        }
     }
-    println!("{records} records, {bytes} bytes");
+    println!("{read} records, {bytes} bytes");
     Ok(())
 }
 

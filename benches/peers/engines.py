@@ -50,8 +50,10 @@ class Engine(ABC):
 class Streamhost(Engine):
     """Starts a new process for each job. The start-up time is part of the measurement."""
 
-    def __init__(self, binary: str, brokers: str, workers: int, parameters: Sequence[str] = ()) -> None:
-        self.argv = [Path(binary).absolute(), "run", "--brokers", brokers, "--workers", str(workers)]
+    def __init__(
+        self, binary: str, brokers: str, workers: int, parameters: Sequence[str] = (), flags: Sequence[str] = ()
+    ) -> None:
+        self.argv = [Path(binary).absolute(), "run", "--brokers", brokers, "--workers", str(workers), *flags]
         self.parameters = parameters
 
     def start(self, job_run: JobRun) -> StartedJob:

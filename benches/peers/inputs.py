@@ -54,13 +54,19 @@ class Inputs:
         if topic in self.kafka.topics() and sum(self.kafka.stable_offsets([topic]).values()) != records:
             self.kafka.delete([topic])
         if topic not in self.kafka.topics():
-            note(f"filling {topic}")
-            argv: list[str | Path] = [self.streamhost, "produce", job.manifest, file, "--set", f"topic={topic}"]
-            argv += ["--brokers", self.kafka.brokers, "--partitions", str(PARTITIONS)]
-            filled = subprocess.run(argv, capture_output=True, text=True, check=False)
-            if filled.returncode:
-                sys.exit(f"could not fill {topic}:\n{filled.stderr}")
-        return Backlog(job, topic, records, table, [rows.expected(job, output, file, table) for output in job.outputs])
+            self.fill(job, file, topic, PARTITIONS)
+        return Backlog(job, topic, records, table, self.expected(job, file, table))
+
+    def expected(self, job: Job, file: Path, table: Path | None) -> list[rows.Expected]:
+        return [rows.expected(job, output, file, table) for output in job.outputs]
+
+    def fill(self, job: Job, file: Path, topic: str, partitions: int) -> None:
+        note(f"filling {topic}")
+        argv: list[str | Path] = [self.streamhost, "produce", job.manifest, file, "--set", f"topic={topic}"]
+        argv += ["--brokers", self.kafka.brokers, "--partitions", str(partitions)]
+        filled = subprocess.run(argv, capture_output=True, text=True, check=False)
+        if filled.returncode:
+            sys.exit(f"could not fill {topic}:\n{filled.stderr}")
 
     def clean(self) -> None:
         self.kafka.delete([topic for topic in self.kafka.topics() if re.fullmatch(f"{self.prefix}-{NAME}", topic)])

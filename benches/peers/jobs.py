@@ -28,10 +28,11 @@ class Job:
     suffix: str = "jsonl"
     table: Path | None = None
     real: RealData | None = None
+    other_manifest: Path | None = None
 
     @property
     def manifest(self) -> Path:
-        return HERE / f"streamhost/{self.name}.yaml"
+        return self.other_manifest or HERE / f"streamhost/{self.name}.yaml"
 
 
 SF = Job(

@@ -21,7 +21,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 import harness
-from peers import chart, files, kafka, latency, report, start, targets, throughput
+from peers import chart, costs, files, formats, kafka, latency, report, start, targets, throughput
 from peers.bench import Bench
 from peers.engines import AT_LEAST_ONCE, JVM_PEERS, NATIVE, READ_LOOP, STREAMHOST
 from peers.inputs import Inputs
@@ -30,7 +30,7 @@ from peers.load import TICKS_PER_SECOND
 from peers.results import Results
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "streamhost/bench"
-PARTS = "throughput", "start", "latency", "files", "real"
+PARTS = "throughput", "start", "latency", "sources", "formats", "idle", "partitions", "files", "real"
 ENGINES = {
     "streamhost": [STREAMHOST, AT_LEAST_ONCE],
     **{folder: [name] for name, folder in JVM_PEERS.items()},
@@ -38,7 +38,7 @@ ENGINES = {
     "native": [NATIVE],
     "read-loop": [READ_LOOP],
 }
-SMOKE = {"parts": PARTS[:3], "engines": ["streamhost"], "records": 5000, "runs": 1, "rate": 1000, "seconds": 1}
+SMOKE = {"parts": PARTS[:6], "engines": ["streamhost"], "records": 5000, "runs": 1, "rate": 1000, "seconds": 1}
 
 
 def subset_of(choices: Collection[str]) -> Callable[[str], list[str]]:
@@ -74,7 +74,12 @@ def options() -> argparse.Namespace:
     add_number("--runs", "timed runs of each engine", minimum=1, default=3)
     add_number("--parallelism", "workers of each engine that reads Kafka", minimum=1, default=1)
     add_number("--rate", "records a second for latency, in whole thousands", minimum=TICKS_PER_SECOND, default=50_000)
-    add_number("--seconds", "for how long each run measures latency", minimum=1, default=15)
+    add_number(
+        "--seconds",
+        "for how long each run measures latency, or a pipeline that is idle or throttled",
+        minimum=1,
+        default=15,
+    )
     parser.add_argument("--save", type=Path, metavar="FILE", help="write every figure as JSON, after each run")
     parser.add_argument("--chart", type=Path, metavar="FILE", help="draw records a CPU-second as SVG")
     parser.add_argument("--clean", action="store_true", help="only remove the kept inputs, both files and topics")
@@ -94,6 +99,10 @@ def measure(bench: Bench, args: argparse.Namespace) -> None:
         "throughput": lambda: throughput.generated(bench, jobs, args.records),
         "start": lambda: start.measure(bench, args.records),
         "latency": lambda: latency.measure(bench, args.records, args.rate, args.seconds),
+        "sources": lambda: costs.sources(bench, jobs, args.records),
+        "formats": lambda: formats.measure(bench, jobs, args.records),
+        "idle": lambda: costs.idle(bench, args.records, args.seconds),
+        "partitions": lambda: costs.partitions(bench, args.records, args.seconds),
         "files": lambda: files.measure(bench),
         "real": lambda: throughput.real(bench, jobs, args.records),
     }

@@ -63,8 +63,8 @@ class Output:
         # For each partition, the consumer's position, which is also past any commit markers after that row.
         self.positions: Offsets = {}
 
-    def finish(self, engine: Engine, process: Process) -> Usage:
-        """Waits for all rows, stops the job and verifies them. Returns the usage when the last row became visible."""
+    def await_rows(self, process: Process) -> None:
+        """Samples the job until all of its rows have arrived, or it has stopped making any."""
         with ThreadPoolExecutor(1) as thread:
             stop_requested = Event()
             sampling = thread.submit(self.sample, process, stop_requested)
@@ -74,6 +74,10 @@ class Output:
             finally:
                 stop_requested.set()
             sampling.result()
+
+    def finish(self, engine: Engine, process: Process) -> Usage:
+        """Waits for all rows, stops the job and verifies them. Returns the usage when the last row became visible."""
+        self.await_rows(process)
         engine.stop()
         self.read()
         for topic, expected in self.expected.items():

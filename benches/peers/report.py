@@ -30,6 +30,10 @@ TABLES = {
     "real": Table("Real records from Kafka", BACKLOG),
     "start": Table("Start to first result", [Column("first_result_s", "seconds", 3)]),
     "latency": Table("Latency", LATENCY),
+    "sources": Table("A topic and a file, into the same sink", COSTS),
+    "formats": Table("The same records in three formats", BACKLOG),
+    "idle": Table("An idle pipeline", [Column("percent_of_core", "percent of a core", 2)]),
+    "partitions": Table("A backlog on 1,000 partitions", COSTS),
     "files": Table("Files", COSTS),
 }
 

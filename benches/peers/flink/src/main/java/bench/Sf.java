@@ -27,6 +27,10 @@ public final class Sf extends Panes<Sf.Call, Sf.Pane, Kinds> {
     private static final long SIZE = 10 * Times.MINUTE;
     private static final long SLIDE = 5 * Times.MINUTE;
     private static final Duration DELAY = Duration.ofMinutes(10);
+    private static final int MAX_FIRST_CAPACITY = 1 << 15;
+
+    /** How many calls the last closed pane had. */
+    private int lastPaneCalls;
 
     private Sf() {
         super(SLIDE, Pane.class);
@@ -70,7 +74,11 @@ public final class Sf extends Panes<Sf.Call, Sf.Pane, Kinds> {
 
     @Override
     Pane empty() {
-        return new Pane();
+        // A busy pane starts large, because growing reads every entry again. A quiet one must not: on a sparse backlog,
+        // thousands of panes open between two of Flink's periodic watermarks, and together they would fill the heap.
+        Pane pane = new Pane();
+        pane.seen = new ObjectOpenHashSet<>(Math.min(2 * lastPaneCalls, MAX_FIRST_CAPACITY));
+        return pane;
     }
 
     @Override
@@ -82,6 +90,7 @@ public final class Sf extends Panes<Sf.Call, Sf.Pane, Kinds> {
 
     @Override
     void close(Pane pane, long start, long end, Collector<Kinds> out) {
+        lastPaneCalls = pane.seen.size();
         for (long windowEnd = end; windowEnd <= start + SIZE; windowEnd += SLIDE) {
             pane.kinds.time = windowEnd - 1;
             out.collect(pane.kinds);
@@ -172,8 +181,7 @@ public final class Sf extends Panes<Sf.Call, Sf.Pane, Kinds> {
     }
 
     public static final class Pane extends Packed<Pane> {
-        /** Starts large, because growing reads every entry again. */
-        private ObjectOpenHashSet<Seen> seen = new ObjectOpenHashSet<>(1 << 15);
+        private ObjectOpenHashSet<Seen> seen = new ObjectOpenHashSet<>();
         private final Kinds kinds = new Kinds();
 
         @Override
