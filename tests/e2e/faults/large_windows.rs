@@ -1,7 +1,9 @@
 //! A window with far more results than the outbox holds.
 
+use serde_json::json;
+
 use super::{LIVE, TO_END, add_sink, keyed, summing};
-use crate::support::Topic;
+use crate::support::{Project, Topic};
 
 #[test]
 #[ignore = "needs Kafka"]
@@ -31,4 +33,27 @@ fn a_run_that_is_killed_part_way_through_a_window_emits_each_key_once() {
     let mut keys: Vec<usize> = rows.iter().map(|row| row["k"].as_str().unwrap().parse().unwrap()).collect();
     keys.sort_unstable();
     assert!(keys.into_iter().eq(0..KEYS), "{} rows are not one for each key", rows.len());
+}
+
+/// The second window grows slowly at first, so that it shortens a stride only after the first has gone ahead.
+#[test]
+fn a_window_downstream_gets_every_part_before_it_closes() {
+    const KEYS: i64 = 100_000;
+    let project = Project::empty();
+    project.manifest(
+        "
+        sources:
+          visits: {file: in.jsonl, fields: {at: time, k: integer, g: integer}, time: {field: at, delay: 1s}}
+        steps:
+          by_key: {from: visits, window: {size: 1h, key: [k, g], plugin: aggregate, settings: {columns: {n: count}}}}
+          by_group: {from: by_key, window: {size: 1h, key: [g], plugin: aggregate, settings: {columns: {n: count}}}}
+        sinks:
+          out: {from: by_group, columns: [n], console: }
+        ",
+    );
+    let hour = |at: i64| (0..KEYS).map(move |k| json!({"at": at, "k": k, "g": k / 7}));
+    project.write_records("in.jsonl", hour(0).chain(hour(3_600)));
+    let outcome = project.run("run pipeline.yaml --input in.jsonl --workers 1");
+    outcome.says("late 0");
+    assert_eq!(outcome.rows().iter().map(|row| row["n"].as_i64().unwrap()).sum::<i64>(), 2 * KEYS);
 }

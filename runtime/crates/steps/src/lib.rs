@@ -58,7 +58,7 @@ pub trait Step: Send {
         Ok(())
     }
 
-    /// Emits the rows that become final at `watermark`, which is not before the watermark in the step's state.
+    /// Emits the rows that become final at `watermark`, which is later than the watermark in the step's state.
     ///
     /// If anything was emitted, returns the lowest watermark that would have emitted the same rows.
     fn advance(&mut self, _watermark: Timestamp, _cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use streamhost_connectors::kafka::transaction::MarkerTimeout;
 use streamhost_data::time::{Clock, SystemClock};
 use streamhost_plan::Plan;
@@ -36,6 +36,11 @@ impl Adopted {
     pub fn new(document: &Document, manifest_plan: &Plan, mut checkpoint: Checkpoint, partitions: i32) -> Result<Self> {
         let plan = resume(document, manifest_plan, Some(&mut checkpoint), SystemClock.now())?;
         let restored = Restored::new(&plan, Some(checkpoint), partitions as usize, ResumeOptions::default())?;
+        ensure!(
+            !restored.is_mid_jump(&plan),
+            "the checkpoint was taken while a backlog of results was being sent; run the pipeline with --until-end and \
+             without --cluster once, so that it finishes them"
+        );
         Ok(Self { plan, restored })
     }
 

@@ -21,6 +21,9 @@ use crate::task::{Frontier, Shuffled, ShuffledRows, StageEvent, StageInput};
 /// requesting while they are in flight.
 const RESEND_INTERVAL: Duration = Duration::from_secs(1);
 
+/// About how many rows a task's steps release in one stride of the watermark.
+const STRIDE_ROWS: usize = 8192;
+
 /// The outcome of an attempt to send early results.
 #[derive(Clone, Copy, PartialEq)]
 enum EarlyResults {
@@ -224,7 +227,7 @@ impl KeyedTask {
         if !self.advanced_to.is_behind(&target) {
             return Ok(false);
         }
-        let horizon = runner.worker.horizon(&self.advanced_to, &target);
+        let horizon = runner.worker.horizon(&self.advanced_to, &target, STRIDE_ROWS);
         let stride = self.advanced_to.stride_towards(&target, horizon);
         self.advanced_to.clone_from(&stride.to);
         runner.run_stage(StageInput::default(), StageEvent::Advance(stride.into()))?;

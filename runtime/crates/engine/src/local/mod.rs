@@ -125,6 +125,7 @@ impl Engine {
     /// Takes over the sinks and sends them what they lack. Nothing is read yet.
     pub fn start(plan: Arc<Plan>, options: EngineOptions, parts: EngineParts, restored: Restored) -> Result<Self> {
         let EngineParts { sources, mut committer, clock, monitor, run, side_run } = parts;
+        let is_mid_jump = restored.is_mid_jump(&plan);
         let Restored { states, sources: saved_sources, saved, resume, codes } = restored;
         let meta = saved.as_ref().map(|(meta, _)| meta);
         let swaps = meta.map(|meta| meta.swaps.clone()).unwrap_or_default();
@@ -157,7 +158,7 @@ impl Engine {
             pool,
             sources: Sources::new(&plan, options, sources, &saved_sources),
             advanced_to: Frontier::uniform(&plan, Timestamp::MIN),
-            is_mid_jump: false,
+            is_mid_jump,
             drain: if resume.after_drain && drain == Drain::Done { Drain::No } else { drain },
             epochs: Epochs::new(committer_handle, tracked, late_sink, durable, last_epoch, run, side_run),
             next_read_at: now,

@@ -60,6 +60,20 @@ fn lacks_state(node: &PlanNode, meta: &Metadata, resume: &ResumeOptions) -> bool
 }
 
 impl Restored {
+    /// Whether the checkpoint was taken part way through a long jump of the watermark, so that a step still holds rows
+    /// which are final.
+    pub fn is_mid_jump(&self, plan: &Plan) -> bool {
+        let frontier = Frontier::saved_in(&self.sources);
+        plan.nodes.iter().enumerate().any(|(index, node)| {
+            let step = node.op.start();
+            let target = frontier.of(node);
+            self.states.iter().map(|states| &states[index]).any(|state| {
+                let is_due = || step.horizon(&state.store, state.watermark, 1).is_some_and(|due| due <= target);
+                step.final_rows(&state.store, state.watermark) > 0 || (state.watermark < target && is_due())
+            })
+        })
+    }
+
     pub fn new(plan: &Plan, checkpoint: Option<Checkpoint>, workers: usize, resume: ResumeOptions) -> Result<Self> {
         let meta = checkpoint.as_ref().map(|checkpoint| &checkpoint.meta);
         check_reset_steps_exist(plan, meta, &resume)?;

@@ -14,6 +14,8 @@ use crate::task::{Addressed, Frontier, SinkBatch, StageEvent, StageInput, StageO
 /// Work on fewer rows than this is done on one thread.
 pub const HEAVY_ROWS: usize = 512;
 
+/// One stride of the watermark releases about as many rows on each worker as this many chunks have records.
+const CHUNKS_PER_STRIDE: usize = 2;
 /// A window with more results than this many chunks have records is emitted in parts of that size.
 const CHUNKS_PER_PART: usize = 8;
 
@@ -37,7 +39,9 @@ impl Engine {
             self.run_stages(std::mem::take(&mut first_stage), StageEvent::RowsOnly, StateWork::Light)?;
         }
         while self.advanced_to.is_behind(target) {
-            let horizon = self.pool.workers().filter_map(|worker| worker.horizon(&self.advanced_to, target)).min();
+            let stride_rows = CHUNKS_PER_STRIDE * self.options.chunk_records;
+            let horizon =
+                self.pool.workers().filter_map(|worker| worker.horizon(&self.advanced_to, target, stride_rows)).min();
             let stride = Arc::new(self.advanced_to.stride_towards(target, horizon));
             let max_rows = CHUNKS_PER_PART * self.options.chunk_records;
             let has_part = self.pool.workers().any(|worker| worker.has_part_to_emit(&stride, max_rows));

@@ -77,8 +77,13 @@ impl Pass<'_> {
     pub fn advance(&mut self, node: usize, stride: &Stride) -> Result<(), Pause> {
         let to = stride.to.of(&self.settings.plan.nodes[node]);
         let StepInstance { step, state, .. } = &self.steps[node - self.first_node];
-        if to < state.watermark || (to == state.watermark && step.final_rows(&state.store, to) == 0) {
-            return Ok(());
+        if to <= state.watermark {
+            // Emitting in parts has taken the step's watermark ahead. The steps downstream are about to reach `to`, and
+            // must first get all of its rows up to there.
+            return match step.final_rows(&state.store, to) {
+                0 => Ok(()),
+                rows => self.call_step(Call::to(node), (), |step, (), cx| step.emit_part(to, rows, cx)),
+            };
         }
         let draining = stride.drains(&self.settings.plan.nodes[node]);
         self.call_step(Call { draining, ..Call::to(node) }, (), |step, (), cx| {

@@ -16,10 +16,6 @@ use super::pass::{Pass, PassSettings};
 use super::stage_io::{SourceBatch, StageEvent, StageInput, StageOutput};
 use super::{Frontier, Piece, PieceSize, RECENT_ROWS, Shadow, Stride};
 
-/// A long jump of the watermark is taken in strides that release about this many rows on each
-/// worker, so that output leaves as it is made.
-const STRIDE_ROWS: usize = 8192;
-
 /// One worker's instance of a step, with its share of the step's state.
 pub struct StepInstance {
     pub step: Box<dyn Step>,
@@ -129,15 +125,16 @@ impl Worker {
         decoded
     }
 
-    /// Where the next stride from `after` towards `target` should end, if a step would release too many rows in one.
-    pub fn horizon(&self, after: &Frontier, target: &Frontier) -> Option<Timestamp> {
+    /// Where the next stride from `after` towards `target` should end, if a step would release more than about
+    /// `rows` rows in one. A long jump is taken in such strides, so that output leaves as it is made.
+    pub fn horizon(&self, after: &Frontier, target: &Frontier, rows: usize) -> Option<Timestamp> {
         let of_step = |(node, StepInstance { step, state, .. }): (&PlanNode, &StepInstance)| {
             let after = after.of(node).max(state.watermark);
             let target = target.of(node);
             if after >= target {
                 return None;
             }
-            step.horizon(&state.store, after, STRIDE_ROWS).filter(|horizon| *horizon < target)
+            step.horizon(&state.store, after, rows).filter(|horizon| *horizon < target)
         };
         self.plan.nodes.iter().zip(&self.steps).filter_map(of_step).min()
     }

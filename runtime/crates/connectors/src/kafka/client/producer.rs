@@ -199,9 +199,9 @@ impl Producer {
         }
     }
 
-    /// Sizes the waves of [`Self::send_all`] for records that are spread over this many batches of this size.
-    pub fn with_waves(self, batches: usize, batch_bytes: usize) -> Self {
-        Self { wave: Mutex::new(Wave::new(batches, batch_bytes)), ..self }
+    /// Sizes the waves of [`Self::send_all`] for records that are spread over this many batches.
+    pub fn with_waves(self, batches: usize) -> Self {
+        Self { wave: Mutex::new(Wave::new(batches)), ..self }
     }
 
     /// Waits until every record is acknowledged or has failed, which `message.timeout.ms` bounds.

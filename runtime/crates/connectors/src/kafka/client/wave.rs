@@ -2,7 +2,8 @@
 
 use super::KeyValue;
 
-/// librdkafka's defaults for `batch.size` and `batch.num.messages`.
+/// librdkafka's defaults for `batch.size` and `batch.num.messages`. A wave does not shrink with those properties,
+/// because it takes a round trip.
 const BATCH_BYTES: usize = 1_000_000;
 const BATCH_RECORDS: usize = 10_000;
 /// More than the framing of a record in a batch takes.
@@ -18,13 +19,13 @@ pub struct Wave {
 
 impl Default for Wave {
     fn default() -> Self {
-        Self::new(1, BATCH_BYTES)
+        Self::new(1)
     }
 }
 
 impl Wave {
-    pub fn new(batches: usize, batch_bytes: usize) -> Self {
-        Self { max_records: batches * BATCH_RECORDS, max_bytes: batches * batch_bytes, records: 0, bytes: 0 }
+    pub fn new(batches: usize) -> Self {
+        Self { max_records: batches * BATCH_RECORDS, max_bytes: batches * BATCH_BYTES, records: 0, bytes: 0 }
     }
 
     /// Adds as many of these records as fit, and returns how many that is. An empty wave takes a record of any size.

@@ -4,6 +4,7 @@ use std::fmt;
 use std::io::{BufReader, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -66,13 +67,20 @@ pub struct Connection {
     renew_at: Option<Instant>,
 }
 
+/// Tries each of the addresses that the host's name resolves to.
 fn connect(address: &Address) -> Result<TcpStream> {
+    /// Where in the list to begin, which is past an address that did not answer.
+    static FIRST: AtomicUsize = AtomicUsize::new(0);
+
+    let resolved: Vec<_> = (address.host.as_str(), address.port).to_socket_addrs()?.collect();
+    let first = FIRST.load(Ordering::Relaxed);
     let mut failure = anyhow!("the host has no address");
-    for resolved in (address.host.as_str(), address.port).to_socket_addrs()? {
-        match TcpStream::connect_timeout(&resolved, TIMEOUT) {
+    for turn in first..first + resolved.len() {
+        match TcpStream::connect_timeout(&resolved[turn % resolved.len()], TIMEOUT) {
             Ok(socket) => return Ok(socket),
             Err(error) => failure = error.into(),
         }
+        FIRST.store(turn + 1, Ordering::Relaxed);
     }
     Err(failure)
 }

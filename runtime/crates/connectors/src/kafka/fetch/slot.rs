@@ -18,7 +18,7 @@ const MAX_BACKOFF: Duration = Duration::from_millis(500);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Leader {
     pub node_id: i32,
-    /// -1 if the broker does not report it.
+    /// -1 if the broker does not report one that can be trusted.
     pub epoch: i32,
 }
 
@@ -99,8 +99,9 @@ impl Slot {
         (self.is_active() && self.leader.is_none()).then_some(due_at)
     }
 
-    pub fn is_failing(&self) -> bool {
-        self.outage.is_some()
+    /// For how long attempts to fetch have been failing, if they are.
+    pub fn failing_for(&self) -> Option<Duration> {
+        self.outage.as_ref().map(|outage| outage.since.elapsed())
     }
 
     pub fn size_bytes(&self) -> usize {

@@ -95,15 +95,13 @@ impl TopicSink {
         // The limit on a row is checked before sending. A progress record goes to another topic, and may be larger.
         let message_bytes = self.limit_bytes.clamp(DEFAULT_LIMIT_BYTES, 1_000_000_000).to_string();
         let wanted_batch_bytes = self.brokers.properties.get("batch.size").and_then(|bytes| bytes.parse().ok());
-        let batch_bytes = wanted_batch_bytes.unwrap_or(DEFAULT_LIMIT_BYTES).min(self.limit_bytes).max(1);
-        let batch_size = batch_bytes.to_string();
-        let mut fixed = vec![("message.max.bytes", message_bytes.as_str()), ("batch.size", &batch_size)];
+        let batch_bytes = wanted_batch_bytes.unwrap_or(DEFAULT_LIMIT_BYTES).min(self.limit_bytes).max(1).to_string();
+        let mut fixed = vec![("message.max.bytes", message_bytes.as_str()), ("batch.size", &batch_bytes)];
         // Rows with no key fill one partition's batch at a time. Keys spread rows over all partitions, but not evenly.
         let has_keys = self.writer.as_ref().is_some_and(|writer| !writer.shape.key.is_empty());
         let wave_batches = if has_keys { (partitions as usize / 2).clamp(1, MAX_WAVE_BATCHES) } else { 1 };
         let producer = |fixed: &[(&str, &str)]| {
-            Producer::new(&self.brokers, &[LONG_LINGER], fixed)
-                .map(|producer| producer.with_waves(wave_batches, batch_bytes))
+            Producer::new(&self.brokers, &[LONG_LINGER], fixed).map(|producer| producer.with_waves(wave_batches))
         };
         let Some(progress_record) = &mut self.progress_record else {
             self.connection = Some(Connection::AtLeastOnce(producer(&fixed)?));

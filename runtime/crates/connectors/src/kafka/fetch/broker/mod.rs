@@ -74,9 +74,12 @@ impl Requested {
         })
     }
 
-    /// The slot that the response is for. `None` if the assignment has ended, or its records were evicted meanwhile.
+    /// The slot that the response is for. `None` if the assignment has ended meanwhile, its records were evicted, or
+    /// it has another leader.
     fn slot_in<'a>(&self, slots: &'a mut Slots) -> Option<&'a mut Slot> {
-        slots.get_mut(self.slot).filter(|slot| slot.is_active() && slot.position == self.position)
+        slots
+            .get_mut(self.slot)
+            .filter(|slot| slot.is_active() && slot.position == self.position && slot.leader == Some(self.leader))
     }
 }
 
