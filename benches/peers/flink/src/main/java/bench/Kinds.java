@@ -12,7 +12,7 @@ public final class Kinds extends Packed<Kinds> {
 
     /** On the way from a pane to a window, the window's last millisecond. */
     long time;
-    Object2LongOpenHashMap<Kind> counts = new Object2LongOpenHashMap<>(1 << 13);
+    Object2LongOpenHashMap<Kind> counts = new Object2LongOpenHashMap<>();
 
     @Override
     Kinds empty() {
@@ -41,8 +41,10 @@ public final class Kinds extends Packed<Kinds> {
     @Override
     public void read(DataInputView in) throws IOException {
         time = in.readLong();
+        int size = in.readInt();
         counts.clear();
-        for (int left = in.readInt(); left > 0; left--) {
+        counts.ensureCapacity(size);
+        for (int left = size; left > 0; left--) {
             counts.put(new Kind(readText(in), readText(in)), in.readLong());
         }
     }

@@ -27,7 +27,8 @@ public final class Sf extends Panes<Sf.Call, Sf.Pane, Kinds> {
     private static final long SIZE = 10 * Times.MINUTE;
     private static final long SLIDE = 5 * Times.MINUTE;
     private static final Duration DELAY = Duration.ofMinutes(10);
-    private static final int MAX_FIRST_CAPACITY = 1 << 15;
+    private static final int MAX_RESERVED_CALLS = 1 << 15;
+    private static final int MAX_RESERVED_KINDS = 1 << 13;
 
     /** How many calls the last closed pane had. */
     private int lastPaneCalls;
@@ -77,7 +78,8 @@ public final class Sf extends Panes<Sf.Call, Sf.Pane, Kinds> {
         // A busy pane starts large, because growing reads every entry again. A quiet one must not: on a sparse backlog,
         // thousands of panes open between two of Flink's periodic watermarks, and together they would fill the heap.
         Pane pane = new Pane();
-        pane.seen = new ObjectOpenHashSet<>(Math.min(2 * lastPaneCalls, MAX_FIRST_CAPACITY));
+        pane.seen = new ObjectOpenHashSet<>(Math.min(2 * lastPaneCalls, MAX_RESERVED_CALLS));
+        pane.kinds.counts.ensureCapacity(Math.min(2 * lastPaneCalls, MAX_RESERVED_KINDS));
         return pane;
     }
 
