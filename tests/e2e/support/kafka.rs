@@ -8,7 +8,7 @@ use rdkafka::admin::{
 };
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{Header, OwnedHeaders, OwnedMessage};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
@@ -230,7 +230,12 @@ impl Topic {
                 let key = unsafe { str::from_utf8_unchecked(name) };
                 kafka_headers = kafka_headers.insert(Header { key, value: Some(value) });
             }
-            producer.send(record.headers(kafka_headers)).map_err(|(error, _)| error).unwrap();
+            let mut record = record.headers(kafka_headers);
+            while let Err((error, unsent)) = producer.send(record) {
+                assert_eq!(error, KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull));
+                producer.poll(Duration::from_millis(10));
+                record = unsent;
+            }
             // A record keeps its place in the producer's bounded queue until its delivery report is polled.
             producer.poll(Duration::ZERO);
         }
