@@ -4,6 +4,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
+use rdkafka::message::{Message, OwnedMessage};
 use serde_json::{Value, json};
 
 use super::{Cluster, json_of, number, stop, tasks};
@@ -149,4 +150,37 @@ fn the_tasks_of_32_partitions_share_a_few_threads_and_files() {
     stop(a);
     cluster.finish("--drain");
     assert_eq!(column(&json_of(&output), "n"), json!(vec![64; 50]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_task_commits_within_a_message_whose_rows_multiply_and_resumes_there() {
+    const RECORDS: i64 = 200;
+    const ROWS_PER_RECORD: i64 = 100_000;
+    let cluster = Cluster::of_numbers(
+        "
+        checkpoint_interval: 10ms
+        cluster: {partitions: 1}
+        sources:
+          records: {kafka: {topic: TOPIC}, fields: {n: integer, t: time, act: text}, time: {field: t, delay: 1m}}
+        steps:
+          unique: {from: records, dedupe: {key: [n]}}
+          swarmed: {from: unique, transform: {plugin: plugins/compiled/test-faulty.wasm}}
+          counted: {from: swarmed, window: {size: 1h, key: [n], plugin: aggregate, settings: {columns: {rows: count}}}}
+        sinks:
+          counts: {from: counted, columns: [rows], file: counts.jsonl}",
+    );
+    cluster.topic.send((0..RECORDS).map(|n| Record::to(0, json!({"n": n, "t": 0, "act": "swarm"}))));
+    let a = cluster.start("a", "");
+    let brokers = std::env::var("KAFKA_BROKERS").unwrap();
+    let changelog = Topic::named(&brokers, &format!("streamhost.{}.state.1", cluster.project.name));
+    let is_within_a_message = |record: &OwnedMessage| {
+        let head = serde_json::from_slice::<Value>(&record.payload().unwrap_or(&[0])[1..]);
+        head.is_ok_and(|head| head["processed_rows"].as_u64() > Some(0))
+    };
+    cluster.wait_for_offsets("a", RECORDS);
+    a.wait_until("a part of a message is committed", || changelog.read().iter().any(is_within_a_message));
+    a.kill();
+    cluster.start("a", "--until-end --drain").exits_with(0);
+    assert_eq!(column(&cluster.project.rows("counts.jsonl"), "rows"), json!(vec![ROWS_PER_RECORD; RECORDS as usize]));
 }

@@ -1,8 +1,10 @@
 //! A task of a keyed stage: reads one partition of a shuffle topic, and owns the state of the keys that go there.
 
+use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, bail, ensure};
+use streamhost_connectors::kafka::TailRecord;
 use streamhost_data::time::{Duration, Timestamp};
 use streamhost_data::{Batch, Column, Mode, Packed, RowKind, Type, Values};
 use streamhost_plan::PlanNode;
@@ -15,13 +17,13 @@ use super::readiness::Readiness;
 use super::runner::Runner;
 use super::transport::LogTail;
 use super::upstream::{Senders, Upstream};
-use crate::task::{Frontier, Shuffled, ShuffledRows, StageEvent, StageInput};
+use crate::task::{Frontier, PieceSize, Shuffled, ShuffledRows, StageEvent, StageInput};
 
 /// The least time between two resends of early results on request. A task requests them in its status, and keeps
 /// requesting while they are in flight.
 const RESEND_INTERVAL: Duration = Duration::from_secs(1);
 
-/// About how many rows a task's steps release in one stride of the watermark.
+/// About the most rows that a task's steps release in one stride of the watermark.
 const STRIDE_ROWS: usize = 8192;
 
 /// The outcome of an attempt to send early results.
@@ -35,11 +37,23 @@ enum EarlyResults {
     AwaitingUpstream,
 }
 
+/// How far a shuffle message has been processed.
+enum MessageProgress {
+    Complete,
+    Partial { processed_rows: usize },
+}
+
 pub struct KeyedTask {
     runner: Runner,
     input: Box<dyn LogTail>,
     /// The name of the input's topic.
     topic: String,
+    /// The shuffle messages that have been taken from the input, but not processed to their end.
+    unprocessed: VecDeque<TailRecord>,
+    /// How many shuffled rows to process at once.
+    piece_size: PieceSize,
+    /// How many rows a stride of the watermark may release from state.
+    release_size: PieceSize,
     /// While the steps are behind the watermark, the task advances them and reads nothing.
     is_behind: bool,
     upstream: Upstream,
@@ -105,6 +119,9 @@ impl KeyedTask {
         let upstream = Upstream::new(&runner.active.plan, origins, senders, process.metadata.generation, expected);
         Ok(Self {
             advanced_to: runner.frontier(),
+            unprocessed: VecDeque::new(),
+            piece_size: PieceSize::after_shuffle(&runner.active.plan),
+            release_size: PieceSize::after_shuffle(&runner.active.plan),
             runner,
             input,
             topic: partition.topic,
@@ -117,16 +134,27 @@ impl KeyedTask {
         })
     }
 
-    /// Processes the messages that have arrived, and returns whether there were any.
+    /// Processes messages until the task needs a commit or has left one unfinished. Returns whether there were any.
     fn read(&mut self) -> Result<bool> {
-        let entries = self.input.take()?;
-        for entry in &entries {
-            self.runner.received_bytes += entry.value.len();
-            let message = ShuffleMessage::decode(entry, &self.topic)?;
-            self.process_message(message).with_context(|| format!("at offset {} of {}", entry.offset, self.topic))?;
+        if self.unprocessed.is_empty() {
+            self.unprocessed = self.input.take()?.into();
         }
-        self.runner.current.offset = self.input.next_offset();
-        Ok(!entries.is_empty())
+        let has_messages = !self.unprocessed.is_empty();
+        while let Some(entry) = self.unprocessed.pop_front_if(|_| !self.runner.is_full()) {
+            let message = ShuffleMessage::decode(&entry, &self.topic)?;
+            let progress = self
+                .process_message(message)
+                .with_context(|| format!("at offset {} of {}", entry.offset, self.topic))?;
+            if let MessageProgress::Partial { processed_rows } = progress {
+                self.runner.current.processed_rows = processed_rows;
+                self.unprocessed.push_front(entry);
+                break;
+            }
+            self.runner.current.processed_rows = 0;
+            self.runner.received_bytes += entry.value.len();
+        }
+        self.runner.current.offset = self.unprocessed.front().map_or(self.input.next_offset(), |entry| entry.offset);
+        Ok(has_messages)
     }
 
     fn is_settling(&self) -> bool {
@@ -140,7 +168,7 @@ impl KeyedTask {
         found.with_context(|| format!("a shuffle message is for step `{step}`, which is not of this stage"))
     }
 
-    fn process_message(&mut self, message: ShuffleMessage) -> Result<()> {
+    fn process_message(&mut self, message: ShuffleMessage) -> Result<MessageProgress> {
         let ShuffleMessage { from, swap_number, reset_number, payload } = message;
         if swap_number > self.runner.current.swap_number {
             self.runner.apply_swaps(swap_number)?;
@@ -151,7 +179,7 @@ impl KeyedTask {
                 self.runner.current.upstream.insert(from, message);
                 self.upstream.saw_watermark(from, early_result_messages);
                 self.runner.dirty |= early_result_messages.is_some();
-                return Ok(());
+                return Ok(MessageProgress::Complete);
             }
             // These may not fit the step as it is since `--reset-step`. They are pre-aggregated states or early results,
             // unless a process was frozen during the reset.
@@ -166,13 +194,12 @@ impl KeyedTask {
                     bail!("a shuffle message is for an input that step `{step}` does not have")
                 };
                 message::check(&batch, planned.schema.0.iter().map(|field| field.ty))?;
-                let is_final = batch.kind == RowKind::Final;
-                let rows = Shuffled { node, rows: ShuffledRows::Raw { input: number, batch } };
-                if !is_final {
-                    self.upstream.saw_early_results(from, rows);
-                    return Ok(());
+                if batch.kind == RowKind::Final {
+                    return self.process_piece(from, node, number, &batch);
                 }
-                input.shuffled.push(rows);
+                let rows = ShuffledRows::Raw { input: number, batch };
+                self.upstream.saw_early_results(from, Shuffled { node, rows });
+                return Ok(MessageProgress::Complete);
             }
             // These states were pre-aggregated before a swap that reset the step, so they are dropped too.
             Payload::Partials { step, .. } if self.runner.active.versions.was_reset_after(&step, swap_number) => {}
@@ -183,10 +210,34 @@ impl KeyedTask {
             }
             Payload::Output(_) | Payload::EndOfTable => bail!("a shuffle message is for a sink"),
         }
+        self.process_final(from, input)?;
+        Ok(MessageProgress::Complete)
+    }
+
+    /// Gives one input of a step the next piece of a message's rows.
+    fn process_piece(&mut self, from: i32, node: usize, input: usize, batch: &Batch) -> Result<MessageProgress> {
+        let start = self.runner.current.processed_rows;
+        let Some(rows_left) = batch.len().checked_sub(start) else {
+            bail!("a shuffle message has fewer rows than the task has processed of it")
+        };
+        let end = start + rows_left.min(self.piece_size.records());
+        let piece: Vec<u32> = (start as u32..end as u32).collect();
+        let rows = ShuffledRows::Raw { input, batch: batch.gather(&piece) };
+        let stage_input = StageInput { shuffled: vec![Shuffled { node, rows }], ..StageInput::default() };
+        let emitted_bytes = self.process_final(from, stage_input)?;
+        self.piece_size.adapt(piece.len(), emitted_bytes);
+        Ok(if end == batch.len() {
+            MessageProgress::Complete
+        } else {
+            MessageProgress::Partial { processed_rows: end }
+        })
+    }
+
+    /// Runs the stage on final rows from a task of the previous stage. Returns the bytes that the steps emitted.
+    fn process_final(&mut self, from: i32, input: StageInput) -> Result<usize> {
         self.upstream.saw_final(from);
         self.runner.dirty = true;
-        self.runner.run_stage(input, StageEvent::RowsOnly)?;
-        Ok(())
+        self.runner.run_stage(input, StageEvent::RowsOnly)
     }
 
     /// Validates pre-aggregated states, and migrates them if a plugin with another state version produced them.
@@ -227,10 +278,15 @@ impl KeyedTask {
         if !self.advanced_to.is_behind(&target) {
             return Ok(false);
         }
-        let horizon = runner.worker.horizon(&self.advanced_to, &target, STRIDE_ROWS);
+        let stride_rows = self.release_size.records().min(STRIDE_ROWS);
+        let horizon = runner.worker.horizon(&self.advanced_to, &target, stride_rows);
         let stride = self.advanced_to.stride_towards(&target, horizon);
         self.advanced_to.clone_from(&stride.to);
-        runner.run_stage(StageInput::default(), StageEvent::Advance(stride.into()))?;
+        let emitted_bytes = runner.run_stage(StageInput::default(), StageEvent::Advance(stride.into()))?;
+        match horizon {
+            Some(_) => self.release_size.adapt(stride_rows, emitted_bytes),
+            None => self.release_size.shrink(stride_rows, emitted_bytes),
+        }
         let is_behind = self.advanced_to.is_behind(&target);
         if !draining {
             runner.set_frontier(&self.advanced_to);

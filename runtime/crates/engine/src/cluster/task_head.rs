@@ -25,6 +25,9 @@ pub struct TaskHead {
     pub reset_number: u64,
     /// The next offset to read in the task's input.
     pub offset: i64,
+    /// For a keyed task, how many rows of the shuffle message at `offset` it has already processed.
+    #[serde(default)]
+    pub processed_rows: usize,
     /// What the task tells the next stage.
     #[serde(rename = "mark")]
     pub watermark_message: WatermarkMessage,

@@ -30,7 +30,7 @@ pub use swap::{PreparedSwap, SwapContext};
 
 use crate::commit::{Committer, CommitterHandle};
 use crate::monitor::Monitor;
-use crate::task::{Frontier, has_unread_topics};
+use crate::task::{Frontier, PieceSize, has_unread_topics};
 use epochs::Epochs;
 use pool::WorkerPool;
 use shadow::ActiveShadow;
@@ -98,6 +98,8 @@ pub struct Engine {
     pool: WorkerPool,
     /// The frontier that the steps have been advanced to.
     advanced_to: Frontier,
+    /// How many rows each worker may release from state at once, judged by what the steps have made of earlier ones.
+    release_size: PieceSize,
     /// Whether a full outbox has stopped the steps short of the sources' frontier.
     is_mid_jump: bool,
     drain: Drain,
@@ -158,6 +160,7 @@ impl Engine {
             pool,
             sources: Sources::new(&plan, options, sources, &saved_sources),
             advanced_to: Frontier::uniform(&plan, Timestamp::MIN),
+            release_size: PieceSize::after_shuffle(&plan),
             is_mid_jump,
             drain: if resume.after_drain && drain == Drain::Done { Drain::No } else { drain },
             epochs: Epochs::new(committer_handle, tracked, late_sink, durable, last_epoch, run, side_run),

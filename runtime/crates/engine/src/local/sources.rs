@@ -10,7 +10,6 @@ use streamhost_data::time::{Clock, Duration, Timestamp, Watermarks};
 use streamhost_data::{Offsets, Origin};
 use streamhost_plan::Plan;
 use streamhost_state::checkpoint::SourceSnapshot;
-use streamhost_steps::StepSpec;
 
 use super::pool::WorkerPool;
 use super::round::{ClosedPartition, OpenPartition, PieceOutput, Round, read_partitions};
@@ -50,12 +49,6 @@ pub struct Ingested {
     pub outputs: Vec<StageOutput>,
 }
 
-/// Rounds start small only where a plugin after the first shuffle might make thousands of rows from each.
-fn first_round_size(plan: &Plan) -> PieceSize {
-    let may_multiply = plan.nodes.iter().any(|node| node.stage > 0 && matches!(node.op, StepSpec::Transform(_)));
-    if may_multiply { PieceSize::default() } else { PieceSize::UNLIMITED }
-}
-
 impl Sources {
     pub fn new(plan: &Plan, options: EngineOptions, open: Vec<OpenSource>, saved: &[SourceSnapshot]) -> Self {
         let watermarks = SourceWatermarks::new(plan, |source| {
@@ -72,7 +65,7 @@ impl Sources {
             intake,
             options,
             rounds: 0,
-            round_size: first_round_size(plan),
+            round_size: PieceSize::after_shuffle(plan),
             expects_heavy_round: false,
             found_empty: None,
         };

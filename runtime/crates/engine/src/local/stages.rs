@@ -14,7 +14,7 @@ use crate::task::{Addressed, Frontier, SinkBatch, StageEvent, StageInput, StageO
 /// Work on fewer rows than this is done on one thread.
 pub const HEAVY_ROWS: usize = 512;
 
-/// One stride of the watermark releases about as many rows on each worker as this many chunks have records.
+/// One stride of the watermark releases at most about as many rows on each worker as this many chunks have records.
 const CHUNKS_PER_STRIDE: usize = 2;
 /// A window with more results than this many chunks have records is emitted in parts of that size.
 const CHUNKS_PER_PART: usize = 8;
@@ -39,24 +39,7 @@ impl Engine {
             self.run_stages(std::mem::take(&mut first_stage), StageEvent::RowsOnly, StateWork::Light)?;
         }
         while self.advanced_to.is_behind(target) {
-            let stride_rows = CHUNKS_PER_STRIDE * self.options.chunk_records;
-            let horizon =
-                self.pool.workers().filter_map(|worker| worker.horizon(&self.advanced_to, target, stride_rows)).min();
-            let stride = Arc::new(self.advanced_to.stride_towards(target, horizon));
-            let max_rows = CHUNKS_PER_PART * self.options.chunk_records;
-            let has_part = self.pool.workers().any(|worker| worker.has_part_to_emit(&stride, max_rows));
-            let state_work = if has_part || horizon.is_some() { StateWork::Heavy } else { StateWork::Light };
-            if has_part {
-                self.run_stages(
-                    std::mem::take(&mut first_stage),
-                    StageEvent::EmitPart { stride, max_rows },
-                    state_work,
-                )?;
-            } else {
-                self.run_stages(std::mem::take(&mut first_stage), StageEvent::Advance(stride.clone()), state_work)?;
-                self.advanced_to.clone_from(&stride.to);
-            }
-            if state_work == StateWork::Heavy {
+            if self.take_stride(std::mem::take(&mut first_stage), target)? == StateWork::Heavy {
                 self.sources.intake.check(&self.plan, |_| false)?;
                 self.submit_output()?;
                 if self.epochs.is_full() {
@@ -70,6 +53,31 @@ impl Engine {
             return Ok(());
         }
         self.sources.intake.check(&self.plan, |_| false)
+    }
+
+    /// Advances the steps by one stride towards `target`, or emits a part of a window that is too large for one.
+    fn take_stride(&mut self, first_stage: Ingested, target: &Frontier) -> Result<StateWork> {
+        let stride_rows = self.release_size.records().min(CHUNKS_PER_STRIDE * self.options.chunk_records);
+        let horizon =
+            self.pool.workers().filter_map(|worker| worker.horizon(&self.advanced_to, target, stride_rows)).min();
+        let stride = Arc::new(self.advanced_to.stride_towards(target, horizon));
+
+        let max_rows = self.release_size.records().min(CHUNKS_PER_PART * self.options.chunk_records);
+        if self.pool.workers().any(|worker| worker.has_part_to_emit(&stride, max_rows)) {
+            let event = StageEvent::EmitPart { stride, max_rows };
+            let emitted_bytes = self.run_stages(first_stage, event, StateWork::Heavy)?;
+            self.release_size.adapt(max_rows, emitted_bytes);
+            return Ok(StateWork::Heavy);
+        }
+
+        let state_work = if horizon.is_some() { StateWork::Heavy } else { StateWork::Light };
+        let emitted_bytes = self.run_stages(first_stage, StageEvent::Advance(stride.clone()), state_work)?;
+        self.advanced_to.clone_from(&stride.to);
+        match horizon {
+            Some(_) => self.release_size.adapt(stride_rows, emitted_bytes),
+            None => self.release_size.shrink(stride_rows, emitted_bytes),
+        }
+        Ok(state_work)
     }
 
     /// Whether a trigger has anything to emit. With bounded input, a sink in `complete` mode gets its table once, at
@@ -97,7 +105,8 @@ impl Engine {
     }
 
     /// Runs each stage after the first on all workers, and shuffles its output into the inputs of later stages.
-    fn run_stages(&mut self, first_stage: Ingested, event: StageEvent, state_work: StateWork) -> Result<()> {
+    /// Returns the bytes that the steps emitted on the average worker.
+    fn run_stages(&mut self, first_stage: Ingested, event: StageEvent, state_work: StateWork) -> Result<usize> {
         let last_stage = self.plan.last_stage();
         let no_inputs = |_| (0..self.pool.len()).map(|_| StageInput::default()).collect();
         let mut inputs_by_stage: Vec<Vec<_>> = (0..=last_stage).map(no_inputs).collect();
@@ -120,10 +129,11 @@ impl Engine {
                 self.route_output(output, &mut inputs_by_stage);
             }
         }
+        let bytes_per_worker = emitted_bytes / self.pool.len();
         if first_stage.records > 0 {
-            self.sources.round_size.adapt(first_stage.records, emitted_bytes / self.pool.len());
+            self.sources.round_size.adapt(first_stage.records, bytes_per_worker);
         }
-        Ok(())
+        Ok(bytes_per_worker)
     }
 
     fn route_output(&mut self, output: StageOutput, inputs_by_stage: &mut [Vec<StageInput>]) {

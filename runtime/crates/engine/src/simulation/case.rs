@@ -193,6 +193,10 @@ fn preparing_steps(random: &mut Rng, timing: Timing) -> Vec<StepSpec> {
     if random.bool() && timing != Timing::Arrival {
         steps.push(StepSpec::Dedupe);
     }
+    // A transform after a shuffle makes the engine pace the rows that it shuffles and releases.
+    if steps.len() == 2 && random.bool() {
+        steps.reverse();
+    }
     let inner = random.bool();
     if random.bool() {
         steps.push(StepSpec::Lookup { inner });
@@ -233,7 +237,8 @@ impl Case {
         // Sometimes one partition repeats records of another. Which copy survives a dedupe depends on timing, so
         // nothing may reveal it: neither a rule's order of ties, nor the origin of a row that a plugin panics on.
         let has_window = steps.iter().any(|step| matches!(step, StepSpec::Window { .. }));
-        if has_window && !is_live && partitions.len() > 1 && random.bool() {
+        let transforms_survivors = matches!(steps[..], [StepSpec::Dedupe, StepSpec::Transform, ..]);
+        if has_window && !transforms_survivors && !is_live && partitions.len() > 1 && random.bool() {
             partitions[1] = partitions[0].iter().filter(|record| record.n != 7 && random.bool()).cloned().collect();
         }
         let mode = pick(random, &[Mode::Append, Mode::Append, Mode::Update, Mode::Complete]);

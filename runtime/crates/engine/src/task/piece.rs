@@ -1,12 +1,15 @@
 //! Cuts chunks into pieces that are small enough to process at once.
 //!
 //! A transform may make thousands of rows from one record, and a checkpoint can be cut only between two records. So a
-//! worker starts with a few records at a time, and takes more for as long as they make little output.
+//! worker starts with a few records at a time, and takes more for as long as they make little output. Shuffled rows,
+//! and the rows that a watermark releases from state, are paced in the same way.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use streamhost_formats::Chunk;
+use streamhost_plan::Plan;
+use streamhost_steps::StepSpec;
 
 const FIRST_PIECE_RECORDS: usize = 8;
 /// About how much one worker's steps may emit for one piece.
@@ -56,7 +59,11 @@ impl Default for PieceSize {
 }
 
 impl PieceSize {
-    pub const UNLIMITED: Self = Self(usize::MAX);
+    /// The first size for the stages after a shuffle. It is small only if one of them has a transform.
+    pub fn after_shuffle(plan: &Plan) -> Self {
+        let may_multiply = plan.nodes.iter().any(|node| node.stage > 0 && matches!(node.op, StepSpec::Transform(_)));
+        if may_multiply { Self::default() } else { Self(usize::MAX) }
+    }
 
     pub fn records(self) -> usize {
         self.0
@@ -67,5 +74,12 @@ impl PieceSize {
     pub fn adapt(&mut self, records: usize, emitted_bytes: usize) {
         let affordable = records * PIECE_OUTPUT_BYTES / emitted_bytes.max(1);
         self.0 = affordable.clamp(1, self.0.max(4 * records));
+    }
+
+    /// Like [`Self::adapt`], for a piece that had an unknown number of records below `limit`. The size cannot grow.
+    pub fn shrink(&mut self, limit: usize, emitted_bytes: usize) {
+        if emitted_bytes > PIECE_OUTPUT_BYTES {
+            self.adapt(limit, emitted_bytes);
+        }
     }
 }
