@@ -130,8 +130,8 @@ pub fn release_claims(process: &Process) {
     let Some(writer) = process.writer().filter(|_| process.phase() == Phase::Working) else { return };
     // The lock is held throughout, so that no task is assigned and claimed anew between the check and the release.
     let tasks = lock(&process.assignments.0);
-    let is_needed = |name: &str| tasks.held.values().chain(tasks.running.values()).any(|lease| lease.name == name);
-    writer.release(is_needed);
+    let needed = tasks.held.values().chain(tasks.running.values()).map(|lease| lease.name.as_str());
+    writer.release_all_but(&needed.collect());
 }
 
 /// Runs a piece of a task's work, and turns a panic into an error.

@@ -5,9 +5,10 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use streamhost_connectors::kafka::transaction::{OpenTransaction, wait_until_stable};
 use streamhost_connectors::kafka::{Isolation, TIMEOUT};
 use streamhost_data::time::{Duration, Timestamp};
 use streamhost_data::{Batch, Packed};
@@ -19,7 +20,6 @@ use super::format::{BinaryRecord, JsonRecord};
 use super::message::{Idle, Payload, ShuffleMessage, WatermarkMessage};
 use super::metadata::{ClusterMetadata, Fingerprints, fingerprint, step_part};
 use super::plugin_versions::PluginVersions;
-use super::process::POLL_INTERVAL;
 use super::shared_writer::WriterId;
 use super::task_head::TaskHead;
 use super::task_status::TaskStatus;
@@ -87,19 +87,15 @@ pub fn fence_task_producers(control_topic: &ControlTopic, topology: &Topology) -
     // Only those producers could supply a marker that Kafka has lost, and nothing will use their ids again.
     let Some(mut session) = last_session else { return Ok(()) };
     let ends = session.ends(&scope.outputs, Isolation::ReadUncommitted)?;
-    let deadline = scheduler.now() + Duration::from_std(2 * TIMEOUT);
-    loop {
-        let stable = session.ends(&scope.outputs, Isolation::ReadCommitted)?;
-        let Some(blocked) = (0..ends.len()).find(|index| stable[*index] < ends[*index]) else { return Ok(()) };
-        ensure!(
-            scheduler.now() < deadline,
-            "a transaction of release 0.1.0 hangs at offset {} of {}. Nothing was changed: run the cluster with 0.1.0 \
-             until it has written to that partition again, stop it, and then upgrade",
-            stable[blocked],
-            scope.outputs[blocked]
+    let ends = scope.outputs.iter().cloned().zip(ends).collect();
+    let hanging = wait_until_stable(&mut *session, &**scheduler, Duration::from_std(2 * TIMEOUT), ends)?;
+    if let Some(OpenTransaction { partition, open_from }) = hanging.first() {
+        bail!(
+            "a transaction of release 0.1.0 hangs at offset {open_from} of {partition}. Nothing was changed: run the \
+             cluster with 0.1.0 until it has written to that partition again, stop it, and then upgrade"
         );
-        scheduler.sleep(POLL_INTERVAL);
     }
+    Ok(())
 }
 
 impl JsonRecord for PluginVersions {}

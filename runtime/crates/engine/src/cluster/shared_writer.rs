@@ -117,7 +117,8 @@ impl SharedWriter {
     /// Takes on the recoveries that an abandoned writer of this process left unfinished. That writer's own record of
     /// them may have been deleted while the process was frozen.
     pub fn inherit_recoveries(&self, abandoned: &Self) {
-        lock(&self.claims).recovering = abandoned.claims().recovering;
+        let recovering = lock(&abandoned.claims).recovering.clone();
+        lock(&self.claims).recovering = recovering;
     }
 
     /// Fails if the writer has been abandoned, or is known to have been fenced.
@@ -131,10 +132,6 @@ impl SharedWriter {
             Some(failure) => bail!(Unreachable(failure.clone())),
             None => Ok(()),
         }
-    }
-
-    fn claims(&self) -> Claims {
-        lock(&self.claims).clone()
     }
 
     /// Publishes a change to the claims, without waiting for it to arrive. Returns the new revision.
@@ -163,10 +160,13 @@ impl SharedWriter {
     /// those tasks may be committing.
     ///
     /// The claims stay while any transaction is in doubt, because the next owner must then recover it.
-    pub fn release(&self, needed: impl Fn(&str) -> bool) {
-        let Claims { tasks, recovering, .. } = self.claims();
-        if self.check().is_ok() && recovering.is_empty() && !tasks.iter().all(|task| needed(task)) {
-            self.change_claims(|claims| claims.tasks.retain(|task| needed(task)));
+    pub fn release_all_but(&self, needed: &BTreeSet<&str>) {
+        let is_needed = |task: &String| needed.contains(task.as_str());
+        let claims = lock(&self.claims);
+        let can_release = claims.recovering.is_empty() && !claims.tasks.iter().all(is_needed);
+        drop(claims);
+        if can_release && self.check().is_ok() {
+            self.change_claims(|claims| claims.tasks.retain(is_needed));
         }
     }
 

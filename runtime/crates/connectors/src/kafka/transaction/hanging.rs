@@ -10,7 +10,7 @@ use std::ops::ControlFlow;
 use anyhow::Result;
 
 use super::contents::{Contents, Part};
-use super::{OpenTransaction, TransactionalWriter, USUAL_MARKER_WAIT};
+use super::{OpenTransaction, TransactionalWriter, USUAL_MARKER_WAIT, wait_until_stable};
 use crate::kafka::Isolation::ReadUncommitted;
 use crate::kafka::{Message, Outgoing, ReadDenied, TopicPartition};
 
@@ -25,7 +25,7 @@ impl TransactionalWriter {
     pub(super) fn abort_hanging(&mut self) -> Result<()> {
         let ends = self.ends_of_scope()?;
         let commit_log_end = ends[&self.scope.commit_partition];
-        let blocked = self.wait_until_stable(USUAL_MARKER_WAIT, ends)?;
+        let blocked = wait_until_stable(&mut *self.session, &*self.clock, USUAL_MARKER_WAIT, ends)?;
         if blocked.is_empty() {
             return Ok(());
         }

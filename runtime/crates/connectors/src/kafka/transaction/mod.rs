@@ -73,9 +73,9 @@ impl MarkerTimeout {
 #[derive(Debug, thiserror::Error)]
 #[error("a transaction is still open at offset {open_from} of {partition}")]
 pub struct OpenTransaction {
-    partition: TopicPartition,
+    pub partition: TopicPartition,
     /// The offset of its first record, which is the partition's last stable offset.
-    open_from: i64,
+    pub open_from: i64,
 }
 
 /// What the protocol needs of Kafka: a producer that has fenced all older ones with its transactional id, and readers.
@@ -214,37 +214,38 @@ impl TransactionalWriter {
     /// Waits until no transaction is open before these offsets, and fails if the [`MarkerTimeout`] expires first.
     fn await_markers(&mut self, ends: BTreeMap<TopicPartition, i64>) -> Result<()> {
         let started = self.clock.now();
-        let blocked = self.wait_until_stable(self.timeout.get(), ends)?;
+        let blocked = wait_until_stable(&mut *self.session, &*self.clock, self.timeout.get(), ends)?;
         self.timeout.adapt_to(self.clock.now() - started);
         let Some(open) = blocked.into_iter().next() else { return Ok(()) };
         let cause = Unreachable("Kafka may have lost its marker, or it is another producer's".into());
         Err(Error::new(cause).context(open))
     }
+}
 
-    /// Waits up to `timeout` for last stable offsets to reach these ends, and returns the partitions where they do not.
-    fn wait_until_stable(
-        &mut self,
-        timeout: Duration,
-        mut ends: BTreeMap<TopicPartition, i64>,
-    ) -> Result<Vec<OpenTransaction>> {
-        let started = self.clock.now();
-        loop {
-            let partitions: Vec<_> = ends.keys().cloned().collect();
-            let stable_offsets = self.session.ends(&partitions, Isolation::ReadCommitted)?;
-            let mut blocked = Vec::new();
-            for (partition, stable_offset) in partitions.into_iter().zip(stable_offsets) {
-                if stable_offset < ends[&partition] {
-                    blocked.push(OpenTransaction { partition, open_from: stable_offset });
-                } else {
-                    ends.remove(&partition);
-                }
+/// Waits up to `timeout` for last stable offsets to reach these ends, and returns the partitions where they do not.
+pub fn wait_until_stable(
+    session: &mut dyn Session,
+    clock: &dyn Clock,
+    timeout: Duration,
+    mut ends: BTreeMap<TopicPartition, i64>,
+) -> Result<Vec<OpenTransaction>> {
+    let started = clock.now();
+    loop {
+        let partitions: Vec<_> = ends.keys().cloned().collect();
+        let stable_offsets = session.ends(&partitions, Isolation::ReadCommitted)?;
+        let mut blocked = Vec::new();
+        for (partition, stable_offset) in partitions.into_iter().zip(stable_offsets) {
+            if stable_offset < ends[&partition] {
+                blocked.push(OpenTransaction { partition, open_from: stable_offset });
+            } else {
+                ends.remove(&partition);
             }
-            let waited = self.clock.now() - started;
-            if blocked.is_empty() || waited >= timeout {
-                return Ok(blocked);
-            }
-            self.clock.sleep((waited / 2).clamp(Duration::from_millis(1), Duration::from_millis(200)));
         }
+        let waited = clock.now() - started;
+        if blocked.is_empty() || waited >= timeout {
+            return Ok(blocked);
+        }
+        clock.sleep((waited / 2).clamp(Duration::from_millis(1), Duration::from_millis(200)));
     }
 }
 
