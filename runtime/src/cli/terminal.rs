@@ -15,6 +15,10 @@ use tokio::signal::unix::SignalKind;
 
 use super::signals::SignalThread;
 
+const REDRAW_INTERVAL: Duration = Duration::from_millis(200);
+/// How often sinks are checked for stalls where there is no progress line to redraw.
+const WARNING_INTERVAL: Duration = Duration::from_secs(1);
+
 /// What begins the progress line.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Indicator {
@@ -45,7 +49,8 @@ pub fn watch_run(monitor: Arc<Monitor>) -> Result<()> {
     let mut interrupt = thread.catch(SignalKind::interrupt())?;
     let mut terminate = thread.catch(SignalKind::terminate())?;
     let watch = async move {
-        let mut ticks = tokio::time::interval(Duration::from_millis(200));
+        let period = if std::io::stderr().is_terminal() { REDRAW_INTERVAL } else { WARNING_INTERVAL };
+        let mut ticks = tokio::time::interval(period);
         let mut shown_indicator = None;
         let mut stalled_sinks = StalledSinks::default();
         loop {

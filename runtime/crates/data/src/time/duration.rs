@@ -91,6 +91,11 @@ impl Duration {
     pub const fn saturating_mul(self, factor: i64) -> Self {
         Self(self.0.saturating_mul(factor))
     }
+
+    /// A polling interval, lengthened to a tenth of the time for which nothing has happened, but to a second at most.
+    pub fn backed_off(self, quiet_for: Self) -> Self {
+        (quiet_for / 10).min(Self::from_secs(1)).max(self)
+    }
 }
 
 impl Add for Duration {

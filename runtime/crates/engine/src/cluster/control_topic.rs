@@ -56,9 +56,9 @@ impl ControlState {
         heard_at.map_or(status.published_at, |heard_at| status.published_at.max(*heard_at))
     }
 
-    /// Whether some task has rows to emit once its watermark has reached this time.
-    pub fn has_task_due_by(&self, time: Timestamp) -> bool {
-        self.task_statuses.values().any(|status| status.next_due.is_some_and(|due| due <= time))
+    /// The earliest watermark at which some task has rows to emit.
+    pub fn next_due(&self) -> Timestamp {
+        self.task_statuses.values().filter_map(|status| status.next_due).min().unwrap_or(Timestamp::MAX)
     }
 
     /// Whether another writer has fenced this one, or is about to.

@@ -24,7 +24,7 @@ use super::runner::Runner;
 use super::scheduler::Signal;
 use super::shared_writer::{Receipt, SharedWriter};
 
-/// The longest that a task stays parked, and so how soon it notices what raises no signal.
+/// The longest that a task of a busy process stays parked, and so how soon it notices what raises no signal.
 const MAX_PARKING: Duration = Duration::from_millis(250);
 /// How often a thread with no work checks whether the process has stopped.
 const STOP_CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -116,10 +116,11 @@ impl Executor {
     fn unpark_when_due(&self, process: &Process) {
         while process.phase() != Phase::Stopped {
             let now = process.now();
+            let latest = now + MAX_PARKING.backed_off(process.quiet_for());
             let mut queues = lock(&self.queues);
             queues.unparkings += 1;
-            if queues.unpark_at <= now || queues.unpark_at > now + MAX_PARKING {
-                queues.unpark_at = now + MAX_PARKING;
+            if queues.unpark_at <= now || queues.unpark_at > latest {
+                queues.unpark_at = latest;
             }
             let timeout = queues.unpark_at - now;
             let parked = std::mem::take(&mut queues.parked);
@@ -219,6 +220,7 @@ impl Executor {
         let writer = batch[0].scheduled.writer.clone();
         match writer.commit(batch.iter().flat_map(|committing| committing.commit.records())) {
             Ok(receipt) => {
+                *lock(&process.last_commit_at) = process.now();
                 let receipt = Arc::new(receipt);
                 self.make_ready(batch.into_iter().map(|Committing { scheduled, commit }| Scheduled {
                     committed: Some(Committed { commit, receipt: receipt.clone() }),

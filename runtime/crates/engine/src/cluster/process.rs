@@ -96,6 +96,8 @@ pub struct Process {
     pub threads: AtomicUsize,
     /// When `--rate` allows the next read.
     pub read_at: Mutex<Timestamp>,
+    /// When a source or keyed task of this process last committed, or else when the process started.
+    pub last_commit_at: Mutex<Timestamp>,
 }
 
 impl Process {
@@ -109,6 +111,11 @@ impl Process {
 
     pub fn now(&self) -> Timestamp {
         self.scheduler().now()
+    }
+
+    /// How long this process has had nothing to commit. Its polling backs off meanwhile.
+    pub fn quiet_for(&self) -> Duration {
+        self.now() - *lock(&self.last_commit_at)
     }
 
     /// Starts a thread that the process waits for when it leaves. If the thread panics, the run ends.

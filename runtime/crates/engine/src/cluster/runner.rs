@@ -361,8 +361,14 @@ impl Runner {
 
     /// What a task that has no input to process waits for: its next commit, if that is not yet due.
     pub fn idle(&self) -> Poll {
-        let next_due_at = self.last_commit.map(|last| last.next_due_at).filter(|at| *at > self.process.now());
-        Poll::Idle { until: next_due_at.unwrap_or(Timestamp::MAX) }
+        self.idle_until(Timestamp::MAX)
+    }
+
+    /// Like [`Self::idle`], for a task that also has work at the time `at`, if that is still to come.
+    pub fn idle_until(&self, at: Timestamp) -> Poll {
+        let now = self.process.now();
+        let times = self.last_commit.map(|last| last.next_due_at).into_iter().chain([at]);
+        Poll::Idle { until: times.filter(|time| *time > now).min().unwrap_or(Timestamp::MAX) }
     }
 
     /// Prepares a commit if anything has changed, and otherwise brings the status up to date. The first call always

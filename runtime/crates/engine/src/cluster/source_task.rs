@@ -173,7 +173,7 @@ impl SourceTask {
         let Runner { process, committed, .. } = &self.runner;
         let now = process.now();
         let has_moved = position.next != committed.offset || position.finished != committed.watermark_message.done;
-        if has_moved || process.control_topic.state().has_task_due_by(now) {
+        if has_moved || process.control_topic.state().next_due() <= now {
             self.watermarks.raise(now);
         }
     }
@@ -213,7 +213,8 @@ impl StageTask for SourceTask {
         self.runner.intake.check(&self.runner.active.plan, |_| false)?;
 
         let position = self.position();
-        if self.runner.active.plan.sources[self.reads.source].time_column.is_none() {
+        let uses_clock = self.runner.active.plan.sources[self.reads.source].time_column.is_none();
+        if uses_clock {
             self.follow_clock(position);
         } else if position.empty_at.is_some() || self.source.last_error().is_some() {
             self.watermarks.seen_empty(self.reads.partition, position.empty_at);
@@ -231,6 +232,10 @@ impl StageTask for SourceTask {
         Ok(match throttled_until {
             Some(until) => Poll::Idle { until },
             None if has_read => Poll::Busy,
+            None if uses_clock => {
+                let next_due = runner.process.control_topic.state().next_due();
+                runner.idle_until(next_due)
+            }
             None => runner.idle(),
         })
     }

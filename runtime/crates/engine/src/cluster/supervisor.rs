@@ -48,6 +48,10 @@ pub struct Supervisor {
     tables: Vec<SharedTable>,
     /// Set in an `--until-end` run.
     completion: Option<Completion>,
+    /// How far the control topic had been read at the last review of the tasks.
+    reviewed_offset: i64,
+    /// When the tasks are next reviewed if the control topic has not moved.
+    next_review_at: Timestamp,
 }
 
 fn process_name() -> String {
@@ -111,6 +115,7 @@ impl Supervisor {
             let input = control_topic.environment.transport.input_topic(&plan.sources[topic.source], &topic)?;
             inputs.insert(topic.number, input);
         }
+        let started_at = control_topic.environment.scheduler.now();
         let process = Arc::new(Process {
             name: process_name,
             token: fastrand::u64(1..),
@@ -137,6 +142,7 @@ impl Supervisor {
             phase: Mutex::new(Phase::Working),
             threads: 0.into(),
             read_at: Mutex::default(),
+            last_commit_at: Mutex::new(started_at),
         });
         report::begin(&process, name != plan.name);
         report::refresh(&process)?;
@@ -152,7 +158,16 @@ impl Supervisor {
             group_member::start(&process, &group)?;
         }
         let tables = SharedTable::all_of(&plan, &process.metadata);
-        Ok(Self { process, document, plan, probes: BTreeMap::new(), tables, completion })
+        Ok(Self {
+            process,
+            document,
+            plan,
+            probes: BTreeMap::new(),
+            tables,
+            completion,
+            reviewed_offset: 0,
+            next_review_at: started_at,
+        })
     }
 
     /// Sleeps for one poll interval, does the periodic work, and returns whether the run continues.
@@ -163,6 +178,7 @@ impl Supervisor {
             return Err(error);
         }
         process.control_topic.check()?;
+        let control_offset = process.control_topic.state().next_offset;
         process.check_metadata()?;
         self.apply_swaps(log_swap)?;
         shadow::compile_requested(&process, &self.document, &self.plan);
@@ -170,15 +186,26 @@ impl Supervisor {
             table.compare_with_cluster(&process.control_topic, process.now())?;
         }
         self.update_source_ends();
-        process.repeat_statuses();
-        assignments::release_claims(&process);
-        report::refresh(&process)?;
+        self.review_tasks(control_offset)?;
         process.monitor.tick(process.now(), false);
         let is_over = match &mut self.completion {
             Some(completion) => completion.poll(&process)?,
             None => false,
         };
         Ok(!is_over && !process.monitor.is_stopping())
+    }
+
+    /// Does the periodic work whose cost grows with the number of tasks. A quiet process does it less often.
+    fn review_tasks(&mut self, control_offset: i64) -> Result<()> {
+        let process = &self.process;
+        if control_offset == self.reviewed_offset && process.now() < self.next_review_at {
+            return Ok(());
+        }
+        self.reviewed_offset = control_offset;
+        self.next_review_at = process.now() + POLL_INTERVAL.backed_off(process.quiet_for());
+        process.repeat_statuses();
+        assignments::release_claims(process);
+        report::refresh(process)
     }
 
     /// Lets the tasks commit, and leaves the consumer groups. It waits only a limited time for unreachable brokers.

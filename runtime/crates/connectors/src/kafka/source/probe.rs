@@ -4,15 +4,16 @@
 //! which.
 
 use std::sync::{Arc, Mutex, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use rdkafka::Offset;
 use streamhost_common::sync::lock;
-use streamhost_data::time::{Clock, SystemClock, Timestamp};
+use streamhost_data::time::{Clock, Duration, SystemClock, Timestamp};
 
 use crate::kafka::{Brokers, Isolation, KafkaReader, TIMEOUT};
 
+/// The pause between polls, which backs off while the topic stays the same.
 const INTERVAL: Duration = Duration::from_millis(250);
 
 /// The result of one poll of a topic.
@@ -69,16 +70,7 @@ impl Probe {
         let topic = topic.to_owned();
         let probe = Self::subscribed_to(Arc::default());
         let subscribers = Arc::downgrade(&probe.subscribers);
-        std::thread::Builder::new().name("probe".into()).spawn(move || {
-            loop {
-                let outcome = query(&reader, &topic).map_err(|error| format!("{error:#}"));
-                match subscribers.upgrade() {
-                    Some(subscribers) => lock(&subscribers).deliver(outcome),
-                    None => return,
-                }
-                std::thread::sleep(INTERVAL);
-            }
-        })?;
+        std::thread::Builder::new().name("probe".into()).spawn(move || poll(&reader, &topic, &subscribers))?;
         Ok(probe)
     }
 
@@ -104,12 +96,32 @@ impl Probe {
     pub fn first_answer(&self) -> Option<ProbeResult> {
         let started = Instant::now();
         while lock(&self.latest).is_none() && started.elapsed() < TIMEOUT {
-            std::thread::sleep(Duration::from_millis(1));
+            std::thread::sleep(Duration::from_millis(1).to_std());
         }
         match &*lock(&self.latest) {
             Some(Ok(answer)) => Some(answer.clone()),
             _ => None,
         }
+    }
+}
+
+/// Polls the topic until it has no subscribers.
+fn poll(reader: &KafkaReader, topic: &str, subscribers: &Weak<Mutex<Subscribers>>) {
+    let mut changed_at = SystemClock.now();
+    loop {
+        let outcome = query(reader, topic).map_err(|error| format!("{error:#}"));
+        let Some(shared) = subscribers.upgrade() else { return };
+        let mut list = lock(&shared);
+        let is_unchanged = matches!((&outcome, &list.last_answer), (Ok(new), Some(old)) if new.ends == old.ends);
+        list.deliver(outcome);
+        drop(list);
+        drop(shared);
+
+        let now = SystemClock.now();
+        if !is_unchanged {
+            changed_at = now;
+        }
+        SystemClock.sleep(INTERVAL.backed_off(now - changed_at));
     }
 }
 
