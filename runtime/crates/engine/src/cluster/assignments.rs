@@ -16,7 +16,7 @@ use streamhost_data::time::{Duration, Timestamp};
 use streamhost_plugin::Pause;
 
 use super::lease::{self, Lease, Restart};
-use super::process::{Phase, Process};
+use super::process::{POLL_INTERVAL, Phase, Process};
 use super::scheduler::Signal;
 use super::sink_task;
 use super::task_status::TaskStatus;
@@ -77,6 +77,13 @@ pub fn due_to_start(process: &Process, swap_number: u64) -> Vec<Arc<Lease>> {
     let stopped = tasks.held.values().filter(|lease| !tasks.running.contains_key(&lease.task));
     let due = stopped.filter(|lease| !matches!(lease.task.stage, Stage::Sink(_)) && lease.may_start(now, swap_number));
     due.cloned().collect()
+}
+
+/// How long to wait before looking again for tasks that are due to start.
+pub fn restart_check_interval(process: &Process) -> Duration {
+    let tasks = lock(&process.assignments.0);
+    let is_stopped = |task: &Task| !matches!(task.stage, Stage::Sink(_)) && !tasks.running.contains_key(task);
+    if tasks.held.keys().any(is_stopped) { POLL_INTERVAL } else { POLL_INTERVAL.backed_off(process.quiet_for()) }
 }
 
 /// Takes on a task that a consumer group has assigned. A sink's task gets a thread. Others wait for the claimer.

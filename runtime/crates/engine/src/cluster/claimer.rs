@@ -9,9 +9,9 @@ use anyhow::Result;
 use streamhost_connectors::kafka::transaction::MarkerTimeout;
 use streamhost_data::time::Duration;
 
-use super::assignments::{due_to_start, handle_failure};
+use super::assignments::{due_to_start, handle_failure, restart_check_interval};
 use super::lease::Lease;
-use super::process::{POLL_INTERVAL, Phase, Process};
+use super::process::{Phase, Process};
 use super::shared_writer::SharedWriter;
 use super::takeover::Takeover;
 
@@ -27,7 +27,7 @@ pub fn run(process: &Process) {
         let mut unclaimed = due_to_start(process, swap_number);
         unclaimed.retain(|lease| lease.writer().is_none());
         if unclaimed.is_empty() {
-            process.scheduler().wait(&process.tasks_assigned, POLL_INTERVAL);
+            process.scheduler().wait(&process.tasks_assigned, restart_check_interval(process));
         } else if let Err(error) = take_over(process, &unclaimed, &marker_timeout) {
             handle_failure(process, &unclaimed, swap_number, error);
         }

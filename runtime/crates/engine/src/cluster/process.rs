@@ -89,6 +89,8 @@ pub struct Process {
     pub wake: Signal,
     pub tasks_assigned: Signal,
     pub tasks_claimed: Signal,
+    /// Raised for the trimmer when the process has stopped.
+    pub stopped: Signal,
     /// The first error that a retry would not fix.
     pub failure: Mutex<Option<anyhow::Error>>,
     pub phase: Mutex<Phase>,
@@ -145,6 +147,9 @@ impl Process {
         self.wake.raise();
         self.tasks_assigned.raise();
         self.tasks_claimed.raise();
+        if phase == Phase::Stopped {
+            self.stopped.raise();
+        }
     }
 
     pub fn writer(&self) -> Option<Arc<SharedWriter>> {

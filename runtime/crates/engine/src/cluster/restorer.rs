@@ -7,11 +7,11 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use streamhost_common::Unreachable;
 
-use super::assignments::{Running, catch_panic, due_to_start, handle_failure};
+use super::assignments::{Running, catch_panic, due_to_start, handle_failure, restart_check_interval};
 use super::executor::{Executor, StageTask};
 use super::keyed_task::KeyedTask;
 use super::lease::Lease;
-use super::process::{POLL_INTERVAL, Phase, Process};
+use super::process::{Phase, Process};
 use super::runner::Runner;
 use super::shared_writer::SharedWriter;
 use super::source_task::SourceTask;
@@ -31,7 +31,7 @@ pub fn run(process: &Arc<Process>, executor: &Executor) {
     while process.phase() == Phase::Working {
         if !restorer.start_next() {
             restorer.scanner = None;
-            process.scheduler().wait(&process.tasks_claimed, POLL_INTERVAL);
+            process.scheduler().wait(&process.tasks_claimed, restart_check_interval(process));
         }
     }
 }

@@ -138,6 +138,7 @@ impl Supervisor {
             writer: Mutex::default(),
             tasks_assigned: Signal::default(),
             tasks_claimed: Signal::default(),
+            stopped: Signal::default(),
             failure: Mutex::default(),
             phase: Mutex::new(Phase::Working),
             threads: 0.into(),

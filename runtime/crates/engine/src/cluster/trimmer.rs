@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use streamhost_connectors::kafka::TopicPartition;
 use streamhost_data::time::Duration;
 
-use super::process::{POLL_INTERVAL, Phase, Process};
+use super::process::{Phase, Process};
 use super::report;
 use super::topology::{Stage, Task};
 
@@ -13,14 +13,10 @@ const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The body of the trimmer's thread, which trims one last time when the process has stopped.
 pub fn run(process: &Process) {
-    let has_stopped = || process.phase() == Phase::Stopped;
     let mut trimmed = BTreeMap::new();
     loop {
-        let trim_at = process.now() + TRIM_INTERVAL;
-        while process.now() < trim_at && !has_stopped() {
-            process.scheduler().sleep(POLL_INTERVAL);
-        }
-        let is_last_pass = has_stopped();
+        process.scheduler().wait(&process.stopped, TRIM_INTERVAL);
+        let is_last_pass = process.phase() == Phase::Stopped;
         // The last statuses of this process's tasks must be read first.
         if is_last_pass && process.control_topic.sync().is_err() {
             return;
