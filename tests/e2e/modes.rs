@@ -203,3 +203,21 @@ fn an_early_result_that_a_later_step_starts_to_drop_is_retracted() {
     run.feed(visits(&[(2, "d")]));
     assert_eq!(pick(&run.wait_for_rows(5)[4..], &["who", "final"]), json!([["d", false]]));
 }
+
+#[test]
+fn complete_mode_keeps_identical_rows_where_a_sink_has_no_key() {
+    let project = Project::empty();
+    project.manifest(&format!(
+        "
+        sources:
+          visits: {{file: in.jsonl, {TIMED}}}
+        steps:
+          counted: {{from: visits, window: {{size: 1m, key: [who], plugin: aggregate, settings: {{columns: {{n: count}}}}}}}}
+        sinks:
+          counts: {{from: counted, mode: complete, columns: [n], console: }}
+        "
+    ));
+    let visits = [(0, "a"), (1, "b"), (2, "b"), (3, "c"), (60, "a")];
+    project.write_records("in.jsonl", visits.map(|(at, who)| json!({"at": at, "who": who})));
+    assert_same_rows(pick(&project.run("run pipeline.yaml").rows(), &["n"]), json!([[1], [1], [1], [2]]));
+}

@@ -295,6 +295,7 @@ fn changes_step(sink: &SinkPlan, input: StepInput, upstream: Upstream, unique_ke
             key,
             key_is_unique,
             complete,
+            keeps_identical_rows: complete && sink.shape.key.is_empty() && !key_is_unique,
         }),
         state_layout: Some(layout),
         summary: summary.into(),

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use streamhost_data::time::Timestamp;
 use streamhost_data::{Batch, Bits, RowKind, Schema, Stamp, Value, Values, row};
 use streamhost_plugin::Pause;
-use streamhost_state::{Slot, StateTable};
+use streamhost_state::{KeyHash, Slot, StateTable};
 
 use crate::context::Downstream;
 use crate::{EarlyScope, STATE_BATCH_BOUNDS, ShuffleBatch, Step, StepContext};
@@ -19,6 +19,9 @@ use crate::{EarlyScope, STATE_BATCH_BOUNDS, ShuffleBatch, Step, StepContext};
 const EARLY: Slot = Slot { space: 0, at: 0 };
 /// The final rows, which are kept only in `complete` mode.
 const FINAL: Slot = Slot { space: 1, at: 0 };
+
+/// Maps a key of `FINAL` to the number of times that its row has come again, where identical rows are kept.
+const FINAL_REPEATS: Slot = Slot { space: 2, at: 0 };
 
 #[derive(Clone)]
 pub struct ChangesSpec {
@@ -31,6 +34,8 @@ pub struct ChangesSpec {
     pub key_is_unique: bool,
     /// Whether each trigger emits the whole result table. Otherwise, rows gain a last column `final`.
     pub complete: bool,
+    /// Whether the table has a row as many times as it came. Otherwise a row replaces the last one with its key.
+    pub keeps_identical_rows: bool,
 }
 
 pub struct Changes {
@@ -39,11 +44,13 @@ pub struct Changes {
     confirmed: Bits,
     /// The entries that upstream has retracted during this trigger. It may confirm them as well.
     retracted: BTreeSet<usize>,
+    /// Like `FINAL_REPEATS`, for the early results of this trigger.
+    early_repeats: StateTable,
 }
 
 impl Changes {
     pub fn new(spec: ChangesSpec) -> Self {
-        Self { spec, confirmed: Bits::default(), retracted: BTreeSet::new() }
+        Self { spec, confirmed: Bits::default(), retracted: BTreeSet::new(), early_repeats: StateTable::default() }
     }
 
     /// Appends the column `final`, except in `complete` mode.
@@ -56,8 +63,7 @@ impl Changes {
     }
 
     /// Emits the given entries of a table, in batches of bounded size.
-    fn emit(&self, table: &StateTable, entries: impl Iterator<Item = usize>, kind: RowKind, out: &mut Downstream<'_>) {
-        let entries: Vec<_> = entries.collect();
+    fn emit(&self, table: &StateTable, entries: &[usize], kind: RowKind, out: &mut Downstream<'_>) {
         for run in STATE_BATCH_BOUNDS.runs(entries.len(), |index| table.value(entries[index]).len()) {
             out.send(self.decode_batch(table, &entries[run], kind));
         }
@@ -84,6 +90,22 @@ fn encode_value(batch: &Batch, index: usize, out: &mut Vec<u8>) {
     }
 }
 
+/// How many times the row with this key has come again.
+fn repeats_of(repeats: &StateTable, hash: KeyHash, key: &[u8]) -> u64 {
+    repeats.get(hash, key).and_then(|count| count.try_into().ok()).map_or(0, u64::from_le_bytes)
+}
+
+fn count_repeat(repeats: &mut StateTable, hash: KeyHash, key: &[u8]) {
+    let count = repeats_of(repeats, hash, key) + 1;
+    repeats.put(hash, key, &count.to_le_bytes());
+}
+
+/// Each entry of a table, as many times as its row has come.
+fn entries_with_repeats(table: &StateTable, repeats: &StateTable) -> Vec<usize> {
+    let copies = |entry: usize| 1 + repeats_of(repeats, table.hash(entry), table.key(entry)) as usize;
+    (0..table.len()).flat_map(|entry| std::iter::repeat_n(entry, copies(entry))).collect()
+}
+
 impl Step for Changes {
     fn process(&mut self, _input: usize, batch: Batch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
         let batch = batch.select(&self.spec.columns);
@@ -108,7 +130,9 @@ impl Step for Changes {
             encode_value(&batch, row, &mut value);
             if batch.kind == RowKind::Final {
                 store.table(EARLY).delete(hash, key);
-                if self.spec.complete {
+                if self.spec.keeps_identical_rows && store.table(FINAL).find(hash, key).is_some() {
+                    count_repeat(store.table(FINAL_REPEATS), hash, key);
+                } else if self.spec.complete {
                     store.table(FINAL).put(hash, key, &value);
                 }
                 return true;
@@ -119,6 +143,9 @@ impl Step for Changes {
                 Some(entry) => entry,
                 None => sent.put(hash, key, &value),
             };
+            if self.spec.keeps_identical_rows && self.confirmed.get(entry) {
+                count_repeat(&mut self.early_repeats, hash, key);
+            }
             self.confirmed.set(entry);
             unchanged.is_none()
         });
@@ -141,16 +168,18 @@ impl Step for Changes {
             EarlyScope::Changed => retracted.into_iter().filter(is_unconfirmed).collect(),
             EarlyScope::All => (0..sent.len()).filter(is_unconfirmed).collect(),
         };
-        self.emit(sent, stale.iter().copied(), RowKind::Retraction, &mut cx.downstream);
+        self.emit(sent, &stale, RowKind::Retraction, &mut cx.downstream);
         // Removing an entry renumbers only the last one.
         for entry in stale.into_iter().rev() {
             sent.remove(entry);
         }
         if self.spec.complete {
-            for (slot, kind) in [(FINAL, RowKind::Final), (EARLY, RowKind::Early)] {
-                let table = cx.state.store.table(slot);
-                self.emit(table, 0..table.len(), kind, &mut cx.downstream);
-            }
+            let no_rows = StateTable::default();
+            let table_in = |slot: Slot| cx.state.store.get(slot).unwrap_or(&no_rows);
+            let finals = entries_with_repeats(table_in(FINAL), table_in(FINAL_REPEATS));
+            self.emit(table_in(FINAL), &finals, RowKind::Final, &mut cx.downstream);
+            let early_results = entries_with_repeats(table_in(EARLY), &std::mem::take(&mut self.early_repeats));
+            self.emit(table_in(EARLY), &early_results, RowKind::Early, &mut cx.downstream);
         }
         Ok(())
     }

@@ -65,8 +65,17 @@ impl SinkContents {
         self.commits.iter().flatten().map(|(_, row)| row)
     }
 
-    /// What a database would hold. In `update` mode a final row must be its key's last.
+    /// The table that `complete` mode sent last.
+    fn last_table(&self) -> Vec<&Values> {
+        let last = self.commits.iter().rfind(|commit| !commit.is_empty());
+        last.into_iter().flatten().filter(|(status, _)| *status != RowKind::Retraction).map(|(_, row)| row).collect()
+    }
+
+    /// What a database would hold, or a file if there is no key. In `update` mode a final row must be its key's last.
     fn table(&self, mode: Mode) -> Result<Vec<&Values>> {
+        if mode == Mode::Complete && self.key.is_empty() {
+            return Ok(self.last_table());
+        }
         let mut table = BTreeMap::new();
         let mut finished = BTreeSet::new();
         for (status, row) in self.commits.iter().flatten() {
@@ -150,9 +159,7 @@ pub fn at_end(case: &Case, model: &Model, state: &WorldState) -> Result<()> {
         }
         Mode::Complete => {
             compare(case, "the table's rows", out.table(case.mode)?, &expected)?;
-            let last = out.commits.iter().rfind(|commit| !commit.is_empty());
-            let last = last.into_iter().flatten().filter(|(status, _)| *status != RowKind::Retraction);
-            compare(case, "the last trigger's rows", last.map(|(_, row)| row), &expected)?;
+            compare(case, "the last trigger's rows", out.last_table(), &expected)?;
         }
     }
     if case.timing() != Timing::Arrival {

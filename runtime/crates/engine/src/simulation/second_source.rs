@@ -88,10 +88,11 @@ fn end_with_join(case: &mut Case, random: &mut Rng, pace: Duration) {
         1 => (Some(StepSpec::Dedupe), "id"),
         _ => (None, "id"),
     };
-    // A table cannot hold the same row twice, and the transform repeats some rows.
+    // An update names its row by its values, so no row may come twice. The transform repeats some rows.
     let makes_unique = |step: &StepSpec| matches!(step, StepSpec::Window { .. } | StepSpec::Dedupe);
     let mut after_transform = case.steps.iter().rev().take_while(|step| !matches!(step, StepSpec::Transform));
-    if !after_transform.any(makes_unique) || second_step.is_none() {
+    let has_unique_rows = after_transform.any(makes_unique) && second_step.is_some();
+    if case.mode == Mode::Update && !has_unique_rows {
         case.mode = Mode::Append;
     }
     case.second_steps.extend(second_step);
