@@ -1,5 +1,6 @@
 //! Sources and sinks: a folder for each outside system, behind the traits [`source::Source`] and [`sink::Sink`].
 
+pub mod channel;
 pub mod console;
 pub mod dead_letter;
 pub mod file;

@@ -11,6 +11,7 @@ use streamhost_data::time::{Duration, Timestamp};
 use streamhost_formats::{Chunk, DecodeSpec, Input, OffsetLocator};
 
 use super::lookahead::Lookahead;
+use crate::channel::receive_within;
 use crate::source::{PartitionReader, Position, Source};
 
 /// While chunks keep coming, a reader waits this long for the next one, so that a round is not cut short.
@@ -115,7 +116,7 @@ impl PartitionReader for Arc<Mutex<FileCursor>> {
             return Ok(None);
         }
         let patience = if std::mem::take(&mut cursor.is_flowing) { NEXT_CHUNK_TIMEOUT } else { Duration::ZERO };
-        let Prefetched { chunk, read_bytes } = match cursor.prefetched.recv_timeout(patience.to_std()) {
+        let Prefetched { chunk, read_bytes } = match receive_within(&cursor.prefetched, patience) {
             Err(RecvTimeoutError::Timeout) => return Ok(None),
             received => received.context("the file's reader has stopped")?.inspect_err(|_| cursor.has_failed = true)?,
         };

@@ -8,6 +8,7 @@ use std::thread::JoinHandle;
 
 use anyhow::{Result, bail};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, select};
+use streamhost_connectors::channel::receive_within;
 use streamhost_data::time::{Duration, Timestamp};
 
 use super::{Committer, Job, JobKind};
@@ -143,7 +144,7 @@ impl CommitterHandle {
     pub fn poll(&mut self, timeout: Duration) -> Result<Option<JobKind>> {
         let finished = match &mut self.runner {
             Runner::Inline(committer) => committer.run_inline(committer.clock.now() + timeout)?,
-            Runner::Threaded { outcomes, .. } => match outcomes.recv_timeout(timeout.to_std()) {
+            Runner::Threaded { outcomes, .. } => match receive_within(outcomes, timeout) {
                 Ok(outcome) => Some(outcome?),
                 Err(RecvTimeoutError::Timeout) => None,
                 Err(RecvTimeoutError::Disconnected) => bail!("the committer has stopped"),

@@ -20,6 +20,7 @@ use super::open_transactions::{OpenTransactions, warn_of_early_stops};
 use super::partition_reader::FetchedPartition;
 use super::start_offsets::{PartitionStart, StartOffsets, out_of_range_error, recreated_error};
 use super::{ProbeResult, Topic, TopicClients, TopicOptions};
+use crate::channel::receive_within;
 use crate::kafka::client::is_recreated;
 use crate::kafka::consumer::{Assignment, FetchError};
 use crate::kafka::{Brokers, ReadDenied, TopicPartition};
@@ -255,7 +256,7 @@ impl Source for TopicSource {
     }
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {
-        let _ = self.woken.recv_timeout(timeout.to_std());
+        let _ = receive_within(&self.woken, timeout);
         Ok(())
     }
 

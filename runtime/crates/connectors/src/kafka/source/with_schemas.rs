@@ -14,6 +14,7 @@ use streamhost_data::Offsets;
 use streamhost_data::time::Duration;
 use streamhost_formats::{Chunk, ChunkSchemas, SchemaLookup, SchemaRegistry, SchemaSource, split_prefix};
 
+use crate::channel::receive_within;
 use crate::source::{PartitionReader, Position, Source};
 
 const RETRY_BACKOFF: Duration = Duration::from_millis(500);
@@ -151,7 +152,7 @@ impl SourceWithSchemas {
                 (None, Some(id)) => PendingLookup { id, answer: start_lookup(registry, id, delay)? },
                 (None, None) => return Ok(()),
             };
-            match answer.recv_timeout(timeout.to_std()) {
+            match receive_within(&answer, timeout) {
                 Ok(Ok(lookup)) => {
                     if self.last_error.take().is_some() {
                         tracing::info!("{registry} answers again");
