@@ -1,6 +1,6 @@
 """Draws records per CPU-second, by job and engine, as SVG."""
 
-from peers.engines import JVM_PEERS, NATIVE, READ_LOOP, STREAMHOST
+from peers.engines import JVM_PEERS, NATIVE, STREAMHOST
 from peers.results import Results
 
 WIDTH = 720
@@ -16,8 +16,8 @@ TITLES = {
     "chicago": "Chicago: CSV, lookup, two branches",
     "keys": "Count by a million keys",
 }
-# These two are baselines rather than engines, so their bars are drawn hollow.
-BASELINES = {NATIVE: "no sandbox", READ_LOOP: "only reading"}
+# A baseline is not an engine, so its bar is drawn hollow. The read loop is left out, since it would dwarf the rest.
+BASELINES = {NATIVE: "no sandbox"}
 
 
 def text(x: float, y: float, content: str, style: str = "") -> str:
