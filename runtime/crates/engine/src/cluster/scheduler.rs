@@ -3,6 +3,7 @@
 
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender};
+use streamhost_connectors::channel::receive_within;
 use streamhost_data::time::{Clock, Duration, SystemClock};
 
 /// How often [`Scheduler::wait_until`] checks its condition.
@@ -35,7 +36,7 @@ impl Scheduler for SystemClock {
     }
 
     fn wait(&self, signal: &Signal, timeout: Duration) {
-        let _ = signal.receiver.recv_timeout(timeout.to_std());
+        let _ = receive_within(&signal.receiver, timeout);
     }
 }
 
