@@ -10,18 +10,32 @@ import os
 import random
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import harness
 from harness import ROOT, Command
 
 MANIFEST = Path(__file__).with_suffix(".yaml")
-ROWS = 2_000_000
 TOTAL_CRIMES = 61
 # The rule reports only the rows in which every crime is an index crime, or one row in 62.
 PERCENT = 99
 WINDOW_START = "2016-01-01T00:00:00Z"
 WINDOW_END = "2016-01-15T00:00:00Z"
+
+
+class Case(NamedTuple):
+    name: str
+    rows: int
+    is_cached: bool
+
+
+CASES = [
+    Case("one row, empty cache", rows=1, is_cached=False),
+    Case("one row", rows=1, is_cached=True),
+    Case("2 million rows", rows=2_000_000, is_cached=True),
+]
 
 
 def write_input(rows: int, stats: Path, expected: Path) -> None:
@@ -68,33 +82,29 @@ def main() -> None:
         for language, plugin in plugins.items():
             print(f"The {language} plugin is {plugin.stat().st_size / 1e6:.2f} MB.")
 
-        inputs = {"one row": 1, f"{ROWS:,} rows": ROWS}
-        for rows in inputs.values():
-            write_input(rows, folder / f"{rows}.csv", folder / f"{rows}.jsonl")
+        for case in CASES:
+            write_input(case.rows, folder / f"{case.name}.csv", folder / f"{case.name}.jsonl")
 
-        def run(name: str, plugin: Path, rows: int, cache: Path) -> Command:
+        def command(language: str, case: Case) -> Command:
+            output = folder / language / case.name
+            # The output folder is removed before each run, so a cache inside it starts empty.
+            cache = (folder if case.is_cached else output) / "cache"
+            stats = folder / f"{case.name}.csv"
             argv: list[str | Path] = ["env", f"XDG_CACHE_HOME={cache}", binary, "run", MANIFEST]
-            argv += ["--set", f"plugin={plugin}", "--set", f"percent={PERCENT}", "--workers", str(args.workers)]
-            argv += ["--set", f"stats={folder / f'{rows}.csv'}", "--output", folder / name]
-            return Command(name, argv, folder / name)
-
-        commands = []
-        for language, plugin in plugins.items():
-            # This cache is inside the command's output folder, which is removed before each run.
-            name = f"{language}, one row, empty cache"
-            commands.append(run(name, plugin, 1, folder / name / "cache"))
-            commands += [run(f"{language}, {case}", plugin, rows, folder / "cache") for case, rows in inputs.items()]
+            argv += ["--set", f"stats={stats}", "--set", f"plugin={plugins[language]}", "--set", f"percent={PERCENT}"]
+            argv += ["--output", output, "--workers", str(args.workers)]
+            return Command(f"{language}, {case.name}", argv, output)
 
         def verify() -> None:
-            for language in plugins:
-                anomalies = folder / f"{language}, {ROWS:,} rows" / "anomalies.jsonl"
-                harness.require_same_rows(folder / f"{ROWS}.jsonl", anomalies)
+            for language, case in product(plugins, CASES):
+                anomalies = folder / language / case.name / "anomalies.jsonl"
+                harness.require_same_rows(folder / f"{case.name}.jsonl", anomalies)
 
+        commands = [command(language, case) for language, case in product(plugins, CASES)]
         costs = harness.compare(commands, args.runs, verify)
 
     harness.print_costs(costs)
-    cases = ["one row, empty cache", *inputs]
-    harness.print_ratios(costs, [(f"Python, {case}", f"Rust, {case}") for case in cases])
+    harness.print_ratios(costs, [(f"Python, {case.name}", f"Rust, {case.name}") for case in CASES])
 
 
 if __name__ == "__main__":
