@@ -12,6 +12,7 @@
 use streamhost_data::row::{read_blob, take, write_blob};
 
 use crate::hash::SHARDS;
+use crate::table_changes::{RemovedKey, TableChanges};
 use crate::{KeyHash, Slot, StateTable, Store};
 
 const SLOT: u8 = 0;
@@ -43,6 +44,23 @@ fn write_puts(table: &StateTable, entries: impl Iterator<Item = usize>, out: &mu
     }
 }
 
+fn write_table(slot: Slot, table: &mut StateTable, out: &mut Vec<u8>) {
+    write_slot(slot, out);
+    out.reserve(table.len() * (table.mean_entry_bytes() + PUT_OVERHEAD_BYTES));
+    write_puts(table, 0..table.len(), out);
+    table.mark_saved();
+}
+
+fn write_changes(slot: Slot, changes: &TableChanges, table: &StateTable, out: &mut Vec<u8>) {
+    write_slot(slot, out);
+    for RemovedKey { shard, key } in changes.removed_keys() {
+        out.extend_from_slice(&[REMOVE, shard]);
+        write_blob(key, out);
+    }
+    out.reserve(changes.written.count() * (table.mean_entry_bytes() + PUT_OVERHEAD_BYTES));
+    write_puts(table, changes.written.ones(), out);
+}
+
 impl Store {
     /// Marks everything as saved, so that the next save has only later changes. This is for a store that was just
     /// restored from a changelog that will be appended to.
@@ -64,12 +82,10 @@ impl Store {
     }
 
     fn save_snapshot(&mut self, out: &mut Vec<u8>) {
-        for (slot, table) in &self.tables {
-            write_slot(*slot, out);
-            out.reserve(table.len() * (table.mean_entry_bytes() + PUT_OVERHEAD_BYTES));
-            write_puts(table, 0..table.len(), out);
+        self.dropped.clear();
+        for (slot, table) in &mut self.tables {
+            write_table(*slot, table, out);
         }
-        self.mark_saved();
     }
 
     fn save_changes(&mut self, worker: usize, workers: usize, out: &mut Vec<u8>) {
@@ -79,19 +95,11 @@ impl Store {
             out.extend_from_slice(&[DROP, first_shard(worker) as u8, (first_shard(worker + 1) - 1) as u8]);
         }
         for (slot, table) in &mut self.tables {
-            let changed = std::mem::take(&mut table.changed);
-            let removed = std::mem::take(&mut table.removed);
-            if changed.0.is_empty() && removed.is_empty() {
-                continue;
+            match table.changes.as_deref_mut().map(std::mem::take) {
+                Some(changes) if !changes.is_empty() => write_changes(*slot, &changes, table, out),
+                None if !table.is_empty() => write_table(*slot, table, out),
+                Some(_) | None => {}
             }
-            table.saved = true;
-            write_slot(*slot, out);
-            for (shard, key) in removed.iter() {
-                out.extend_from_slice(&[REMOVE, shard]);
-                write_blob(key, out);
-            }
-            out.reserve(changed.count() * (table.mean_entry_bytes() + PUT_OVERHEAD_BYTES));
-            write_puts(table, changed.ones(), out);
         }
     }
 }

@@ -11,6 +11,7 @@ mod index;
 pub mod layout;
 mod store;
 mod table;
+mod table_changes;
 
 pub use changelog::{is_overgrown, replay};
 pub use hash::KeyHash;

@@ -78,7 +78,7 @@ impl Store {
     /// Removes a table and returns it. The next save records the removal.
     pub fn take(&mut self, slot: Slot) -> Option<StateTable> {
         let table = self.tables.remove(&slot)?;
-        if table.saved {
+        if table.changes.is_some() {
             self.dropped.insert(slot);
         }
         Some(table)
@@ -103,10 +103,10 @@ impl Store {
         None
     }
 
-    /// Stops tracking removals. This is for a copy that is never saved, where the list of removals would grow forever.
+    /// Stops tracking changes. This is for a copy that is never saved, where the list of removals would grow forever.
     pub fn unsaved(mut self) -> Self {
         for table in self.tables.values_mut() {
-            table.saved = false;
+            table.changes = None;
         }
         self
     }

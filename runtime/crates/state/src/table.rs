@@ -3,8 +3,9 @@
 //! Keys and values live in one arena, so an entry needs no allocation of its own. Removing or resizing a value leaves
 //! garbage in the arena, which is compacted once more than half of it is garbage.
 
-use streamhost_data::{Bits, row, short};
+use streamhost_data::short;
 
+use crate::table_changes::{RemovedKey, TableChanges};
 use crate::{HashIndex, KeyHash};
 
 /// A table with fewer entries is likely to be in the processor's cache.
@@ -33,28 +34,8 @@ pub struct StateTable {
     entries: Vec<ArenaEntry>,
     arena: Vec<u8>,
     garbage_bytes: usize,
-    /// The entries that were inserted or updated since the last save.
-    pub(super) changed: Bits,
-    /// Whether a checkpoint holds any of this table. Removals are tracked only if it does.
-    pub(super) saved: bool,
-    /// The keys that were removed since the last save.
-    pub(super) removed: RemovedKeys,
-}
-
-/// A list of keys, each as its shard followed by the key with its length.
-#[derive(Clone, Default)]
-pub(super) struct RemovedKeys(Vec<u8>);
-
-impl RemovedKeys {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Each key, after its shard.
-    pub fn iter(&self) -> impl Iterator<Item = (u8, &[u8])> {
-        let mut rest = self.0.as_slice();
-        std::iter::from_fn(move || Some((*rest.split_off_first()?, row::read_blob(&mut rest)?)))
-    }
+    /// `None` until a checkpoint holds the table. Until then the next save writes all of it, so nothing is tracked.
+    pub(super) changes: Option<Box<TableChanges>>,
 }
 
 impl StateTable {
@@ -136,7 +117,7 @@ impl StateTable {
         short::extend(&mut self.arena, key);
         short::extend(&mut self.arena, value);
         self.index.insert(hash.0, entry);
-        self.changed.set(entry);
+        self.record_write(entry);
         entry
     }
 
@@ -160,7 +141,7 @@ impl StateTable {
 
     #[inline(always)]
     pub fn set_value(&mut self, entry: usize, value: &[u8]) {
-        self.changed.set(entry);
+        self.record_write(entry);
         let entry = &mut self.entries[entry];
         let key_end = entry.offset + entry.key_len as usize;
         let old_len = entry.value_len as usize;
@@ -181,23 +162,16 @@ impl StateTable {
 
     /// Removes an entry by its number. The last entry takes over that number.
     pub fn remove(&mut self, entry: usize) {
-        if self.saved {
-            let ArenaEntry { hash, offset, key_len, .. } = self.entries[entry];
-            self.removed.0.push(hash.shard());
-            row::write_blob(&self.arena[offset..][..key_len as usize], &mut self.removed.0);
-        }
         let removed = self.entries.swap_remove(entry);
         let last = self.entries.len();
         self.index.remove(removed.hash.0, entry);
         if let Some(moved) = self.entries.get(entry) {
             self.index.renumber(moved.hash.0, last, entry);
         }
-        if self.changed.get(last) {
-            self.changed.set(entry)
-        } else {
-            self.changed.unset(entry)
+        if let Some(changes) = &mut self.changes {
+            let key = &self.arena[removed.offset..][..removed.key_len as usize];
+            changes.record_removal(RemovedKey { shard: removed.hash.shard(), key }, entry, last);
         }
-        self.changed.unset(last);
         self.garbage_bytes += (removed.key_len + removed.value_len) as usize;
         self.collect_garbage();
     }
@@ -232,9 +206,14 @@ impl StateTable {
     }
 
     pub(super) fn mark_saved(&mut self) {
-        self.changed = Bits::default();
-        self.removed = RemovedKeys::default();
-        self.saved = true;
+        self.changes = Some(Box::default());
+    }
+
+    #[inline(always)]
+    fn record_write(&mut self, entry: usize) {
+        if let Some(changes) = &mut self.changes {
+            changes.written.set(entry);
+        }
     }
 
     #[inline]
