@@ -45,6 +45,12 @@ impl Packed {
         start as usize..self.ends[index] as usize
     }
 
+    /// The total length of one or more consecutive items.
+    #[inline]
+    pub fn bytes_of(&self, items: Range<usize>) -> usize {
+        self.ends[items.end - 1] as usize - self.item_range(items.start).start
+    }
+
     /// A hash of an item that is cheaper than that of a key, and is not stable between releases.
     #[inline(always)]
     pub fn quick_hash(&self, index: usize) -> u64 {

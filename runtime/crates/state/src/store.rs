@@ -17,7 +17,8 @@ pub struct Slot {
 /// A step's keyed state on one worker: hash tables, ordered by slot.
 #[derive(Clone, Default)]
 pub struct Store {
-    pub(super) tables: BTreeMap<Slot, StateTable>,
+    /// The tables are boxed because the tree moves its values whenever one is added or removed.
+    pub(super) tables: BTreeMap<Slot, Box<StateTable>>,
     /// Slots that a checkpoint holds and whose tables have been removed since.
     pub(super) dropped: BTreeSet<Slot>,
 }
@@ -25,12 +26,12 @@ pub struct Store {
 impl Store {
     #[inline]
     pub fn get(&self, slot: Slot) -> Option<&StateTable> {
-        self.tables.get(&slot)
+        self.tables.get(&slot).map(Box::as_ref)
     }
 
     #[inline]
     pub fn get_mut(&mut self, slot: Slot) -> Option<&mut StateTable> {
-        self.tables.get_mut(&slot)
+        self.tables.get_mut(&slot).map(Box::as_mut)
     }
 
     /// The table in a slot, which is created if it is missing.
@@ -39,15 +40,14 @@ impl Store {
         self.tables.entry(slot).or_default()
     }
 
-    /// Like [`Self::table`], for a table that is about to get up to this many entries. A new table also gets room for as
-    /// many as the table before it has, up to a limit, since growing would copy every entry.
-    pub fn table_with_room(
-        &mut self,
-        slot: Slot,
-        entries: usize,
-        mean_entry_bytes: impl FnOnce() -> usize,
-    ) -> &mut StateTable {
+    /// Like [`Self::table`], for a table that is about to get up to this many entries, whose keys and values have this
+    /// many bytes in all. A new table also gets room for as many as the table before it has, up to a limit, since
+    /// growing would copy every entry.
+    #[inline]
+    pub fn table_with_room(&mut self, slot: Slot, entries: usize, bytes: usize) -> &mut StateTable {
         const MAX_INHERITED_ENTRIES: usize = 1 << 16;
+        // Large entries are not worth a guess.
+        const MAX_INHERITED_BYTES: usize = 2 << 20;
         // A table that gets only a few entries at a time is small, or is not worth the second lookup.
         const MIN_ENTRIES_TO_INHERIT: usize = 64;
 
@@ -55,12 +55,12 @@ impl Store {
         let inherited =
             if entries >= MIN_ENTRIES_TO_INHERIT { self.get(previous).map_or(0, StateTable::len) } else { 0 };
         let table = self.table(slot);
-        if table.is_empty() {
-            let entry_bytes = mean_entry_bytes();
-            // Large entries are not worth a guess.
-            let entries =
-                entries.max(inherited.min(MAX_INHERITED_ENTRIES).min(MAX_INHERITED_ENTRIES * 32 / entry_bytes.max(1)));
+        if table.is_empty() && inherited > entries {
+            let entry_bytes = bytes.div_ceil(entries).max(1);
+            let entries = inherited.min(MAX_INHERITED_ENTRIES).min(MAX_INHERITED_BYTES / entry_bytes).max(entries);
             table.reserve(entries, entries * entry_bytes);
+        } else if table.is_empty() {
+            table.reserve(entries, bytes);
         }
         table
     }
@@ -68,11 +68,11 @@ impl Store {
     /// The tables of a space whose positions are within a range, in order, each with its position.
     pub fn range(&self, space: u8, at: Range<i64>) -> impl DoubleEndedIterator<Item = (i64, &StateTable)> {
         let slots = Slot { space, at: at.start }..Slot { space, at: at.end.max(at.start) };
-        self.tables.range(slots).map(|(slot, table)| (slot.at, table))
+        self.tables.range(slots).map(|(slot, table)| (slot.at, &**table))
     }
 
     pub fn tables(&self) -> impl DoubleEndedIterator<Item = (Slot, &StateTable)> {
-        self.tables.iter().map(|(slot, table)| (*slot, table))
+        self.tables.iter().map(|(slot, table)| (*slot, &**table))
     }
 
     /// Removes a table and returns it. The next save records the removal.
@@ -81,13 +81,18 @@ impl Store {
         if table.changes.is_some() {
             self.dropped.insert(slot);
         }
-        Some(table)
+        Some(*table)
     }
 
-    /// Removes and returns the first table of a space, if its position is before `end`.
-    pub fn take_first(&mut self, space: u8, end: i64) -> Option<StateTable> {
-        let (at, _) = self.range(space, i64::MIN..end).next()?;
-        self.take(Slot { space, at })
+    /// Removes the tables of a space whose positions are before `end`, and gives each to `receive`, in order.
+    pub fn take_before(&mut self, space: u8, end: i64, mut receive: impl FnMut(StateTable)) {
+        let slots = Slot { space, at: i64::MIN }..Slot { space, at: end };
+        for (slot, table) in self.tables.extract_if(slots, |_, _| true) {
+            if table.changes.is_some() {
+                self.dropped.insert(slot);
+            }
+            receive(*table);
+        }
     }
 
     /// The first position after `after` at which the tables of a space, counted from there, hold `entries` entries in
@@ -127,10 +132,10 @@ impl Store {
     }
 
     pub fn entries(&self) -> usize {
-        self.tables.values().map(StateTable::len).sum()
+        self.tables.values().map(|table| table.len()).sum()
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.tables.values().map(StateTable::memory_bytes).sum()
+        self.tables.values().map(|table| table.memory_bytes()).sum()
     }
 }

@@ -10,6 +10,9 @@ use crate::{HashIndex, KeyHash};
 
 /// A table with fewer entries is likely to be in the processor's cache.
 const CACHED_ENTRIES: usize = 16_384;
+/// Up to this many entries are searched one by one. A sparse stream has many tables of a few entries, and an index
+/// for each would take more time and memory than its entries do.
+const MAX_UNINDEXED_ENTRIES: usize = 32;
 /// How many keys are prefetched together.
 const PREFETCH_KEYS: usize = 64;
 /// The number of entries that the first insert makes room for.
@@ -29,8 +32,8 @@ struct ArenaEntry {
 /// Maps keys to values. Entries are numbered from 0, and keep their numbers until an entry is removed.
 #[derive(Clone, Default)]
 pub struct StateTable {
-    /// Finds an entry's number by the hash of its key.
-    index: HashIndex,
+    /// Finds an entry's number by the hash of its key. `None` while the table is small.
+    index: Option<HashIndex>,
     entries: Vec<ArenaEntry>,
     arena: Vec<u8>,
     garbage_bytes: usize,
@@ -71,14 +74,12 @@ impl StateTable {
     /// One lookup has three dependent cache misses: the index, the entry and the arena. Reading each level for many
     /// keys before the next level lets their misses overlap.
     pub fn prefetch(&self, hashes: &[KeyHash]) {
-        if self.len() <= CACHED_ENTRIES {
-            return;
-        }
+        let Some(index) = self.index.as_ref().filter(|_| self.len() > CACHED_ENTRIES) else { return };
         for hashes in hashes.chunks(PREFETCH_KEYS) {
-            std::hint::black_box(hashes.iter().fold(0, |tags, hash| tags ^ self.index.touch(hash.0)));
+            std::hint::black_box(hashes.iter().fold(0, |tags, hash| tags ^ index.touch(hash.0)));
             let mut entries = [0; PREFETCH_KEYS];
             for (entry, hash) in entries.iter_mut().zip(hashes) {
-                *entry = self.index.find(hash.0, |_| true).unwrap_or(0);
+                *entry = index.find(hash.0, |_| true).unwrap_or(0);
             }
             let spans = entries.map(|entry| {
                 let ArenaEntry { offset, key_len, value_len, .. } = self.entries[entry];
@@ -93,7 +94,11 @@ impl StateTable {
     /// The number of the entry that has this key.
     #[inline(always)]
     pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<usize> {
-        self.index.find(hash.0, |entry| short::same(self.key(entry), key))
+        let has_key = |entry: usize| short::same(self.key(entry), key);
+        match &self.index {
+            Some(index) => index.find(hash.0, has_key),
+            None => (0..self.len()).find(|&entry| self.hash(entry) == hash && has_key(entry)),
+        }
     }
 
     #[inline]
@@ -116,15 +121,30 @@ impl StateTable {
         });
         short::extend(&mut self.arena, key);
         short::extend(&mut self.arena, value);
-        self.index.insert(hash.0, entry);
+        match &mut self.index {
+            Some(index) => index.insert(hash.0, entry),
+            None if entry == MAX_UNINDEXED_ENTRIES => self.build_index(),
+            None => {}
+        }
         self.record_write(entry);
         entry
     }
 
-    pub fn reserve(&mut self, entries: usize, bytes: usize) {
-        self.index.reserve(entries);
+    /// Makes room for this many more entries, whose keys and values have this many bytes in all.
+    #[inline]
+    pub(super) fn reserve(&mut self, entries: usize, bytes: usize) {
         self.entries.reserve(entries);
         self.arena.reserve(bytes);
+    }
+
+    /// Indexes the entries, with room for as many as have been reserved.
+    #[inline(never)]
+    fn build_index(&mut self) {
+        let mut index = HashIndex::with_capacity(self.entries.capacity());
+        for (number, entry) in self.entries.iter().enumerate() {
+            index.insert(entry.hash.0, number);
+        }
+        self.index = Some(index);
     }
 
     /// Inserts or replaces a key's value, and returns the entry's number.
@@ -164,9 +184,11 @@ impl StateTable {
     pub fn remove(&mut self, entry: usize) {
         let removed = self.entries.swap_remove(entry);
         let last = self.entries.len();
-        self.index.remove(removed.hash.0, entry);
-        if let Some(moved) = self.entries.get(entry) {
-            self.index.renumber(moved.hash.0, last, entry);
+        if let Some(index) = &mut self.index {
+            index.remove(removed.hash.0, entry);
+            if let Some(moved) = self.entries.get(entry) {
+                index.renumber(moved.hash.0, last, entry);
+            }
         }
         if let Some(changes) = &mut self.changes {
             let key = &self.arena[removed.offset..][..removed.key_len as usize];
@@ -180,9 +202,11 @@ impl StateTable {
     pub fn truncate(&mut self, len: usize) {
         while self.len() > len {
             let first = self.len().saturating_sub(PREFETCH_KEYS).max(len);
-            std::hint::black_box(
-                self.entries[first..].iter().fold(0, |tags, entry| tags ^ self.index.touch(entry.hash.0)),
-            );
+            if let Some(index) = &self.index {
+                std::hint::black_box(
+                    self.entries[first..].iter().fold(0, |tags, entry| tags ^ index.touch(entry.hash.0)),
+                );
+            }
             for entry in (first..self.len()).rev() {
                 self.remove(entry);
             }
@@ -237,7 +261,7 @@ impl StateTable {
 
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>()
-            + self.index.memory_bytes()
+            + self.index.as_ref().map_or(0, HashIndex::memory_bytes)
             + self.entries.capacity() * size_of::<ArenaEntry>()
             + self.arena.capacity()
     }

@@ -34,6 +34,8 @@ impl TableChanges {
 
     pub fn removed_keys(&self) -> impl Iterator<Item = RemovedKey<'_>> {
         let mut rest = self.removed.as_slice();
-        std::iter::from_fn(move || Some(RemovedKey { shard: *rest.split_off_first()?, key: row::read_blob(&mut rest)? }))
+        std::iter::from_fn(move || {
+            Some(RemovedKey { shard: *rest.split_off_first()?, key: row::read_blob(&mut rest)? })
+        })
     }
 }

@@ -74,7 +74,7 @@ impl Step for DedupeSpec {
         for run in batch.stamps.chunk_by(|a, b| self.slot(a.time) == self.slot(b.time)) {
             let rows = next_row..next_row + run.len();
             next_row = rows.end;
-            let seen = cx.state.store.table_with_room(self.slot(run[0].time), run.len(), || keys.get(rows.start).len());
+            let seen = cx.state.store.table_with_room(self.slot(run[0].time), run.len(), keys.bytes_of(rows.clone()));
             seen.prefetch(&hashes[rows.clone()]);
             for row in rows {
                 if seen.find(hashes[row], keys.get(row)).is_none() {
@@ -91,7 +91,7 @@ impl Step for DedupeSpec {
         // A drain keeps the keys, because a later run may resume from this state.
         if !cx.draining {
             let first_needed = self.slot(watermark).at;
-            while cx.state.store.take_first(self.width_bits, first_needed).is_some() {}
+            cx.state.store.take_before(self.width_bits, first_needed, drop);
         }
         Ok(None)
     }

@@ -39,9 +39,7 @@ impl TimeQueue {
     pub fn take_due(self, store: &mut Store, watermark: Timestamp) -> DueItems {
         let partly_due = Slot { space: self.space, at: watermark.as_secs() };
         let mut due = Vec::new();
-        while let Some(table) = store.take_first(self.space, partly_due.at) {
-            due.push(table);
-        }
+        store.take_before(self.space, partly_due.at, |table| due.push(table));
         if store.get(partly_due).is_some() {
             let mut passed = StateTable::default();
             store.table(partly_due).retain(|table, entry| {

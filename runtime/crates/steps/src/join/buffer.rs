@@ -111,7 +111,7 @@ impl RowBuffer {
     /// Drops the buckets in which every row's wait ended before `watermark`.
     pub fn expire(&self, store: &mut Store, watermark: Timestamp) {
         let first_needed = self.bucket_of(self.wait.earliest_waiting(watermark));
-        while store.take_first(self.space, first_needed).is_some() {}
+        store.take_before(self.space, first_needed, drop);
     }
 
     fn bucket_of(&self, time: Timestamp) -> i64 {

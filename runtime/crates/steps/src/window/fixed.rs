@@ -320,11 +320,8 @@ impl Step for FixedWindows {
             let rows = next_row..next_row + run.len();
             next_row = rows.end;
             let slot = Slot { space: PANES, at: partials::pane(&run[0]) };
-            let mean_entry_bytes = || {
-                let bytes = shuffled.keys.data.len() + shuffled.batch.columns[0].blob_bytes();
-                bytes.div_ceil(shuffled.batch.len())
-            };
-            let mut pane = store.table_with_room(slot, run.len(), mean_entry_bytes);
+            let bytes = shuffled.keys.bytes_of(rows.clone()) + partials::state_bytes(&shuffled, rows.clone());
+            let mut pane = store.table_with_room(slot, run.len(), bytes);
             pane.prefetch(&shuffled.hashes[rows.clone()]);
             for row in rows {
                 let hash = shuffled.hashes[row];
@@ -354,7 +351,7 @@ impl Step for FixedWindows {
         let last_end = self.emit(watermark, RowKind::Final, cx)?;
         let next = first_open_window(self.grid.as_ref(), &cx.state.store, watermark);
         let first_needed = next.map_or(i64::MAX, |window| window.panes.start);
-        while cx.state.store.take_first(PANES, first_needed).is_some() {}
+        cx.state.store.take_before(PANES, first_needed, drop);
         Ok(last_end)
     }
 

@@ -1,5 +1,7 @@
 //! Pre-aggregates a batch's rows by pane and key, before the shuffle.
 
+use std::ops::Range;
+
 use streamhost_data::time::Timestamp;
 use streamhost_data::{Batch, Packed, RowKind, Stamp, Values, row};
 use streamhost_plugin::{Instance, Pause};
@@ -44,6 +46,13 @@ pub fn pre_aggregate(
 #[inline]
 pub fn state(partials: &ShuffleBatch, row: usize) -> &[u8] {
     partials.batch.columns[0].blobs().map_or(&[], |states| states.value(row))
+}
+
+/// The total size of the partial states in these rows.
+#[inline]
+pub fn state_bytes(partials: &ShuffleBatch, rows: Range<usize>) -> usize {
+    let offsets = partials.batch.columns[0].blobs().map(|states| states.value_offsets());
+    offsets.map_or(0, |offsets| (offsets[rows.end] - offsets[rows.start]) as usize)
 }
 
 /// The pane of a row that [`pre_aggregate`] made.
