@@ -16,5 +16,5 @@ mod table_changes;
 pub use changelog::{is_overgrown, replay};
 pub use hash::KeyHash;
 pub use index::HashIndex;
-pub use store::{Slot, Store};
+pub use store::{Slot, Store, StoreSize};
 pub use table::StateTable;

@@ -23,6 +23,12 @@ pub struct Store {
     pub(super) dropped: BTreeSet<Slot>,
 }
 
+#[derive(Default)]
+pub struct StoreSize {
+    pub entries: usize,
+    pub memory_bytes: usize,
+}
+
 impl Store {
     #[inline]
     pub fn get(&self, slot: Slot) -> Option<&StateTable> {
@@ -135,7 +141,12 @@ impl Store {
         self.tables.values().map(|table| table.len()).sum()
     }
 
-    pub fn memory_bytes(&self) -> usize {
-        self.tables.values().map(|table| table.memory_bytes()).sum()
+    pub fn size(&self) -> StoreSize {
+        let mut size = StoreSize::default();
+        for table in self.tables.values() {
+            size.entries += table.len();
+            size.memory_bytes += table.memory_bytes();
+        }
+        size
     }
 }

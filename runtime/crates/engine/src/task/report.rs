@@ -36,8 +36,9 @@ pub fn step_status<'a>(
         step.late += counts.late;
         step.rejected += counts.rejected;
         step.busy_seconds += counts.busy.as_secs_f64();
-        step.state_entries += state.store.entries() as u64;
-        step.state_bytes += state.store.memory_bytes() as u64;
+        let stored = state.store.size();
+        step.state_entries += stored.entries as u64;
+        step.state_bytes += stored.memory_bytes as u64;
     }
     step
 }
