@@ -91,6 +91,20 @@ impl StateTable {
         }
     }
 
+    /// Prefetches the first entries into the CPU cache, for a caller that is about to read many small tables.
+    #[inline]
+    pub fn prefetch_start(&self) {
+        const CACHE_LINE_BYTES: usize = 64;
+        const LINES: usize = 4;
+        // Clamping the positions avoids a branch on the table's size, which the processor could not predict.
+        let byte_at = |at: usize| self.arena.get(at.min(self.arena.len().wrapping_sub(1))).copied();
+        let hash_at = |at: usize| self.entries.get(at.min(self.len().wrapping_sub(1))).map(|entry| entry.hash);
+        for at in (0..LINES).map(|line| line * CACHE_LINE_BYTES) {
+            std::hint::black_box(byte_at(at));
+            std::hint::black_box(hash_at(at / size_of::<ArenaEntry>()));
+        }
+    }
+
     /// The number of the entry that has this key.
     #[inline(always)]
     pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<usize> {
@@ -135,6 +149,12 @@ impl StateTable {
     pub(super) fn reserve(&mut self, entries: usize, bytes: usize) {
         self.entries.reserve(entries);
         self.arena.reserve(bytes);
+    }
+
+    /// Frees the room that was reserved for entries and not used.
+    pub fn shrink_to_fit(&mut self) {
+        self.entries.shrink_to_fit();
+        self.arena.shrink_to_fit();
     }
 
     /// Indexes the entries, with room for as many as have been reserved.

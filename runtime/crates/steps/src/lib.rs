@@ -58,6 +58,12 @@ pub trait Step: Send {
         Ok(())
     }
 
+    /// Processes all the batches that one shuffle has brought, in order. A step overrides this if it gains from taking
+    /// them together.
+    fn process_all_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        batches.into_iter().try_for_each(|shuffled| self.process_shuffled(shuffled, cx))
+    }
+
     /// Emits the rows that become final at `watermark`, which is later than the watermark in the step's state.
     ///
     /// If anything was emitted, returns the lowest watermark that would have emitted the same rows.

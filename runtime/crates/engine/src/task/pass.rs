@@ -51,27 +51,35 @@ impl Call {
 }
 
 impl Pass<'_> {
-    /// Gives a keyed step rows whose keys this worker owns.
-    pub fn receive(&mut self, Shuffled { node, rows }: Shuffled) -> Result<(), Pause> {
-        match rows {
-            ShuffledRows::Prepared(batch) => {
-                self.call_step(Call::to(node), batch, |step, batch, cx| step.process_shuffled(batch, cx))
+    /// Gives the keyed steps rows whose keys this worker owns. Each step gets its rows in the order that they came in.
+    pub fn receive(&mut self, mut shuffled: Vec<Shuffled>) -> Result<(), Pause> {
+        shuffled.sort_by_key(|shuffled| shuffled.node);
+        let mut shuffled = shuffled.into_iter().peekable();
+        let mut prepared = Vec::new();
+        while let Some(Shuffled { node, rows }) = shuffled.next() {
+            match rows {
+                ShuffledRows::Prepared(batch) => prepared.push(batch),
+                ShuffledRows::Raw { input, batch } => self.receive_raw(node, input, batch)?,
             }
-            // In a cluster a stage hears only from the one before it, so rows that skip a stage are relayed by it.
-            ShuffledRows::Raw { input, batch } if self.settings.plan.nodes[node].stage > self.settings.stage => {
-                self.shuffle_raw(node, input, &batch);
-                Ok(())
-            }
-            ShuffledRows::Raw { input, batch } => {
-                self.call_step(Call { input, ..Call::to(node) }, batch, |step, batch, cx| {
-                    step.process(input, batch, cx)?;
-                    for prepared in std::mem::take(&mut cx.shuffle_batches) {
-                        step.process_shuffled(prepared, cx)?;
-                    }
-                    Ok(())
-                })
+            let is_more = |next: &Shuffled| next.node == node && matches!(next.rows, ShuffledRows::Prepared(_));
+            if !prepared.is_empty() && !shuffled.peek().is_some_and(is_more) {
+                let batches = std::mem::take(&mut prepared);
+                self.call_step(Call::to(node), batches, |step, batches, cx| step.process_all_shuffled(batches, cx))?;
             }
         }
+        Ok(())
+    }
+
+    fn receive_raw(&mut self, node: usize, input: usize, batch: Batch) -> Result<(), Pause> {
+        // In a cluster a stage hears only from the one before it, so rows that skip a stage are relayed by it.
+        if self.settings.plan.nodes[node].stage > self.settings.stage {
+            self.shuffle_raw(node, input, &batch);
+            return Ok(());
+        }
+        self.call_step(Call { input, ..Call::to(node) }, batch, |step, batch, cx| {
+            step.process(input, batch, cx)?;
+            step.process_all_shuffled(std::mem::take(&mut cx.shuffle_batches), cx)
+        })
     }
 
     pub fn advance(&mut self, node: usize, stride: &Stride) -> Result<(), Pause> {
@@ -281,7 +289,9 @@ fn shuffle_prepared(node: usize, batch: ShuffleBatch, worker_count: usize, outpu
 
 /// Returns each worker that owns some of these keys, with the numbers of its rows.
 fn rows_by_owner(hashes: &[KeyHash], worker_count: usize) -> impl Iterator<Item = (usize, Vec<u32>)> + use<> {
-    let mut by_owner = vec![Vec::new(); worker_count];
+    // This leaves a quarter to spare, since keys are not spread quite evenly.
+    let likely_rows = hashes.len() * 5 / (4 * worker_count);
+    let mut by_owner: Vec<_> = (0..worker_count).map(|_| Vec::with_capacity(likely_rows)).collect();
     for (row, hash) in (0..).zip(hashes) {
         by_owner[hash.owner(worker_count)].push(row);
     }

@@ -169,9 +169,7 @@ impl Worker {
         for SourceBatch { source, batch } in input.source_batches {
             pass.forward(NodeId::Source(source), &batch)?;
         }
-        for shuffled in input.shuffled {
-            pass.receive(shuffled)?;
-        }
+        pass.receive(input.shuffled)?;
         for (node, planned) in plan.nodes.iter().enumerate() {
             if planned.stage != stage || !planned.op.is_keyed() {
                 continue;

@@ -6,24 +6,18 @@
 //! A pane is dropped once the watermark has passed its last window. Only a tumbling window that is being emitted in parts
 //! stays behind the watermark, with the keys that have not been emitted yet.
 
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 
 use streamhost_data::time::{Grid, Timestamp};
-use streamhost_data::{Batch, Packed, RowKind, short};
+use streamhost_data::{Batch, RowKind, short};
 use streamhost_plugin::{Instance, Pause};
 use streamhost_state::{KeyHash, Slot, StateTable, Store};
 
 use super::finisher::Finisher;
 use super::incremental::CopyKeys;
-use super::{WindowSpec, partials};
-use crate::{EarlyScope, MAX_CALL_BYTES, ShuffleBatch, Step, StepContext, StepState};
-
-/// The space of the panes' tables.
-const PANES: u8 = 0;
-/// How many shuffled rows are prefetched and then looked up together.
-const LOOKUP_ROWS: usize = 256;
-/// Merged states are stored after about this many merges, while their entries are still in the processor's cache.
-const MERGES_PER_CALL: usize = 384;
+use super::open_windows::{PANES, Pane, Reads, Window, open_windows};
+use super::{WindowSpec, merge, partials};
+use crate::{EarlyScope, ShuffleBatch, Step, StepContext, StepState};
 
 pub struct FixedWindows {
     spec: WindowSpec,
@@ -32,17 +26,6 @@ pub struct FixedWindows {
     grid: Option<Grid>,
     /// How many partial states the last batch gave.
     expected_groups: usize,
-}
-
-struct Window {
-    bounds: Range<Timestamp>,
-    panes: Range<i64>,
-}
-
-/// A pane that has state.
-struct Pane<'a> {
-    number: i64,
-    table: &'a StateTable,
 }
 
 /// Finds the pane of an event time. Calendar arithmetic is slow and consecutive rows mostly share a pane, so the last
@@ -87,53 +70,6 @@ impl<'a> PaneFinder<'a> {
     }
 }
 
-/// Visits, in order, the windows that have state and are still open at a watermark. `visit` gets each window and its
-/// panes, oldest first. If it breaks, its value is returned.
-fn visit_open_windows<B>(
-    grid: Option<&Grid>,
-    store: &Store,
-    watermark: Timestamp,
-    mut visit: impl FnMut(Window, &[Pane<'_>]) -> ControlFlow<B>,
-) -> Option<B> {
-    if watermark == Timestamp::MAX {
-        return None;
-    }
-    let Some(grid) = grid else {
-        let (slot, table) = store.tables().next()?;
-        let all_time = Window { bounds: Timestamp::MIN..Timestamp::MAX, panes: 0..1 };
-        return visit(all_time, &[Pane { number: slot.at, table }]).break_value();
-    };
-    let mut window = grid.first_window_of(grid.pane_of(watermark));
-    let tables = store.range(PANES, grid.panes_of(window).start..i64::MAX);
-    let mut upcoming = tables.map(|(number, table)| Pane { number, table }).peekable();
-    let mut current: Vec<Pane<'_>> = Vec::new();
-    while let Some(oldest) = current.first().or(upcoming.peek()) {
-        // Skip the windows that have no state.
-        window = window.max(grid.first_window_of(oldest.number));
-        let panes = grid.panes_of(window);
-        while let Some(pane) = upcoming.next_if(|pane| pane.number < panes.end) {
-            current.push(pane);
-        }
-        drop_panes_before(&mut current, panes.start);
-        if let ControlFlow::Break(value) = visit(Window { bounds: grid.bounds(window), panes }, &current) {
-            return Some(value);
-        }
-        window += 1;
-        drop_panes_before(&mut current, grid.panes_of(window).start);
-    }
-    None
-}
-
-fn drop_panes_before(panes: &mut Vec<Pane<'_>>, first_needed: i64) {
-    let count = panes.partition_point(|pane| pane.number < first_needed);
-    panes.drain(..count);
-}
-
-/// The first window that has state and is still open at a watermark.
-fn first_open_window(grid: Option<&Grid>, store: &Store, watermark: Timestamp) -> Option<Window> {
-    visit_open_windows(grid, store, watermark, |window, _| ControlFlow::Break(window))
-}
-
 /// Locates one key's state in one of a window's panes.
 struct PaneEntry {
     hash: KeyHash,
@@ -143,12 +79,8 @@ struct PaneEntry {
 }
 
 /// Adds a window's result for each of its keys. `entries` is scratch space that is reused between windows.
-fn finish_window(
-    window: &Window,
-    panes: &[Pane<'_>],
-    entries: &mut Vec<PaneEntry>,
-    finisher: &mut Finisher<'_>,
-) -> Result<(), Pause> {
+fn finish_window(window: &Window<'_>, entries: &mut Vec<PaneEntry>, finisher: &mut Finisher<'_>) -> Result<(), Pause> {
+    let panes = window.panes;
     entries.clear();
     for (pane, Pane { table, .. }) in (0..).zip(panes) {
         entries.extend((0..table.len()).map(|entry| PaneEntry { hash: table.hash(entry), pane, entry: entry as u32 }));
@@ -171,40 +103,6 @@ fn finish_window(
         }
     }
     Ok(())
-}
-
-/// Merges of partial states into stored states, collected so that one call to the plugin does many.
-#[derive(Default)]
-struct PendingMerges {
-    /// For each merge, the stored state and then the partial state.
-    pairs: Packed,
-    /// For each merge, the entry that gets the result.
-    targets: Vec<MergeTarget>,
-}
-
-struct MergeTarget {
-    slot: Slot,
-    entry: usize,
-}
-
-impl PendingMerges {
-    fn flush(&mut self, instance: &mut Instance, store: &mut Store) -> Result<(), Pause> {
-        if self.targets.is_empty() {
-            return Ok(());
-        }
-        let run_ends: Vec<u32> = (1..=self.targets.len() as u32).map(|pair| 2 * pair).collect();
-        let empty = Packed::with_capacity(self.pairs.len(), self.pairs.data.len() + short::BLOCK_BYTES);
-        let merged = instance.merge(std::mem::replace(&mut self.pairs, empty), &run_ends)?;
-        let mut merged = merged.iter();
-        for same_pane in self.targets.chunk_by(|a, b| a.slot == b.slot) {
-            let pane = store.table(same_pane[0].slot);
-            for (target, state) in same_pane.iter().zip(&mut merged) {
-                pane.set_value(target.entry, state);
-            }
-        }
-        self.targets.clear();
-        Ok(())
-    }
 }
 
 impl FixedWindows {
@@ -260,17 +158,11 @@ impl FixedWindows {
         let mut finisher = Finisher::new(&self.spec, &mut self.instance, kind, cx.downstream.reborrow());
         let mut entries = Vec::new();
         let mut last_end = None;
-        let outcome = visit_open_windows(self.grid.as_ref(), &cx.state.store, cx.state.watermark, |window, panes| {
-            if window.bounds.end > until {
-                return ControlFlow::Break(Ok(()));
-            }
-            if let Err(pause) = finish_window(&window, panes, &mut entries, &mut finisher) {
-                return ControlFlow::Break(Err(pause));
-            }
+        let mut windows = open_windows(self.grid.as_ref(), &cx.state.store, cx.state.watermark, Reads::Entries);
+        while let Some(window) = windows.next().filter(|window| window.bounds.end <= until) {
+            finish_window(&window, &mut entries, &mut finisher)?;
             last_end = Some(window.bounds.end);
-            ControlFlow::Continue(())
-        });
-        outcome.transpose()?;
+        }
         finisher.flush()?;
         Ok(last_end)
     }
@@ -312,45 +204,19 @@ impl Step for FixedWindows {
     }
 
     fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        let store = &mut cx.state.store;
-        let mut merges = PendingMerges::default();
-        let mut next_row = 0;
-        let pane_runs = shuffled.batch.stamps.chunk_by(|a, b| partials::pane(a) == partials::pane(b));
-        for run in pane_runs.flat_map(|run| run.chunks(LOOKUP_ROWS)) {
-            let rows = next_row..next_row + run.len();
-            next_row = rows.end;
-            let slot = Slot { space: PANES, at: partials::pane(&run[0]) };
-            let bytes = shuffled.keys.bytes_of(rows.clone()) + partials::state_bytes(&shuffled, rows.clone());
-            let mut pane = store.table_with_room(slot, run.len(), bytes);
-            pane.prefetch(&shuffled.hashes[rows.clone()]);
-            for row in rows {
-                let hash = shuffled.hashes[row];
-                let key = shuffled.keys.get(row);
-                let state = partials::state(&shuffled, row);
-                let Some(entry) = pane.find(hash, key) else {
-                    pane.insert(hash, key, state);
-                    continue;
-                };
-                merges.pairs.push(pane.value(entry));
-                merges.pairs.push(state);
-                merges.targets.push(MergeTarget { slot, entry });
-                if merges.pairs.data.len() >= MAX_CALL_BYTES {
-                    merges.flush(&mut self.instance, store)?;
-                    pane = store.table(slot);
-                }
-            }
-            if merges.targets.len() >= MERGES_PER_CALL {
-                merges.flush(&mut self.instance, store)?;
-            }
-        }
-        merges.flush(&mut self.instance, store)
+        self.process_all_shuffled(vec![shuffled], cx)
+    }
+
+    fn process_all_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        merge::into_panes(&batches, &mut self.instance, &mut cx.state.store)
     }
 
     fn advance(&mut self, watermark: Timestamp, cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {
         self.emit_closed(usize::MAX, cx)?;
         let last_end = self.emit(watermark, RowKind::Final, cx)?;
-        let next = first_open_window(self.grid.as_ref(), &cx.state.store, watermark);
-        let first_needed = next.map_or(i64::MAX, |window| window.panes.start);
+        let first_needed = open_windows(self.grid.as_ref(), &cx.state.store, watermark, Reads::Sizes)
+            .next()
+            .map_or(i64::MAX, |window| window.first_pane);
         cx.state.store.take_before(PANES, first_needed, drop);
         Ok(last_end)
     }
@@ -373,14 +239,18 @@ impl Step for FixedWindows {
 
     fn horizon(&self, store: &Store, after: Timestamp, rows: usize) -> Option<Timestamp> {
         let mut total = 0;
-        visit_open_windows(self.grid.as_ref(), store, after, |window, panes| {
-            total += panes.iter().map(|pane| pane.table.len()).sum::<usize>();
-            if total >= rows { ControlFlow::Break(window.bounds.end) } else { ControlFlow::Continue(()) }
-        })
+        let mut windows = open_windows(self.grid.as_ref(), store, after, Reads::Sizes);
+        while let Some(window) = windows.next() {
+            total += window.panes.iter().map(|pane| pane.entries).sum::<usize>();
+            if total >= rows {
+                return Some(window.bounds.end);
+            }
+        }
+        None
     }
 
     fn next_due(&self, state: &StepState) -> Option<Range<Timestamp>> {
-        first_open_window(self.grid.as_ref(), &state.store, state.watermark).map(|window| window.bounds)
+        open_windows(self.grid.as_ref(), &state.store, state.watermark, Reads::Sizes).next().map(|window| window.bounds)
     }
 
     fn instance(&mut self) -> Option<&mut Instance> {

@@ -76,8 +76,14 @@ impl<W: CopyKeys> Step for Incremental<W> {
     }
 
     fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        self.track(&shuffled, &cx.state.store);
-        self.windows.process_shuffled(shuffled, cx)
+        self.process_all_shuffled(vec![shuffled], cx)
+    }
+
+    fn process_all_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        for shuffled in &batches {
+            self.track(shuffled, &cx.state.store);
+        }
+        self.windows.process_all_shuffled(batches, cx)
     }
 
     fn advance(&mut self, watermark: Timestamp, cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {
