@@ -98,13 +98,21 @@ impl Packed {
 
     /// The given items, in the given order.
     pub fn gather(&self, indexes: &[u32]) -> Self {
-        let mean_item_bytes = self.data.len() / self.len().max(1) + 1;
-        let mut gathered = Self::with_capacity(indexes.len(), indexes.len() * mean_item_bytes + 32);
+        let mut end = 0;
+        let end_after = |index: &u32| {
+            end += self.item_range(*index as usize).len() as u32;
+            end
+        };
+        let ends = indexes.iter().map(end_after).collect();
+        let mut data = vec![0; end as usize + short::BLOCK_BYTES];
+        let mut start = 0;
         for &index in indexes {
-            self.append_item(index as usize, &mut gathered.data);
-            gathered.end_item();
+            let item = self.item_range(index as usize);
+            short::overwrite(&mut data[start..], &self.data[item.start..], item.len());
+            start += item.len();
         }
-        gathered
+        data.truncate(start);
+        Self { ends, data }
     }
 
     pub fn has_empty_item(&self) -> bool {
