@@ -102,8 +102,8 @@ struct RecoveryArgs {
 impl RunCommand {
     pub fn run(self) -> Result<()> {
         hangup::ignore();
-        machine::return_memory_promptly();
         if self.input.is_empty() {
+            machine::return_memory_promptly();
             machine::use_small_pages();
         }
         let document = self.pipeline.document()?;
