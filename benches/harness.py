@@ -6,6 +6,7 @@ favours none of them.
 
 import argparse
 import json
+import mmap
 import os
 import platform
 import shlex
@@ -15,12 +16,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
 ROOT = Path(__file__).resolve().parent.parent
+# More than any one run allocates, with the page cache for its output.
+WARM_BYTES = 2 << 30
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,19 @@ def real_or_generated(job: str, real_file: str, records: int, generated: Path) -
     return data / real_file
 
 
+def warm_free_memory() -> None:
+    """Touches and frees some memory, so that the run that follows gets pages that are really there.
+
+    A virtual machine may return its free pages to the host after a few seconds. Faulting them in again then costs up to
+    50 times as much CPU time, which would be charged to whichever run happens to get them.
+    """
+    size = min(WARM_BYTES, os.sysconf("SC_PHYS_PAGES") // 8 * mmap.PAGESIZE)
+    with mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE) as memory:
+        with suppress(AttributeError, OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        memory[:: mmap.PAGESIZE] = bytes(size // mmap.PAGESIZE)
+
+
 def measure(command: Command) -> Cost:
     """Runs a command once, and ends the benchmark if it fails.
 
@@ -102,6 +119,7 @@ def measure(command: Command) -> Cost:
     launcher = shutil.which("gtime") or shutil.which("time") or sys.exit("GNU time was not found; run scripts/setup")
     if command.scratch:
         shutil.rmtree(command.scratch, ignore_errors=True)
+    warm_free_memory()
     with tempfile.NamedTemporaryFile("r") as peak_kib, tempfile.TemporaryFile("w+", errors="replace") as errors:
         argv = [launcher, "--format=%M", f"--output={peak_kib.name}", *command.argv]
         started = time.perf_counter()
