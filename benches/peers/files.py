@@ -1,10 +1,10 @@
-"""Times the SF job from file to file: against DuckDB, and two workers against two processes."""
+"""Times the SF job from file to file, against DuckDB."""
 
-import shlex
 import sys
 import tempfile
-from collections.abc import Mapping
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -19,9 +19,27 @@ from peers.results import Metrics
 from peers.throughput import run_command
 
 DUCKDB = "DuckDB"
-TWO_WORKERS = "2 workers"
-TWO_RUNS = "2 runs on halves"
 COPIES = 10
+
+
+@dataclass(frozen=True)
+class Calls:
+    """The SF job's input, once and in several copies, and the folder for its output."""
+
+    once: Path
+    copies: Path
+    codes: Path
+    output: Path
+
+    def cases(self) -> dict[str, Path]:
+        kind = "real" if harness.real_data() else "generated"
+        return {f"{kind} calls": self.once, f"{kind} calls x{COPIES}": self.copies}
+
+    def expected(self, file: Path) -> rows.Expected:
+        return rows.expected(SF, "counts", file, self.codes)
+
+    def streamhost_command(self, binary: str, file: Path, workers: int, into: Path | None = None) -> Command:
+        return duckdb_sf.streamhost_command(binary, file, self.codes, workers, into or self.output)
 
 
 def write_copies(calls: Path, years_back: range, file: Path) -> Path:
@@ -41,47 +59,28 @@ def run(command: Command, expected: rows.Expected, overhead: Cost) -> Metrics:
     return vars(Cost(cost.cpu_s - overhead.cpu_s, cost.wall_s - overhead.wall_s, cost.peak_mb))
 
 
-def compare(bench: Bench, case: str, calls: Path, codes: Path, commands: Mapping[str, Command]) -> None:
-    expected = rows.expected(SF, "counts", calls, codes)
+@contextmanager
+def calls_in_files(bench: Bench) -> Iterator[Calls]:
+    with tempfile.TemporaryDirectory(dir=bench.work) as temporary:
+        folder = Path(temporary)
+        with redirect_stdout(sys.stderr):
+            once, codes = duckdb_sf.prepare_input(folder)
+        yield Calls(once, write_copies(once, range(COPIES), folder / "copies.jsonl"), codes, folder / "output")
+
+
+def compare(bench: Bench, part: str, case: str, expected: rows.Expected, commands: Mapping[str, Command]) -> None:
     # DuckDB is not charged for starting Python and importing it.
     overheads = {DUCKDB: harness.median_cost([harness.measure(duckdb_sf.START_UP) for _ in range(5)])}
     trials = {name: partial(run, each, expected, overheads.get(name, Cost(0, 0, 0))) for name, each in commands.items()}
-    bench.results.run_interleaved("files", case, trials, trials)
+    bench.results.run_interleaved(part, case, trials, trials)
 
 
 def measure(bench: Bench) -> None:
-    with tempfile.TemporaryDirectory(dir=bench.work) as temporary:
-        folder = Path(temporary)
-        output = folder / "output"
-        with redirect_stdout(sys.stderr):
-            calls, codes = duckdb_sf.prepare_input(folder)
-        kind = "real" if harness.real_data() else "generated"
-
-        def streamhost_command(file: Path, workers: int = 1, into: Path = output) -> Command:
-            return duckdb_sf.streamhost_command(bench.streamhost, file, codes, workers, into)
-
-        def baselines(file: Path) -> dict[str, Command]:
-            both = {STREAMHOST: streamhost_command(file), DUCKDB: duckdb_sf.duckdb_command(file, codes, 1, output)}
-            return {name: command for name, command in both.items() if name in bench.selected_engines}
-
-        compare(bench, f"{kind} calls", calls, codes, baselines(calls))
-
-        large = write_copies(calls, range(COPIES), folder / "large.jsonl")
-        commands = baselines(large)
-        if STREAMHOST in bench.selected_engines:
-            halves = {"first": range(COPIES // 2), "second": range(COPIES // 2, COPIES)}
-            first, second = (
-                shlex.join(
-                    map(
-                        str,
-                        streamhost_command(write_copies(calls, years, folder / f"{half}.jsonl"), 1, output / half).argv,
-                    )
-                )
-                for half, years in halves.items()
-            )
-            both = f"{first} & {second}; status=$?; wait $! && exit $status"
-            commands |= {
-                TWO_WORKERS: streamhost_command(large, 2),
-                TWO_RUNS: Command(TWO_RUNS, ["sh", "-c", both], output),
+    with calls_in_files(bench) as calls:
+        for case, file in calls.cases().items():
+            both = {
+                STREAMHOST: calls.streamhost_command(bench.streamhost, file, 1),
+                DUCKDB: duckdb_sf.duckdb_command(file, calls.codes, 1, calls.output),
             }
-        compare(bench, f"{kind} calls x{COPIES}", large, codes, commands)
+            selected = {name: command for name, command in both.items() if name in bench.selected_engines}
+            compare(bench, "files", case, calls.expected(file), selected)

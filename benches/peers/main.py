@@ -5,6 +5,7 @@ output. The exit status is 1 if an engine failed or gave wrong rows; a missed ta
 
   STREAMHOST            the binary; by default a fresh release build
   STREAMHOST_BENCH      the binary of `native` and `read-loop`; by default a fresh build of the example `bench`
+  STREAMHOST_RELEASED   the binary of the previous release, which the part `workers` then times too
   STREAMHOST_REAL_DATA  the folder that holds data/sf and data/chicago
   KAFKA_BROKERS         by default scripts/services starts a broker, and it is left running
 
@@ -21,7 +22,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 import harness
-from peers import chart, costs, files, formats, kafka, latency, report, start, targets, throughput
+from peers import chart, costs, files, formats, kafka, latency, report, start, targets, throughput, workers
 from peers.bench import Bench
 from peers.engines import AT_LEAST_ONCE, JVM_PEERS, NATIVE, READ_LOOP, STREAMHOST
 from peers.inputs import Inputs
@@ -30,7 +31,7 @@ from peers.load import TICKS_PER_SECOND
 from peers.results import Results
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "streamhost/bench"
-PARTS = "throughput", "start", "latency", "sources", "formats", "idle", "partitions", "files", "real"
+PARTS = "throughput", "start", "latency", "sources", "formats", "idle", "partitions", "files", "workers", "real"
 ENGINES = {
     "streamhost": [STREAMHOST, AT_LEAST_ONCE],
     **{folder: [name] for name, folder in JVM_PEERS.items()},
@@ -104,6 +105,7 @@ def measure(bench: Bench, args: argparse.Namespace) -> None:
         "idle": lambda: costs.idle(bench, args.records, args.seconds),
         "partitions": lambda: costs.partitions(bench, args.records, args.seconds),
         "files": lambda: files.measure(bench),
+        "workers": lambda: workers.measure(bench, jobs, args.records),
         "real": lambda: throughput.real(bench, jobs, args.records),
     }
     for part in args.parts:

@@ -35,6 +35,7 @@ TABLES = {
     "idle": Table("An idle pipeline", [Column("percent_of_core", "percent of a core", 2)]),
     "partitions": Table("A backlog on 1,000 partitions", COSTS),
     "files": Table("Files", COSTS),
+    "workers": Table("A second worker, and the previous release", COSTS),
 }
 
 

@@ -10,6 +10,7 @@ from peers.files import DUCKDB
 from peers.formats import FORMATS, JSON
 from peers.jobs import RELAY, SF
 from peers.results import Results
+from peers.workers import ONE_WORKER, RELEASED, TWO_WORKERS
 
 FLINK = "Flink"
 
@@ -49,6 +50,10 @@ def targets(results: Results) -> Iterator[Target]:
         yield Target("CPU time from a topic", "sources", job, "cpu_s", [FROM_FILE], 1.5, 1.1, FROM_TOPIC)
     for case in results.cases("files"):
         yield Target("CPU time from a file", "files", case, "cpu_s", [DUCKDB], 0.4, 0.3)
+    for case in results.cases("workers"):
+        yield Target("CPU time with 2 workers", "workers", case, "cpu_s", [ONE_WORKER], 1.15, ours=TWO_WORKERS)
+    for case in results.cases("workers"):
+        yield Target("CPU time with 1 worker", "workers", case, "cpu_s", [RELEASED], 1, ours=ONE_WORKER)
     for job in results.cases("formats"):
         for binary in FORMATS:
             yield Target(f"CPU time on {binary.name}", "formats", job, "cpu_s", [JSON], 1, ours=binary.name)
