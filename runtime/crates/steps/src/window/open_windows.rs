@@ -60,7 +60,7 @@ pub fn open_windows<'a>(
 
 #[inline]
 fn panes_of(grid: Option<&Grid>, window: i64) -> Range<i64> {
-    grid.map_or(window..window + 1, |grid| grid.panes_of(window))
+    grid.map_or_else(|| window..window + 1, |grid| grid.panes_of(window))
 }
 
 impl<'a, Tables: Iterator<Item = (i64, &'a StateTable)>> OpenWindows<'a, Tables> {
@@ -107,5 +107,45 @@ impl<'a, Tables: Iterator<Item = (i64, &'a StateTable)>> OpenWindows<'a, Tables>
             }
         }
         self.read_ahead = MAX_READ_AHEAD_PANES.min(2 * self.read_ahead);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use jiff::tz::TimeZone;
+    use streamhost_data::time::{Duration, Period};
+    use streamhost_state::{KeyHash, Slot};
+
+    use super::*;
+
+    #[test]
+    fn finds_the_same_windows_and_panes_as_trying_every_window() {
+        for seed in 0..200 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let size = random.i64(1..150);
+            let seconds = |count| Period::Fixed(Duration::from_secs(count));
+            let grid = Grid::new(seconds(size), seconds(random.i64(1..=size)), &TimeZone::UTC).unwrap();
+            let with_state: BTreeSet<_> = (0..random.usize(..600)).map(|_| random.i64(-500..500)).collect();
+            let mut store = Store::default();
+            for &at in &with_state {
+                store.table(Slot { space: PANES, at }).insert(KeyHash::of(b"key"), b"key", b"state");
+            }
+            let watermark = grid.pane_start(random.i64(-600..100));
+
+            let mut expected = Vec::new();
+            for window in (-700..700).filter(|window| grid.bounds(*window).end > watermark) {
+                let panes = Vec::from_iter(with_state.range(grid.panes_of(window)).copied());
+                expected.extend((!panes.is_empty()).then(|| (grid.bounds(window), panes)));
+            }
+            let mut found = Vec::new();
+            let mut windows = open_windows(Some(&grid), &store, watermark, Reads::Entries);
+            while let Some(window) = windows.next() {
+                found.push((window.bounds, Vec::from_iter(window.panes.iter().map(|pane| pane.number))));
+            }
+            assert_eq!(found, expected, "seed {seed}");
+            assert!(open_windows(Some(&grid), &store, Timestamp::MAX, Reads::Sizes).next().is_none());
+        }
     }
 }
