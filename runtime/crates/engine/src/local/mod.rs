@@ -66,7 +66,7 @@ pub struct EngineOptions {
 impl EngineOptions {
     /// The most chunks in a round. Workers wait for each other at every stage, so several workers need longer rounds.
     pub fn round_chunks(&self) -> usize {
-        if self.workers == 1 || self.records_per_second.is_some() { 1 } else { 4 * self.workers }
+        if self.workers == 1 || self.records_per_second.is_some() { 1 } else { 2 * self.workers }
     }
 }
 
