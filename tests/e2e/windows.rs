@@ -154,3 +154,53 @@ fn a_window_left_open_is_finished_by_the_next_run() {
     topic.send([number(40, 4), number(70, 8)].map(|value| Record::to(0, value)));
     assert_eq!(column(&project.run("run pipeline.yaml --until-end").says("read 2,").rows(), "sum"), json!([7]));
 }
+
+/// Each key of a minute comes in many batches, and each record comes again much later, so that every worker has a part
+/// of every pane and of every pair of duplicates.
+#[test]
+fn keys_that_recur_across_batches_are_counted_once_with_any_number_of_workers() {
+    const RECORDS: i64 = 30_000;
+    const KEYS: i64 = 1_000;
+    let project = Project::new();
+    project.manifest(
+        "
+        sources:
+          numbers:
+            kafka:
+              topic: unused
+            fields: {at: time, key: integer, n: integer}
+            time: {field: at, delay: 10s}
+        steps:
+          unique:
+            from: numbers
+            dedupe: {key: [n]}
+          summed:
+            from: unique
+            window:
+              size: 1m
+              key: [key]
+              plugin: plugins/compiled/test-sum.wasm
+        sinks:
+          sums:
+            from: summed
+            console:
+        ",
+    );
+    let minute = |n: i64| n / KEYS % 3;
+    let records = (0..2 * RECORDS).map(|n| n % RECORDS).map(|n| json!({"at": 60 * minute(n), "key": n % KEYS, "n": n}));
+    project.write_records("in.jsonl", records);
+    let expected = (0..3 * KEYS).map(|first| {
+        let numbers: Vec<i64> = (first..RECORDS).step_by(3 * KEYS as usize).collect();
+        json!([
+            format!("1970-01-01T00:0{}:00Z", minute(first)),
+            first % KEYS,
+            numbers.len(),
+            numbers.iter().sum::<i64>()
+        ])
+    });
+    let expected = Value::from_iter(expected);
+    for workers in [1, 2, 5] {
+        let rows = project.run(&format!("run pipeline.yaml --input in.jsonl --workers {workers}")).rows();
+        assert_same_rows(pick(&rows, &["window_start", "key", "count", "sum"]), expected.clone());
+    }
+}

@@ -110,6 +110,18 @@ impl Batch {
         self.gather(&rows)
     }
 
+    /// All rows but the given ones, which may be in any order.
+    pub fn without(&self, rows: &[u32]) -> Self {
+        if rows.is_empty() {
+            return self.clone();
+        }
+        let mut is_kept = vec![true; self.len()];
+        for &row in rows {
+            is_kept[row as usize] = false;
+        }
+        self.filter(|row| is_kept[row])
+    }
+
     /// The given columns, in the given order.
     pub fn select(&self, columns: &[usize]) -> Self {
         let columns = columns.iter().map(|&column| self.columns[column].clone()).collect();

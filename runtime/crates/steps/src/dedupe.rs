@@ -67,24 +67,34 @@ impl Step for DedupeSpec {
     }
 
     fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        let all_rows = Vec::from_iter(0..shuffled.batch.len() as u32);
+        let duplicates = self.screen(&shuffled, &all_rows, &mut cx.state.store);
+        cx.send(shuffled.batch.without(&duplicates));
+        Ok(())
+    }
+
+    fn screen(&mut self, shuffled: &ShuffleBatch, rows: &[u32], store: &mut Store) -> Vec<u32> {
         let ShuffleBatch { batch, keys, hashes, .. } = shuffled;
-        self.rebucket(&mut cx.state.store);
-        let mut unique_rows = Vec::with_capacity(batch.len());
-        let mut next_row = 0;
-        for run in batch.stamps.chunk_by(|a, b| self.slot(a.time) == self.slot(b.time)) {
-            let rows = next_row..next_row + run.len();
-            next_row = rows.end;
-            let seen = cx.state.store.table_with_room(self.slot(run[0].time), run.len(), keys.bytes_of(rows.clone()));
-            seen.prefetch(&hashes[rows.clone()]);
-            for row in rows {
-                if seen.find(hashes[row], keys.get(row)).is_none() {
-                    seen.insert(hashes[row], keys.get(row), &[]);
-                    unique_rows.push(row as u32);
+        self.rebucket(store);
+        let slot_of = |row: u32| self.slot(batch.stamps[row as usize].time);
+        let mean_key_bytes = keys.data.len().div_ceil(keys.len().max(1));
+        let mut duplicates = Vec::new();
+        let mut run_hashes = Vec::new();
+        for run in rows.chunk_by(|a, b| slot_of(*a) == slot_of(*b)) {
+            let seen = store.table_with_room(slot_of(run[0]), run.len(), run.len() * mean_key_bytes);
+            run_hashes.clear();
+            run_hashes.extend(run.iter().map(|row| hashes[*row as usize]));
+            seen.prefetch(&run_hashes);
+            for (&row, &hash) in run.iter().zip(&run_hashes) {
+                let key = keys.get(row as usize);
+                if seen.find(hash, key).is_some() {
+                    duplicates.push(row);
+                } else {
+                    seen.insert(hash, key, &[]);
                 }
             }
         }
-        cx.send(batch.gather(&unique_rows));
-        Ok(())
+        duplicates
     }
 
     fn advance(&mut self, watermark: Timestamp, cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {

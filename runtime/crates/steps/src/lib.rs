@@ -64,6 +64,12 @@ pub trait Step: Send {
         batches.into_iter().try_for_each(|shuffled| self.process_shuffled(shuffled, cx))
     }
 
+    /// Does the work of [`Self::process_shuffled`] for the given rows, but only returns those that it would drop. It is
+    /// called if the step [only drops rows](StepSpec::only_drops_rows).
+    fn screen(&mut self, _shuffled: &ShuffleBatch, _rows: &[u32], _store: &mut Store) -> Vec<u32> {
+        Vec::new()
+    }
+
     /// Emits the rows that become final at `watermark`, which is later than the watermark in the step's state.
     ///
     /// If anything was emitted, returns the lowest watermark that would have emitted the same rows.
@@ -154,6 +160,11 @@ impl StepSpec {
 
     pub fn is_keyed(&self) -> bool {
         !matches!(self, Self::Transform(_) | Self::Lookup(_))
+    }
+
+    /// Whether a keyed step emits each row at once and unchanged, or drops it. Only its keys then need to be shuffled.
+    pub fn only_drops_rows(&self) -> bool {
+        matches!(self, Self::Dedupe(_))
     }
 
     /// Whether rows wait in the step for the watermark. Such a step has early results of its own.

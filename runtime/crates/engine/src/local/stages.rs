@@ -115,16 +115,15 @@ impl Engine {
             self.route_output(output, &mut inputs_by_stage);
         }
         for stage in 1..=last_stage {
-            let inputs = std::mem::take(&mut inputs_by_stage[stage]);
-            // The first worker runs on this thread in any case.
-            let rows_of_others: usize = inputs.iter().skip(1).map(StageInput::row_count).sum();
-            let heavy = state_work == StateWork::Heavy || rows_of_others >= HEAVY_ROWS / 2;
-            let tasks = inputs.into_iter().map(|input| (stage, input, event.clone())).collect();
-            let outputs = self
-                .pool
-                .run_on_each(heavy, tasks, |worker, (stage, input, event)| worker.run_stage(stage, input, &event))?;
+            let mut inputs = std::mem::take(&mut inputs_by_stage[stage]);
+            let screened = StageInput::take_screened(&mut inputs);
+            let state_work = if self.releases_rows(stage) { state_work } else { StateWork::Light };
+            let mut outputs = self.run_stage(stage, inputs, &event, state_work)?;
+            // Screened rows go on only when every worker has looked at its keys.
+            if screened.iter().any(|input| input.row_count() > 0) {
+                outputs.extend(self.run_stage(stage, screened, &StageEvent::RowsOnly, StateWork::Light)?);
+            }
             for output in outputs {
-                let output = output?;
                 emitted_bytes += output.emitted_bytes;
                 self.route_output(output, &mut inputs_by_stage);
             }
@@ -136,11 +135,41 @@ impl Engine {
         Ok(bytes_per_worker)
     }
 
+    /// Whether a stage has a step that may emit rows from its state.
+    fn releases_rows(&self, stage: usize) -> bool {
+        self.plan.nodes.iter().any(|node| node.stage == stage && node.op.is_keyed() && !node.op.only_drops_rows())
+    }
+
+    /// Runs one stage on every worker, each with its input.
+    fn run_stage(
+        &self,
+        stage: usize,
+        inputs: Vec<StageInput>,
+        event: &StageEvent,
+        state_work: StateWork,
+    ) -> Result<Vec<StageOutput>> {
+        // The first worker runs on this thread in any case.
+        let rows_of_others: usize = inputs.iter().skip(1).map(StageInput::row_count).sum();
+        let heavy = state_work == StateWork::Heavy || rows_of_others >= HEAVY_ROWS / 2;
+        let tasks = inputs.into_iter().map(|input| (stage, input, event.clone())).collect();
+        let outputs = self
+            .pool
+            .run_on_each(heavy, tasks, |worker, (stage, input, event)| worker.run_stage(stage, input, &event))?;
+        Ok(outputs.into_iter().collect::<Result<_, _>>()?)
+    }
+
     fn route_output(&mut self, output: StageOutput, inputs_by_stage: &mut [Vec<StageInput>]) {
-        self.dirty |= !output.shuffled.is_empty() || !output.sink_batches.is_empty();
+        self.dirty |= !output.shuffled.is_empty() || !output.screenings.is_empty() || !output.sink_batches.is_empty();
         for Addressed { worker, shuffled } in output.shuffled {
             let stage = self.plan.nodes[shuffled.node].stage;
             inputs_by_stage[stage][worker].shuffled.push(shuffled);
+        }
+        for screening in output.screenings {
+            let inputs = &mut inputs_by_stage[self.plan.nodes[screening.node].stage];
+            for (input, _) in inputs.iter_mut().zip(&screening.rows_by_owner).filter(|(_, rows)| !rows.is_empty()) {
+                input.to_screen.push(screening.clone());
+            }
+            inputs[screening.origin].screened.push(screening);
         }
         for SinkBatch { sink, batch } in output.sink_batches {
             self.epochs.add(sink, batch);

@@ -14,6 +14,7 @@ mod partial;
 mod pass;
 mod piece;
 mod report;
+mod screening;
 mod shadow;
 mod source_watermarks;
 mod stage_io;

@@ -1,7 +1,7 @@
 //! One run of a stage on a worker. Each batch is pushed depth first through the steps, until it reaches a shuffle or a
 //! sink.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use streamhost_connectors::dead_letter::{DeadLetter, Lateness};
@@ -14,6 +14,7 @@ use streamhost_plugin::Pause;
 use streamhost_state::KeyHash;
 use streamhost_steps::{DeadLetterReason, DivertedRow, EarlyScope, ShuffleBatch, Step, StepContext, StepSpec};
 
+use super::screening::Screening;
 use super::stage_io::{Addressed, Shuffled, ShuffledRows, SinkBatch, StageOutput};
 use super::worker::{StepCounts, StepInstance};
 use super::{PreShuffle, Stride};
@@ -21,6 +22,7 @@ use super::{PreShuffle, Stride};
 pub struct PassSettings<'a> {
     pub plan: &'a Plan,
     pub stage: usize,
+    pub worker: usize,
     pub worker_count: usize,
     pub pre_shuffle: PreShuffle,
     pub writers: &'a [Option<Arc<dyn Writer>>],
@@ -79,6 +81,23 @@ impl Pass<'_> {
         self.call_step(Call { input, ..Call::to(node) }, batch, |step, batch, cx| {
             step.process(input, batch, cx)?;
             step.process_all_shuffled(std::mem::take(&mut cx.shuffle_batches), cx)
+        })
+    }
+
+    /// Has a step screen those keys of a batch that this worker owns.
+    pub fn screen(&mut self, screening: &Screening) -> Result<(), Pause> {
+        let rows = &screening.rows_by_owner[self.settings.worker];
+        self.call_step(Call::to(screening.node), (), |step, (), cx| {
+            screening.drop_rows(step.screen(&screening.shuffled, rows, &mut cx.state.store));
+            Ok(())
+        })
+    }
+
+    /// Passes on the rows that a screening has kept, as its step's output.
+    pub fn send_screened(&mut self, screening: &Screening) -> Result<(), Pause> {
+        self.call_step(Call::to(screening.node), (), |_, (), cx| {
+            cx.send(screening.kept_rows());
+            Ok(())
         })
     }
 
@@ -215,7 +234,7 @@ impl Pass<'_> {
             shadow.repeat_call(&rows, draining, |step, cx| method(step, argument, cx));
         }
         for batch in shuffle_batches {
-            shuffle_prepared(node, batch, self.settings.worker_count, self.output);
+            shuffle_prepared(node, batch, self.settings, self.output);
         }
         record_dead_letters(&self.settings.plan.nodes[node], input, dead_letters, counts, self.output);
         counts.busy += began.elapsed().saturating_sub(downstream_time);
@@ -225,7 +244,7 @@ impl Pass<'_> {
     /// Splits a step's unprocessed input among the workers that own its keys.
     fn shuffle_raw(&mut self, node: usize, input: usize, batch: &Batch) {
         let hashes = self.settings.plan.nodes[node].op.hashes(input, batch);
-        for (worker, rows) in rows_by_owner(&hashes, self.settings.worker_count) {
+        for (worker, rows) in owners(rows_by_owner(&hashes, self.settings.worker_count)) {
             let rows = ShuffledRows::Raw { input, batch: batch.gather(&rows) };
             self.output.shuffled.push(Addressed { worker, shuffled: Shuffled { node, rows } });
         }
@@ -273,27 +292,41 @@ fn late_reason(watermark: Timestamp) -> String {
     }
 }
 
-/// Splits a shuffle batch among the workers that own its keys.
-fn shuffle_prepared(node: usize, batch: ShuffleBatch, worker_count: usize, output: &mut StageOutput) {
+/// Addresses a shuffle batch to the workers that own its keys.
+fn shuffle_prepared(node: usize, shuffled: ShuffleBatch, settings: &PassSettings<'_>, output: &mut StageOutput) {
     let mut send = |worker: usize, batch: ShuffleBatch| {
         output.shuffled.push(Addressed { worker, shuffled: Shuffled { node, rows: ShuffledRows::Prepared(batch) } });
     };
-    if worker_count > 1 {
-        for (worker, rows) in rows_by_owner(&batch.hashes, worker_count) {
-            send(worker, batch.gather(&rows));
-        }
-    } else if !batch.batch.is_empty() {
-        send(0, batch);
+    if shuffled.batch.is_empty() {
+        return;
+    }
+    if settings.worker_count == 1 {
+        return send(0, shuffled);
+    }
+    let rows_by_owner = rows_by_owner(&shuffled.hashes, settings.worker_count);
+    if settings.plan.nodes[node].op.only_drops_rows() {
+        let origin = settings.worker;
+        let dropped_rows = Mutex::default();
+        output.screenings.push(Arc::new(Screening { node, origin, shuffled, rows_by_owner, dropped_rows }));
+        return;
+    }
+    for (worker, rows) in owners(rows_by_owner) {
+        send(worker, shuffled.gather(&rows));
     }
 }
 
-/// Returns each worker that owns some of these keys, with the numbers of its rows.
-fn rows_by_owner(hashes: &[KeyHash], worker_count: usize) -> impl Iterator<Item = (usize, Vec<u32>)> + use<> {
+/// For each worker, the numbers of the rows whose keys it owns.
+fn rows_by_owner(hashes: &[KeyHash], worker_count: usize) -> Vec<Vec<u32>> {
     // This leaves a quarter to spare, since keys are not spread quite evenly.
     let likely_rows = hashes.len() * 5 / (4 * worker_count);
     let mut by_owner: Vec<_> = (0..worker_count).map(|_| Vec::with_capacity(likely_rows)).collect();
     for (row, hash) in (0..).zip(hashes) {
         by_owner[hash.owner(worker_count)].push(row);
     }
-    by_owner.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty())
+    by_owner
+}
+
+/// Each worker that owns any rows, with those rows.
+fn owners(rows_by_owner: Vec<Vec<u32>>) -> impl Iterator<Item = (usize, Vec<u32>)> {
+    rows_by_owner.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty())
 }

@@ -1,6 +1,6 @@
 //! What a worker is given for one stage, and what it gives back.
 //!
-//! A worker never talks to another. Its output names the destination of each batch, and the caller does the shuffle:
+//! A worker never waits for another. Its output names the destination of each batch, and the caller does the shuffle:
 //! in memory in a single process, or through Kafka in a cluster.
 
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use streamhost_data::Batch;
 use streamhost_steps::{EarlyScope, ShuffleBatch};
 
 use super::Stride;
+use super::screening::Screening;
 
 /// What a stage's keyed steps do after they have processed their input.
 #[derive(Clone)]
@@ -32,12 +33,18 @@ pub enum StageEvent {
 pub struct StageInput {
     pub source_batches: Vec<SourceBatch>,
     pub shuffled: Vec<Shuffled>,
+    /// Batches that have keys which this worker owns.
+    pub to_screen: Vec<Arc<Screening>>,
+    /// Batches whose keys have all been screened, for this worker to pass on.
+    pub screened: Vec<Arc<Screening>>,
 }
 
 /// One worker's output from one stage.
 #[derive(Default)]
 pub struct StageOutput {
     pub shuffled: Vec<Addressed>,
+    /// Only [`super::PreShuffle::All`] gives any.
+    pub screenings: Vec<Arc<Screening>>,
     pub sink_batches: Vec<SinkBatch>,
     pub late: Vec<DeadLetter>,
     pub rejected: Vec<DeadLetter>,
@@ -77,9 +84,27 @@ pub struct Addressed {
 }
 
 impl StageInput {
+    /// Moves the screened batches of every worker into inputs of their own. A worker that has more than its share gives
+    /// some away, because the steps that follow may be slow.
+    pub fn take_screened(inputs: &mut [Self]) -> Vec<Self> {
+        let mut by_worker: Vec<_> = inputs.iter_mut().map(|input| std::mem::take(&mut input.screened)).collect();
+        let share = by_worker.iter().map(Vec::len).sum::<usize>().div_ceil(by_worker.len());
+        let mut surplus = Vec::new();
+        for screened in &mut by_worker {
+            surplus.extend(screened.drain(share.min(screened.len())..));
+        }
+        let mut surplus = surplus.into_iter();
+        for screened in &mut by_worker {
+            screened.extend(surplus.by_ref().take(share - screened.len()));
+        }
+        by_worker.into_iter().map(|screened| Self { screened, ..Self::default() }).collect()
+    }
+
     pub fn row_count(&self) -> usize {
         let from_sources = self.source_batches.iter().map(|input| input.batch.len());
-        from_sources.chain(self.shuffled.iter().map(|input| input.rows.batch().len())).sum()
+        let shuffled = self.shuffled.iter().map(|input| input.rows.batch().len());
+        let screenings = self.to_screen.iter().chain(&self.screened).map(|screening| screening.shuffled.batch.len());
+        from_sources.chain(shuffled).chain(screenings).sum()
     }
 }
 
@@ -87,7 +112,8 @@ impl StageOutput {
     /// The memory that the rows take until the coordinator has passed them on.
     pub fn size_bytes(&self) -> usize {
         let shuffled = self.shuffled.iter().map(|addressed| addressed.shuffled.rows.batch().size_bytes());
-        shuffled.chain(self.sink_batches.iter().map(|output| output.batch.size_bytes())).sum()
+        let screenings = self.screenings.iter().map(|screening| screening.shuffled.batch.size_bytes());
+        shuffled.chain(screenings).chain(self.sink_batches.iter().map(|output| output.batch.size_bytes())).sum()
     }
 }
 

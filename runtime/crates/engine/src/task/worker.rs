@@ -158,6 +158,7 @@ impl Worker {
             settings: &PassSettings {
                 plan,
                 stage,
+                worker: self.index,
                 worker_count: self.worker_count,
                 pre_shuffle: self.pre_shuffle,
                 writers: &self.writers,
@@ -170,6 +171,12 @@ impl Worker {
             pass.forward(NodeId::Source(source), &batch)?;
         }
         pass.receive(input.shuffled)?;
+        for screening in input.to_screen {
+            pass.screen(&screening)?;
+        }
+        for screening in input.screened {
+            pass.send_screened(&screening)?;
+        }
         for (node, planned) in plan.nodes.iter().enumerate() {
             if planned.stage != stage || !planned.op.is_keyed() {
                 continue;
