@@ -54,6 +54,7 @@ class Bench:
         job_run.folder.mkdir()
         try:
             self.kafka.create(job_run.topics if topic else [job_run.topic, *job_run.topics])
+            harness.warm_free_memory()
             yield job_run
         except BaseException:
             engine.close()

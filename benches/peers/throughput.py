@@ -23,7 +23,6 @@ def throughput_metrics(backlog: Backlog, cost: harness.Cost) -> Metrics:
 
 def run_job(bench: Bench, engine: Engine, backlog: Backlog) -> Metrics:
     with bench.job_run(engine, backlog.job, backlog.topic, backlog.table) as job_run:
-        harness.warm_free_memory()
         process, started = engine.start(job_run)
         done = Output(bench.kafka, job_run, backlog.expected).finish(engine, process)
     return throughput_metrics(backlog, harness.Cost(done.cpu_s - started.cpu_s, done.at_s - started.at_s, done.peak_mb))
