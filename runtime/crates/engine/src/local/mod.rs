@@ -41,6 +41,9 @@ const POLL_TIMEOUT: Duration = Duration::from_millis(20);
 /// Once no record has come for `QUIET_AFTER`, a round waits this long. A record still ends the wait at once.
 const QUIET_POLL_TIMEOUT: Duration = Duration::from_millis(200);
 const QUIET_AFTER: Duration = Duration::from_secs(2);
+/// Up to this many workers leave the encoding to the sinks' own threads. That costs less, because the bytes are written
+/// while they are still in the processor's cache.
+const WORKERS_THAT_A_SINK_KEEPS_UP_WITH: usize = 2;
 
 /// The error for a run that would read on after a drain.
 pub const DRAINED: &str = "this pipeline was drained: all of its windows have been sent. Run with --after-drain to \
@@ -151,8 +154,7 @@ impl Engine {
         drop(status);
 
         let pool = WorkerPool::new(&plan, states, options.threaded)?;
-        // One worker leaves the encoding to the sinks' own threads, which would otherwise be idle.
-        for mut worker in pool.workers().filter(|_| options.workers > 1) {
+        for mut worker in pool.workers().filter(|_| options.workers > WORKERS_THAT_A_SINK_KEEPS_UP_WITH) {
             worker.writers = committer.writers();
         }
         let committer_handle = CommitterHandle::new(committer, options.threaded)?;
