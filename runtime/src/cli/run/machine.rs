@@ -56,6 +56,8 @@ pub fn use_small_pages() {
 
 /// Has the allocator give free memory back to the system sooner than its default of a second, in which a busy pipeline
 /// frees tens of megabytes. With a much shorter delay, the same pages would be faulted in again and again.
+///
+/// A backfill does without this, because each huge page that it took back would have to be zeroed.
 pub fn return_memory_promptly() {
     mi_option_set_default(PURGE_DELAY_OPTION, PURGE_DELAY_MILLIS);
 }
