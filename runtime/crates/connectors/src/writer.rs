@@ -1,4 +1,4 @@
-//! The half of a sink that runs on the workers: it turns rows into the bytes that the sink will send.
+//! The half of a sink that can run on the workers: it turns rows into the bytes that the sink will send.
 //!
 //! Encoding is most of a sink's cost, and needs no connection. The other half, the [`crate::sink::Sink`] itself, only
 //! sends and commits.

@@ -16,6 +16,7 @@ mod piece;
 mod report;
 mod screening;
 mod shadow;
+mod shuffle;
 mod source_watermarks;
 mod stage_io;
 mod trial;

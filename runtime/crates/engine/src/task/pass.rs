@@ -1,7 +1,7 @@
 //! One run of a stage on a worker. Each batch is pushed depth first through the steps, until it reaches a shuffle or a
 //! sink.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use streamhost_connectors::dead_letter::{DeadLetter, Lateness};
@@ -11,13 +11,12 @@ use streamhost_data::time::Timestamp;
 use streamhost_data::{BATCH_BYTES, Batch, Mode, RowKind};
 use streamhost_plan::{NodeId, Plan, PlanNode};
 use streamhost_plugin::Pause;
-use streamhost_state::KeyHash;
-use streamhost_steps::{DeadLetterReason, DivertedRow, EarlyScope, ShuffleBatch, Step, StepContext, StepSpec};
+use streamhost_steps::{DeadLetterReason, DivertedRow, EarlyScope, Step, StepContext, StepSpec};
 
 use super::screening::Screening;
-use super::stage_io::{Addressed, Shuffled, ShuffledRows, SinkBatch, StageOutput};
+use super::stage_io::{Shuffled, ShuffledRows, SinkBatch, StageOutput};
 use super::worker::{StepCounts, StepInstance};
-use super::{PreShuffle, Stride};
+use super::{PreShuffle, Stride, shuffle};
 
 pub struct PassSettings<'a> {
     pub plan: &'a Plan,
@@ -75,7 +74,7 @@ impl Pass<'_> {
     fn receive_raw(&mut self, node: usize, input: usize, batch: Batch) -> Result<(), Pause> {
         // In a cluster a stage hears only from the one before it, so rows that skip a stage are relayed by it.
         if self.settings.plan.nodes[node].stage > self.settings.stage {
-            self.shuffle_raw(node, input, &batch);
+            shuffle::raw(node, input, &batch, self.settings, self.output);
             return Ok(());
         }
         self.call_step(Call { input, ..Call::to(node) }, batch, |step, batch, cx| {
@@ -187,7 +186,7 @@ impl Pass<'_> {
             (_, op) => !op.is_keyed(),
         };
         if !is_processed_here {
-            self.shuffle_raw(node, input, batch);
+            shuffle::raw(node, input, batch, self.settings, self.output);
             return Ok(());
         }
         let call = Call { input, ..Call::to(node) };
@@ -234,20 +233,11 @@ impl Pass<'_> {
             shadow.repeat_call(&rows, draining, |step, cx| method(step, argument, cx));
         }
         for batch in shuffle_batches {
-            shuffle_prepared(node, batch, self.settings, self.output);
+            shuffle::prepared(node, batch, self.settings, self.output);
         }
         record_dead_letters(&self.settings.plan.nodes[node], input, dead_letters, counts, self.output);
         counts.busy += began.elapsed().saturating_sub(downstream_time);
         Ok(())
-    }
-
-    /// Splits a step's unprocessed input among the workers that own its keys.
-    fn shuffle_raw(&mut self, node: usize, input: usize, batch: &Batch) {
-        let hashes = self.settings.plan.nodes[node].op.hashes(input, batch);
-        for (worker, rows) in owners(rows_by_owner(&hashes, self.settings.worker_count)) {
-            let rows = ShuffledRows::Raw { input, batch: batch.gather(&rows) };
-            self.output.shuffled.push(Addressed { worker, shuffled: Shuffled { node, rows } });
-        }
     }
 }
 
@@ -290,43 +280,4 @@ fn late_reason(watermark: Timestamp) -> String {
         Timestamp::MAX => "it came after a drain had closed its window".into(),
         _ => format!("it came when the watermark was already at {watermark}"),
     }
-}
-
-/// Addresses a shuffle batch to the workers that own its keys.
-fn shuffle_prepared(node: usize, shuffled: ShuffleBatch, settings: &PassSettings<'_>, output: &mut StageOutput) {
-    let mut send = |worker: usize, batch: ShuffleBatch| {
-        output.shuffled.push(Addressed { worker, shuffled: Shuffled { node, rows: ShuffledRows::Prepared(batch) } });
-    };
-    if shuffled.batch.is_empty() {
-        return;
-    }
-    if settings.worker_count == 1 {
-        return send(0, shuffled);
-    }
-    let rows_by_owner = rows_by_owner(&shuffled.hashes, settings.worker_count);
-    if settings.plan.nodes[node].op.only_drops_rows() {
-        let origin = settings.worker;
-        let dropped_rows = Mutex::default();
-        output.screenings.push(Arc::new(Screening { node, origin, shuffled, rows_by_owner, dropped_rows }));
-        return;
-    }
-    for (worker, rows) in owners(rows_by_owner) {
-        send(worker, shuffled.gather(&rows));
-    }
-}
-
-/// For each worker, the numbers of the rows whose keys it owns.
-fn rows_by_owner(hashes: &[KeyHash], worker_count: usize) -> Vec<Vec<u32>> {
-    // This leaves a quarter to spare, since keys are not spread quite evenly.
-    let likely_rows = hashes.len() * 5 / (4 * worker_count);
-    let mut by_owner: Vec<_> = (0..worker_count).map(|_| Vec::with_capacity(likely_rows)).collect();
-    for (row, hash) in (0..).zip(hashes) {
-        by_owner[hash.owner(worker_count)].push(row);
-    }
-    by_owner
-}
-
-/// Each worker that owns any rows, with those rows.
-fn owners(rows_by_owner: Vec<Vec<u32>>) -> impl Iterator<Item = (usize, Vec<u32>)> {
-    rows_by_owner.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty())
 }

@@ -18,10 +18,14 @@ pub struct Screening {
     pub shuffled: ShuffleBatch,
     /// For each worker, the numbers of the rows whose keys it owns.
     pub rows_by_owner: Vec<Vec<u32>>,
-    pub dropped_rows: Mutex<Vec<u32>>,
+    dropped_rows: Mutex<Vec<u32>>,
 }
 
 impl Screening {
+    pub fn new(node: usize, origin: usize, shuffled: ShuffleBatch, rows_by_owner: Vec<Vec<u32>>) -> Self {
+        Self { node, origin, shuffled, rows_by_owner, dropped_rows: Mutex::default() }
+    }
+
     pub fn drop_rows(&self, rows: Vec<u32>) {
         lock(&self.dropped_rows).extend(rows);
     }
