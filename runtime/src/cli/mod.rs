@@ -70,6 +70,9 @@ pub fn main() -> ExitCode {
     // With SIGXFSZ ignored, a write past `ulimit -f` fails as on a full disk instead of silently killing the process.
     // SAFETY: ignoring a signal installs no handler.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    // Whatever uses OpenSSL first decides whether it is torn down at exit, and this call decides that it is not.
+    // librdkafka's threads may still be running then, and would corrupt the heap by taking OpenSSL's freed locks.
+    openssl::init();
     let outcome = match command {
         Command::Run(run) => run.run(),
         Command::Check(check) => check.run(),
