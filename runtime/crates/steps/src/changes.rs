@@ -80,41 +80,9 @@ impl Changes {
         }
         self.with_final_column(Batch::new(columns, stamps, kind))
     }
-}
 
-#[inline]
-fn encode_value(batch: &Batch, index: usize, out: &mut Vec<u8>) {
-    row::encode(Value::Integer(batch.stamps[index].time.as_micros()), out);
-    for column in &batch.columns {
-        row::encode(column.get(index), out);
-    }
-}
-
-/// How many times the row with this key has come again.
-fn repeats_of(repeats: &StateTable, hash: KeyHash, key: &[u8]) -> u64 {
-    repeats.get(hash, key).and_then(|count| count.try_into().ok()).map_or(0, u64::from_le_bytes)
-}
-
-fn count_repeat(repeats: &mut StateTable, hash: KeyHash, key: &[u8]) {
-    let count = repeats_of(repeats, hash, key) + 1;
-    repeats.put(hash, key, &count.to_le_bytes());
-}
-
-/// Each entry of a table, as many times as its row has come.
-fn entries_with_repeats(table: &StateTable, repeats: &StateTable) -> Vec<usize> {
-    let copies = |entry: usize| 1 + repeats_of(repeats, table.hash(entry), table.key(entry)) as usize;
-    (0..table.len()).flat_map(|entry| std::iter::repeat_n(entry, copies(entry))).collect()
-}
-
-impl Step for Changes {
-    fn process(&mut self, _input: usize, batch: Batch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        let batch = batch.select(&self.spec.columns);
-        let keys = row::encode_rows(&batch, &self.spec.key);
-        cx.shuffle_batches.push(ShuffleBatch::new(batch, keys));
-        Ok(())
-    }
-
-    fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+    /// Records one batch in the state, and emits those of its rows that are changes.
+    fn record(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
         let ShuffleBatch { batch, keys, hashes, .. } = shuffled;
         let store = &mut cx.state.store;
         if batch.kind == RowKind::Retraction {
@@ -153,6 +121,43 @@ impl Step for Changes {
             cx.send(self.with_final_column(changed));
         }
         Ok(())
+    }
+}
+
+#[inline]
+fn encode_value(batch: &Batch, index: usize, out: &mut Vec<u8>) {
+    row::encode(Value::Integer(batch.stamps[index].time.as_micros()), out);
+    for column in &batch.columns {
+        row::encode(column.get(index), out);
+    }
+}
+
+/// How many times the row with this key has come again.
+fn repeats_of(repeats: &StateTable, hash: KeyHash, key: &[u8]) -> u64 {
+    repeats.get(hash, key).and_then(|count| count.try_into().ok()).map_or(0, u64::from_le_bytes)
+}
+
+fn count_repeat(repeats: &mut StateTable, hash: KeyHash, key: &[u8]) {
+    let count = repeats_of(repeats, hash, key) + 1;
+    repeats.put(hash, key, &count.to_le_bytes());
+}
+
+/// Each entry of a table, as many times as its row has come.
+fn entries_with_repeats(table: &StateTable, repeats: &StateTable) -> Vec<usize> {
+    let copies = |entry: usize| 1 + repeats_of(repeats, table.hash(entry), table.key(entry)) as usize;
+    (0..table.len()).flat_map(|entry| std::iter::repeat_n(entry, copies(entry))).collect()
+}
+
+impl Step for Changes {
+    fn process(&mut self, _input: usize, batch: Batch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        let batch = batch.select(&self.spec.columns);
+        let keys = row::encode_rows(&batch, &self.spec.key);
+        cx.shuffle_batches.push(ShuffleBatch::new(batch, keys));
+        Ok(())
+    }
+
+    fn process_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        batches.into_iter().try_for_each(|shuffled| self.record(shuffled, cx))
     }
 
     fn begin_trigger(&mut self) -> EarlyScope {

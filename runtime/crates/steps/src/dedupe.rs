@@ -66,10 +66,12 @@ impl Step for DedupeSpec {
         Ok(())
     }
 
-    fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        let all_rows = Vec::from_iter(0..shuffled.batch.len() as u32);
-        let duplicates = self.screen(&shuffled, &all_rows, &mut cx.state.store);
-        cx.send(shuffled.batch.without(&duplicates));
+    fn process_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        for shuffled in batches {
+            let all_rows = Vec::from_iter(0..shuffled.batch.len() as u32);
+            let duplicates = self.screen(&shuffled, &all_rows, &mut cx.state.store);
+            cx.send(shuffled.batch.without(&duplicates));
+        }
         Ok(())
     }
 

@@ -53,15 +53,9 @@ pub trait Step: Send {
     /// Processes a batch of the input with this number. A keyed step passes it on as shuffle batches.
     fn process(&mut self, input: usize, batch: Batch, cx: &mut StepContext<'_>) -> Result<(), Pause>;
 
-    /// Processes rows whose keys this worker owns. Only keyed steps get any.
-    fn process_shuffled(&mut self, _shuffled: ShuffleBatch, _cx: &mut StepContext<'_>) -> Result<(), Pause> {
+    /// Processes, in order, the batches of one shuffle, whose keys this worker owns. Only keyed steps get any.
+    fn process_shuffled(&mut self, _batches: Vec<ShuffleBatch>, _cx: &mut StepContext<'_>) -> Result<(), Pause> {
         Ok(())
-    }
-
-    /// Processes all the batches that one shuffle has brought, in order. A step overrides this if it gains from taking
-    /// them together.
-    fn process_all_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        batches.into_iter().try_for_each(|shuffled| self.process_shuffled(shuffled, cx))
     }
 
     /// Does the work of [`Self::process_shuffled`] for the given rows, but only returns those that it would drop. It is

@@ -188,15 +188,17 @@ impl Step for Rule {
         Ok(())
     }
 
-    fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+    fn process_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
         let mut encoded = Vec::new();
-        for row in 0..shuffled.batch.len() {
-            encoded.clear();
-            encode_buffered(&shuffled.batch, row, &mut encoded);
-            if shuffled.batch.kind == RowKind::Final {
-                BUFFERED.push(&mut cx.state.store, Item { bytes: &encoded, shard: shuffled.hashes[row].shard() });
-            } else {
-                self.early_rows.push(encoded.clone());
+        for shuffled in batches {
+            for row in 0..shuffled.batch.len() {
+                encoded.clear();
+                encode_buffered(&shuffled.batch, row, &mut encoded);
+                if shuffled.batch.kind == RowKind::Final {
+                    BUFFERED.push(&mut cx.state.store, Item { bytes: &encoded, shard: shuffled.hashes[row].shard() });
+                } else {
+                    self.early_rows.push(encoded.clone());
+                }
             }
         }
         Ok(())

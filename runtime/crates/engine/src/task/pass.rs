@@ -65,7 +65,7 @@ impl Pass<'_> {
             let is_more = |next: &Shuffled| next.node == node && matches!(next.rows, ShuffledRows::Prepared(_));
             if !prepared.is_empty() && !shuffled.peek().is_some_and(is_more) {
                 let batches = std::mem::take(&mut prepared);
-                self.call_step(Call::to(node), batches, |step, batches, cx| step.process_all_shuffled(batches, cx))?;
+                self.call_step(Call::to(node), batches, |step, batches, cx| step.process_shuffled(batches, cx))?;
             }
         }
         Ok(())
@@ -79,7 +79,7 @@ impl Pass<'_> {
         }
         self.call_step(Call { input, ..Call::to(node) }, batch, |step, batch, cx| {
             step.process(input, batch, cx)?;
-            step.process_all_shuffled(std::mem::take(&mut cx.shuffle_batches), cx)
+            step.process_shuffled(std::mem::take(&mut cx.shuffle_batches), cx)
         })
     }
 

@@ -48,9 +48,7 @@ fn run_step(node: &PlanNode, rows: &[Batch], store: Store) -> Result<TrialOutcom
         outcome.rows += batch.len() - first;
         step.process(0, batch.filter(|row| row >= first), cx)?;
     }
-    for batch in std::mem::take(&mut cx.shuffle_batches) {
-        step.process_shuffled(batch, cx)?;
-    }
+    step.process_shuffled(std::mem::take(&mut cx.shuffle_batches), cx)?;
     // Emitting early results calls the plugin on every state and every buffered row.
     step.emit_early_results(EarlyScope::All, cx)?;
     for DivertedRow { reason, .. } in std::mem::take(&mut cx.dead_letters) {

@@ -191,11 +191,13 @@ impl Step for Join {
         Ok(())
     }
 
-    fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        if shuffled.batch.kind == RowKind::Final {
-            self.enqueue(&shuffled, &mut cx.state.store);
-        } else {
-            self.early_rows.push(shuffled);
+    fn process_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        for shuffled in batches {
+            if shuffled.batch.kind == RowKind::Final {
+                self.enqueue(&shuffled, &mut cx.state.store);
+            } else {
+                self.early_rows.push(shuffled);
+            }
         }
         Ok(())
     }

@@ -203,11 +203,7 @@ impl Step for FixedWindows {
         )
     }
 
-    fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        self.process_all_shuffled(vec![shuffled], cx)
-    }
-
-    fn process_all_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+    fn process_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
         merge::into_panes(&batches, &mut self.instance, &mut cx.state.store)
     }
 

@@ -75,15 +75,11 @@ impl<W: CopyKeys> Step for Incremental<W> {
         self.windows.process(input, batch, cx)
     }
 
-    fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        self.process_all_shuffled(vec![shuffled], cx)
-    }
-
-    fn process_all_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+    fn process_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
         for shuffled in &batches {
             self.track(shuffled, &cx.state.store);
         }
-        self.windows.process_all_shuffled(batches, cx)
+        self.windows.process_shuffled(batches, cx)
     }
 
     fn advance(&mut self, watermark: Timestamp, cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {

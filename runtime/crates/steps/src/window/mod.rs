@@ -1,8 +1,8 @@
 //! Aggregates rows by window and key, with a plugin.
 //!
 //! Each worker first pre-aggregates its rows ([`partials`]), so that a batch sends only one state for each pane and key
-//! through the shuffle. The key's owner merges that state into the one that it holds ([`merge`]). When a window closes, the plugin
-//! turns its states into a result row ([`finisher`]).
+//! through the shuffle. The key's owner merges that state into the one that it holds ([`merge`]). When a window closes,
+//! the plugin turns its states into a result row ([`finisher`]).
 
 mod finisher;
 mod fixed;

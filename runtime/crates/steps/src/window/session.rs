@@ -105,6 +105,34 @@ impl SessionWindows {
     pub fn new(spec: WindowSpec, gap: Duration) -> Self {
         Self { expected_groups: 0, instance: Instance::new(spec.plugin.clone()), spec, gap }
     }
+
+    /// Merges one batch's partial states into the sessions of their keys.
+    fn merge_batch(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        let ShuffleBatch { batch, keys, hashes, .. } = &shuffled;
+        let store = &mut cx.state.store;
+        let mut rows: Vec<usize> = (0..batch.len()).collect();
+        rows.sort_unstable_by_key(|&row| (hashes[row], keys.get(row)));
+        let mut pending = PendingSessions::default();
+        for same_key in rows.chunk_by(|&a, &b| keys.get(a) == keys.get(b)) {
+            let key_row = same_key[0];
+            let list = list_of(&shuffled, key_row);
+            let new = same_key.iter().map(|&row| {
+                let time = batch.stamps[row].time;
+                Session { bounds: time..time + self.gap, state: partials::state(&shuffled, row) }
+            });
+            let pages = list.pages_near(store, new.clone().map(|session| session.bounds));
+            let mut parts: Vec<_> = list.read(store, &pages).chain(new).collect();
+            parts.sort_by_key(|part| part.bounds.start);
+            for part in parts {
+                pending.add(key_row, part);
+            }
+            pending.pages.push(pages);
+            if pending.states.data.len() >= MAX_CALL_BYTES {
+                std::mem::take(&mut pending).flush(&mut self.instance, &shuffled, store)?;
+            }
+        }
+        pending.flush(&mut self.instance, &shuffled, store)
+    }
 }
 
 impl CopyKeys for SessionWindows {
@@ -131,31 +159,8 @@ impl Step for SessionWindows {
         )
     }
 
-    fn process_shuffled(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        let ShuffleBatch { batch, keys, hashes, .. } = &shuffled;
-        let store = &mut cx.state.store;
-        let mut rows: Vec<usize> = (0..batch.len()).collect();
-        rows.sort_unstable_by_key(|&row| (hashes[row], keys.get(row)));
-        let mut pending = PendingSessions::default();
-        for same_key in rows.chunk_by(|&a, &b| keys.get(a) == keys.get(b)) {
-            let key_row = same_key[0];
-            let list = list_of(&shuffled, key_row);
-            let new = same_key.iter().map(|&row| {
-                let time = batch.stamps[row].time;
-                Session { bounds: time..time + self.gap, state: partials::state(&shuffled, row) }
-            });
-            let pages = list.pages_near(store, new.clone().map(|session| session.bounds));
-            let mut parts: Vec<_> = list.read(store, &pages).chain(new).collect();
-            parts.sort_by_key(|part| part.bounds.start);
-            for part in parts {
-                pending.add(key_row, part);
-            }
-            pending.pages.push(pages);
-            if pending.states.data.len() >= MAX_CALL_BYTES {
-                std::mem::take(&mut pending).flush(&mut self.instance, &shuffled, store)?;
-            }
-        }
-        pending.flush(&mut self.instance, &shuffled, store)
+    fn process_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        batches.into_iter().try_for_each(|shuffled| self.merge_batch(shuffled, cx))
     }
 
     fn advance(&mut self, watermark: Timestamp, cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {
