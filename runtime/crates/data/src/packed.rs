@@ -66,13 +66,6 @@ impl Packed {
         one.len() == other.len() && short::starts_same(&self.data[one.start..], &self.data[other.start..], one.len())
     }
 
-    /// Appends the bytes of an item to `out`.
-    #[inline(always)]
-    pub fn append_item(&self, index: usize, out: &mut Vec<u8>) {
-        let place = self.item_range(index);
-        short::append(out, &self.data[place.start..], place.len());
-    }
-
     #[inline(always)]
     pub fn push(&mut self, item: &[u8]) {
         short::extend(&mut self.data, item);
