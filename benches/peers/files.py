@@ -69,8 +69,10 @@ def calls_in_files(bench: Bench) -> Iterator[Calls]:
 
 
 def compare(bench: Bench, part: str, case: str, expected: rows.Expected, commands: Mapping[str, Command]) -> None:
-    # DuckDB is not charged for starting Python and importing it.
-    overheads = {DUCKDB: harness.median_cost([harness.measure(duckdb_sf.START_UP) for _ in range(5)])}
+    overheads: dict[str, Cost] = {}
+    if DUCKDB in commands:
+        # DuckDB is not charged for starting Python and importing it.
+        overheads[DUCKDB] = harness.median_cost([harness.measure(duckdb_sf.START_UP) for _ in range(5)])
     trials = {name: partial(run, each, expected, overheads.get(name, Cost(0, 0, 0))) for name, each in commands.items()}
     bench.results.run_interleaved(part, case, trials, trials)
 

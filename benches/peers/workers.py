@@ -10,7 +10,7 @@ from typing import NamedTuple
 from harness import Command
 from peers import files
 from peers.bench import Bench
-from peers.engines import Streamhost
+from peers.engines import STREAMHOST, Streamhost
 from peers.inputs import Backlog
 from peers.jobs import Job
 from peers.results import Metrics, Trial, note
@@ -55,6 +55,8 @@ def two_runs_on_halves(bench: Bench, calls: files.Calls) -> Command:
 
 
 def measure(bench: Bench, jobs: Iterable[Job], records: int) -> None:
+    if STREAMHOST not in bench.selected_engines:
+        return
     compared = variants(bench)
 
     def trials(backlog: Backlog) -> dict[str, Trial]:
