@@ -5,15 +5,23 @@ use std::ops::Range;
 use super::CsvColumns;
 use super::syntax::{self, CsvCell};
 use crate::decode::cell::{Cell, Token, TokenKind};
-use crate::decode::{Block, DecodeSpec};
+use crate::decode::wide::with_widest;
+use crate::decode::{BLOCK_RECORDS, Block, DecodeSpec, Record, RecordMask};
 
 #[derive(Default)]
 pub struct CsvReader {
     /// For each field that has a path, the index of its column, if the records have a column of that name.
     field_columns: Vec<Option<usize>>,
-    /// Where each cell of a plain record starts, up to the one after the last cell that is needed.
-    starts: Vec<usize>,
+    /// For each of a block's plain records, where each cell starts, up to the one after the last cell that is needed.
+    starts: Vec<u32>,
+    starts_per_record: usize,
     cells: Vec<CsvCell>,
+}
+
+/// The range of a cell of a plain record.
+#[inline(always)]
+fn cell_range(starts: &[u32], column: usize) -> Range<usize> {
+    starts[column] as usize..starts[column + 1].wrapping_sub(1) as usize
 }
 
 impl CsvReader {
@@ -23,37 +31,52 @@ impl CsvReader {
         self.field_columns = names.map(|name| columns.position(&name)).collect();
         // The second cell shows whether a record may be a header.
         let last_needed = self.field_columns.iter().flatten().fold(1, |last, column| last.max(*column));
-        self.starts.resize((last_needed + 1).min(columns.names.len()) + 1, 0);
+        self.starts_per_record = (last_needed + 1).min(columns.names.len()) + 1;
+        self.starts.resize(BLOCK_RECORDS * self.starts_per_record, 0);
     }
 
-    /// Finds the cells of the record at this range of `data`.
-    #[inline(always)]
-    pub fn read(
+    /// Finds the cells of those of a block's records that are plain, and returns which records those are. Each gets the
+    /// row of the block that has its index.
+    pub fn read_together(
         &mut self,
         data: &[u8],
-        record: Range<usize>,
+        records: &[Record],
         columns: &CsvColumns,
         block: &mut Block,
-    ) -> Result<(), String> {
-        if !syntax::split_plain(data, record.clone(), columns.delimiter, columns.names.len(), &mut self.starts) {
-            return self.read_any(data, record, columns, block);
+    ) -> RecordMask {
+        let mut plain = RecordMask::default();
+        let starts_of_records = self.starts.chunks_exact_mut(self.starts_per_record);
+        let delimiter = columns.delimiter;
+        let cells = columns.names.len();
+        with_widest!(|simd| {
+            for (row, (record, starts)) in records.iter().zip(starts_of_records).enumerate() {
+                let Range { start, end } = record.value.clone().unwrap_or_default();
+                plain.set(row, syntax::split_plain(simd, data, start as usize..end as usize, delimiter, cells, starts));
+            }
+        });
+        let starts_of_records = self.starts.chunks_exact(self.starts_per_record).take(records.len());
+        if let Some(second_name) = columns.names.get(1) {
+            for (row, starts) in starts_of_records.clone().enumerate() {
+                if plain.contains(row) && is_name(&data[cell_range(starts, 1)], second_name) {
+                    plain.set(row, false);
+                }
+            }
         }
-        let starts = self.starts.as_slice();
-        let range_of = |column: usize| starts[column]..starts[column + 1] - 1;
-        let may_be_header = |name: &String| data[range_of(1)].trim_ascii().eq_ignore_ascii_case(name.as_bytes());
-        if columns.names.get(1).is_some_and(may_be_header) {
-            return self.read_any(data, record, columns, block);
+        for (cells, column) in block.columns.iter_mut().zip(&self.field_columns) {
+            let Some(column) = *column else {
+                cells.fill(Cell::Missing);
+                continue;
+            };
+            for (cell, starts) in cells.iter_mut().zip(starts_of_records.clone()) {
+                *cell = Cell::InPlace(Token::new(TokenKind::BareCsv, cell_range(starts, column)));
+            }
         }
-        for (cell, column) in block.cells().zip(&self.field_columns) {
-            *cell =
-                column.map_or(Cell::Missing, |column| Cell::InPlace(Token::new(TokenKind::BareCsv, range_of(column))));
-        }
-        Ok(())
+        plain
     }
 
-    /// Reads a record that may have quotes, may not be ASCII, or may be malformed.
-    #[inline(never)]
-    fn read_any(
+    /// Finds the cells of the record at this range of `data`, which may have quotes, may not be ASCII, or may be
+    /// malformed.
+    pub fn read(
         &mut self,
         data: &[u8],
         record: Range<usize>,
@@ -66,4 +89,9 @@ impl CsvReader {
         }
         Ok(())
     }
+}
+
+#[inline(always)]
+fn is_name(cell: &[u8], name: &str) -> bool {
+    cell.trim_ascii().eq_ignore_ascii_case(name.as_bytes())
 }

@@ -10,6 +10,7 @@ use streamhost_common::text::excerpt;
 
 use crate::decode::cell::{Token, TokenKind};
 use crate::decode::simd::{Block, WIDTH};
+use crate::decode::wide::{Simd, WIDE};
 
 /// A cell's byte range in its record, without the quotes if it has any.
 #[derive(Clone, Debug)]
@@ -56,31 +57,30 @@ pub fn unescape<'a>(mut text: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
 /// The delimiters of a whole window are gathered first. The first cells mostly lie in one window, and then the loop over
 /// them runs the same number of times for each record, which the processor can predict.
 #[inline(always)]
-pub fn split_plain(data: &[u8], record: Range<usize>, delimiter: u8, cells: usize, starts: &mut [usize]) -> bool {
-    const HALF: usize = 2 * WIDTH;
-    const WINDOW: usize = 2 * HALF;
+pub fn split_plain(
+    simd: impl Simd,
+    data: &[u8],
+    record: Range<usize>,
+    delimiter: u8,
+    cells: usize,
+    starts: &mut [u32],
+) -> bool {
+    const WINDOW: usize = 2 * WIDE;
 
     let Some(padded) = data.get(record.start..record.end + WINDOW) else { return false };
     let Some((first, mut unfilled)) = starts.split_first_mut() else { return false };
-    *first = record.start;
+    *first = record.start as u32;
     let mut found_cells = 1;
     let mut at = 0;
     while at < record.len() {
         let Some(window) = padded[at..].first_chunk::<WINDOW>() else { return false };
-        let (blocks, _) = window.as_chunks::<WIDTH>();
-        let mut delimiters = 0;
-        let mut stops = 0;
-        let mut scan = |index: usize| {
-            let block = Block::load(&blocks[index]);
-            delimiters |= u64::from(block.find(delimiter)) << (index * WIDTH);
-            stops |= u64::from(block.string_stops()) << (index * WIDTH);
-        };
-        scan(0);
-        scan(1);
+        let (halves, _) = window.as_chunks::<WIDE>();
+        let mut delimiters = u64::from(simd.equal_mask(&halves[0], &[delimiter; WIDE]));
+        let mut stops = u64::from(simd.string_stops(&halves[0]));
         let rest = record.len() - at;
-        if rest > HALF {
-            scan(2);
-            scan(3);
+        if rest > WIDE {
+            delimiters |= u64::from(simd.equal_mask(&halves[1], &[delimiter; WIDE])) << WIDE;
+            stops |= u64::from(simd.string_stops(&halves[1])) << WIDE;
         }
         let in_record = u64::MAX >> WINDOW.saturating_sub(rest);
         if stops & !delimiters & in_record != 0 {
@@ -91,13 +91,13 @@ pub fn split_plain(data: &[u8], record: Range<usize>, delimiter: u8, cells: usiz
         while delimiters != 0
             && let Some(start) = unfilled.split_off_first_mut()
         {
-            *start = record.start + at + delimiters.trailing_zeros() as usize + 1;
+            *start = (record.start + at + 1) as u32 + delimiters.trailing_zeros();
             delimiters &= delimiters - 1;
         }
         at += WINDOW;
     }
     if let [after_last] = unfilled {
-        *after_last = record.end + 1;
+        *after_last = record.end as u32 + 1;
     }
     found_cells == cells && !record.is_empty()
 }
@@ -213,10 +213,14 @@ mod tests {
             let outcome = split_cell_by_cell(record, delimiter, &mut cells);
             let expected_cells = cells.len().max(1) + usize::from(random.u8(..8) == 0);
             let mut starts = vec![0; random.usize(2..=expected_cells + 1)];
-            if split_plain(&data, 3..3 + length, delimiter, expected_cells, &mut starts) {
+            if split_plain(crate::decode::wide::Baseline, &data, 3..3 + length, delimiter, expected_cells, &mut starts)
+            {
                 assert!(outcome.is_ok() && record.is_ascii() && cells.len() == expected_cells);
                 for (cell, bounds) in cells.iter().zip(starts.windows(2)) {
-                    assert_eq!((cell.is_quoted, cell.range.clone()), (false, bounds[0] - 3..bounds[1] - 4));
+                    assert_eq!(
+                        (cell.is_quoted, cell.range.clone()),
+                        (false, bounds[0] as usize - 3..bounds[1] as usize - 4)
+                    );
                 }
                 compared += 1;
             }

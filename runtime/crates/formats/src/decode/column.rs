@@ -50,8 +50,9 @@ fn take_usual(converter: &mut Converter, cells: &[Cell], data: &[u8], values: &m
         (Type::Integer, Values::Integers(integers)) => extend_while(integers, cells, |cell| match cell {
             Cell::Integer(integer) => Some(integer),
             _ => {
-                let range = plain_token(cell, data)?.range();
-                number::short_integer(&data[range.start..], range.len()).or_else(|| number::integer(&data[range]).ok())
+                let range = bare_token(cell)?.range();
+                let short = number::short_integer(data.get(range.start..)?, range.len());
+                short.or_else(|| number::integer(&data[plain_token(cell, data)?.range()]).ok())
             }
         }),
         (Type::Float, Values::Floats(floats)) => extend_while(floats, cells, |cell| match cell {
@@ -61,8 +62,8 @@ fn take_usual(converter: &mut Converter, cells: &[Cell], data: &[u8], values: &m
         (Type::Boolean, Values::Booleans(booleans)) => extend_while(booleans, cells, |cell| match cell {
             Cell::Boolean(boolean) => Some(boolean),
             _ => {
-                let range = plain_token(cell, data)?.range();
-                number::true_or_false(&data[range.start..], range.len())
+                let range = bare_token(cell)?.range();
+                number::true_or_false(data.get(range.start..)?, range.len())
             }
         }),
         (Type::Time, Values::Integers(times)) if !converter.times.has_pattern() => {
@@ -79,7 +80,9 @@ fn take_usual(converter: &mut Converter, cells: &[Cell], data: &[u8], values: &m
 }
 
 /// Appends the value of each cell until `value_of` gives none, and returns how many it appended.
-#[inline(always)]
+///
+/// Each type's loop is a function of its own, because a small function keeps more of its values in registers.
+#[inline(never)]
 fn extend_while<T>(values: &mut Vec<T>, cells: &[Cell], mut value_of: impl FnMut(Cell) -> Option<T>) -> usize {
     for (index, cell) in cells.iter().enumerate() {
         match value_of(*cell) {
@@ -90,12 +93,18 @@ fn extend_while<T>(values: &mut Vec<T>, cells: &[Cell], mut value_of: impl FnMut
     cells.len()
 }
 
-/// The cell's token, if that lies in `data`, is not empty, and needs neither unescaping nor trimming.
+/// The cell's token, if that lies in the chunk's data and needs no unescaping.
 #[inline(always)]
-fn plain_token(cell: Cell, data: &[u8]) -> Option<Token> {
+fn bare_token(cell: Cell) -> Option<Token> {
     use TokenKind::{BareCsv, JsonBoolean, JsonNumber, String};
     let Cell::InPlace(token) = cell else { return None };
-    let text = &data[token.range()];
-    let is_plain = matches!(token.kind, BareCsv | String | JsonNumber | JsonBoolean);
-    (is_plain && *text.first()? > b' ' && *text.last()? > b' ').then_some(token)
+    matches!(token.kind, BareCsv | String | JsonNumber | JsonBoolean).then_some(token)
+}
+
+/// Like [`bare_token`], for a token that is also not empty, and needs no trimming.
+#[inline(always)]
+fn plain_token(cell: Cell, data: &[u8]) -> Option<Token> {
+    let token = bare_token(cell)?;
+    let text = data.get(token.range())?;
+    (*text.first()? > b' ' && *text.last()? > b' ').then_some(token)
 }

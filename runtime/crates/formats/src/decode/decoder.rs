@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use streamhost_data::{Column, ColumnBuilder};
 
-use super::cell::Cell;
+use super::block::{BLOCK_RECORDS, Block, RecordMask};
 use super::column::{self, Buffers};
 use super::convert::Converter;
 use super::{Chunk, DecodeSpec, FieldLocation, Format, envelope};
@@ -15,9 +15,7 @@ use crate::csv::CsvReader;
 use crate::json::JsonReader;
 use crate::record_schema::SchemaReader;
 
-/// A block's records are still in the processor's cache when their cells are converted.
-const BLOCK_RECORDS: usize = 128;
-/// A block also ends once its records have been rewritten to this much text.
+/// A block is converted early once its records have been rewritten to this much text.
 const BLOCK_SCRATCH_BYTES: usize = 1 << 20;
 
 /// The rows of one chunk, and the records that gave no row.
@@ -44,24 +42,6 @@ pub struct Decoder {
     csv: CsvReader,
     binary: SchemaReader,
     block: Block,
-}
-
-/// The cells of the records that have been read, but not converted.
-pub struct Block {
-    /// A column of [`BLOCK_RECORDS`] cells for each field that has a path.
-    columns: Vec<[Cell; BLOCK_RECORDS]>,
-    records: usize,
-    /// The text of the cells that do not lie in the chunk.
-    pub scratch: Vec<u8>,
-}
-
-impl Block {
-    /// The cells of the record that is being read: one for each field that has a path, in the spec's order.
-    #[inline(always)]
-    pub fn cells(&mut self) -> impl Iterator<Item = &mut Cell> {
-        let row = self.records % BLOCK_RECORDS;
-        self.columns.iter_mut().map(move |column| &mut column[row])
-    }
 }
 
 /// The columns of one chunk, while they are built.
@@ -92,7 +72,7 @@ impl Decoder {
     pub fn new(spec: Arc<DecodeSpec>) -> Self {
         let has_path = |field: &usize| matches!(spec.fields[*field].location, FieldLocation::Path(_));
         let (path_fields, envelope_fields): (Vec<_>, _) = (0..spec.fields.len()).partition(has_path);
-        let columns = vec![[Cell::Missing; BLOCK_RECORDS]; path_fields.len()];
+        let block = Block::new(path_fields.len());
         Self {
             converters: spec.fields.iter().map(|field| Converter::new(field, &spec.zone)).collect(),
             path_fields,
@@ -100,7 +80,7 @@ impl Decoder {
             json: JsonReader::new(&spec),
             csv: CsvReader::default(),
             binary: SchemaReader::new(&spec),
-            block: Block { columns, records: 0, scratch: Vec::new() },
+            block,
             spec,
         }
     }
@@ -117,10 +97,35 @@ impl Decoder {
         if let Format::Csv(layout) = &chunk.layout.format {
             self.csv.bind(&self.spec, layout);
         }
+        for first in part.clone().step_by(BLOCK_RECORDS) {
+            self.decode_block(chunk, first..part.end.min(first + BLOCK_RECORDS), &mut rows, &mut decoded);
+        }
+        self.read_envelope_fields(chunk, &decoded.records, &mut rows);
+        rows.finish(decoded)
+    }
+
+    /// Decodes the fields that have a path, in the records with these indexes.
+    fn decode_block(&mut self, chunk: &Chunk, indexes: Range<usize>, rows: &mut Rows, decoded: &mut Decoded) {
         let data = &*chunk.data;
+        let records = &chunk.records[indexes.clone()];
         let parses_value = !self.path_fields.is_empty();
-        for (index, record) in part.clone().zip(&chunk.records[part]) {
+        let is_text = parses_value && chunk.schemas.is_none() && chunk.layout.encoding.is_none();
+        let read_together = match &chunk.layout.format {
+            Format::Json if is_text => self.json.read_together(data, records, &mut self.block),
+            Format::Csv(columns) if is_text => self.csv.read_together(data, records, columns, &mut self.block),
+            _ => RecordMask::default(),
+        };
+        if read_together.count() == records.len() {
+            decoded.records.extend(indexes.start as u32..indexes.end as u32);
+            self.block.records = records.len();
+            return self.convert_block(data, rows);
+        }
+        for (row, (index, record)) in indexes.zip(records).enumerate() {
             let outcome = match &record.value {
+                _ if read_together.contains(row) => {
+                    self.block.move_up(row);
+                    Ok(())
+                }
                 _ if !parses_value => chunk.translated(index).transpose().map(drop),
                 Some(value) => self.read_value(chunk, data, value.start as usize..value.end as usize),
                 None => {
@@ -135,13 +140,11 @@ impl Decoder {
                 }
                 Err(reason) => decoded.rejected.push((index as u32, reason)),
             }
-            if self.block.records == BLOCK_RECORDS || self.block.scratch.len() >= BLOCK_SCRATCH_BYTES {
-                self.convert_block(data, &mut rows);
+            if self.block.scratch.len() >= BLOCK_SCRATCH_BYTES {
+                self.convert_block(data, rows);
             }
         }
-        self.convert_block(data, &mut rows);
-        self.read_envelope_fields(chunk, &decoded.records, &mut rows);
-        rows.finish(decoded)
+        self.convert_block(data, rows);
     }
 
     /// Finds the cells of the value at this range of the chunk's data.

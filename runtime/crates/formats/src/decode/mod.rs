@@ -5,6 +5,7 @@
 //! reads the fields outside the value, such as the key.
 
 mod absent_field;
+mod block;
 pub mod cell;
 mod chunk;
 mod column;
@@ -19,12 +20,14 @@ mod spec;
 #[cfg(test)]
 mod tests;
 mod time;
+pub mod wide;
 pub mod wire;
 
 pub use self::absent_field::absent_field;
+pub use self::block::{BLOCK_RECORDS, Block, RecordMask};
 pub use self::chunk::{Chunk, ChunkData, Envelope, Record};
 pub use self::convert::Converter;
-pub use self::decoder::{Block, Decoded, Decoder};
+pub use self::decoder::{Decoded, Decoder};
 pub use self::layout::{NOT_UTF8_HELP, RecordLayout, names_in};
 pub(crate) use self::spec::ColumnAlias;
 pub use self::spec::{DecodeSpec, FieldLocation, FieldSpec, Format};

@@ -44,11 +44,13 @@ pub fn short_integer(bytes: &[u8], length: usize) -> Option<i64> {
 /// at least 8 bytes for that.
 #[inline(always)]
 pub fn true_or_false(bytes: &[u8], length: usize) -> Option<bool> {
-    let lower_case = u64::from_le_bytes(*bytes.first_chunk()?) | u64::from_le_bytes([0x20; 8]);
-    let with_length = lower_case & (u64::MAX >> (64 - 8 * length.clamp(1, 7))) | (length.min(0xff) as u64) << 56;
-    let is_true = with_length == u64::from_le_bytes(*b"true\0\0\0\x04");
-    let is_false = with_length == u64::from_le_bytes(*b"false\0\0\x05");
-    (u8::from(is_true) + u8::from(is_false) == 1).then_some(is_true)
+    const TRUE: u64 = u64::from_le_bytes(*b"\0\0\0\0true");
+    const FALSE: u64 = u64::from_le_bytes(*b"\0\0\0false");
+
+    let lower_case =
+        u64::from_le_bytes(*bytes.first_chunk().filter(|_| (4..=5).contains(&length))?) | u64::from_le_bytes([0x20; 8]);
+    let is_true = length == 4;
+    (lower_case << (8 * (8 - length)) == std::hint::select_unpredictable(is_true, TRUE, FALSE)).then_some(is_true)
 }
 
 #[inline]

@@ -4,13 +4,14 @@
 //! no parsing: they are as valid as that prefix was, and they name the same member.
 
 use super::walk::NameMatch;
-use crate::decode::simd::{Block, WIDTH};
+use crate::decode::wide::{Baseline, Simd, WIDE};
 
 /// A longer prefix is parsed every time.
-pub const MAX_BYTES: usize = 4 * WIDTH;
+pub const MAX_BYTES: usize = 2 * WIDE;
 
+#[derive(Clone, Copy)]
 pub struct MemberPrefix {
-    blocks: [[u8; WIDTH]; 4],
+    blocks: [[u8; WIDE]; 2],
     /// A mask of the bytes of `blocks` that belong to the prefix.
     used: u64,
     pub length: usize,
@@ -20,7 +21,7 @@ pub struct MemberPrefix {
 
 impl MemberPrefix {
     pub fn new(bytes: &[u8], node: Option<NameMatch>) -> Self {
-        let mut prefix = Self { blocks: [[0; WIDTH]; 4], used: 0, length: bytes.len(), node };
+        let mut prefix = Self { blocks: [[0; WIDE]; 2], used: 0, length: bytes.len(), node };
         if (1..=MAX_BYTES).contains(&bytes.len()) {
             prefix.blocks.as_flattened_mut()[..bytes.len()].copy_from_slice(bytes);
             prefix.used = u64::MAX >> (MAX_BYTES - bytes.len());
@@ -31,20 +32,24 @@ impl MemberPrefix {
     /// Whether the bytes at `at` start with this prefix.
     #[inline(always)]
     pub fn matches_at(&self, bytes: &[u8], at: usize) -> bool {
-        let Some(found) = bytes.get(at..at + MAX_BYTES) else {
-            // Too few bytes are left to load whole blocks.
-            let prefix = self.blocks.as_flattened().get(..self.length);
-            return prefix.is_some() && prefix == bytes.get(at..at + self.length);
-        };
-        let (found, _) = found.as_chunks();
-        let compare = |block: usize| u64::from(Block::load(&found[block]).equal_mask(Block::load(&self.blocks[block])));
-        let mut equal_bytes = compare(0) | (compare(1) << WIDTH);
-        if self.length > 2 * WIDTH {
-            if self.length > MAX_BYTES {
-                return false;
+        match bytes.get(at..at + MAX_BYTES).and_then(<[u8]>::first_chunk) {
+            Some(window) => self.starts(window, Baseline),
+            None => {
+                let prefix = self.blocks.as_flattened().get(..self.length);
+                prefix.is_some() && prefix == bytes.get(at..at + self.length)
             }
-            equal_bytes |= (compare(2) << (2 * WIDTH)) | (compare(3) << (3 * WIDTH));
         }
-        self.used & !equal_bytes == 0
+    }
+
+    /// Whether the window starts with this prefix.
+    #[inline(always)]
+    pub fn starts(&self, window: &[u8; MAX_BYTES], simd: impl Simd) -> bool {
+        let (found, _) = window.as_chunks();
+        let first_half = simd.equal_mask(&found[0], &self.blocks[0]);
+        if self.length <= WIDE {
+            return self.used as u32 & !first_half == 0;
+        }
+        let equal_bytes = u64::from(first_half) | u64::from(simd.equal_mask(&found[1], &self.blocks[1])) << WIDE;
+        self.length <= MAX_BYTES && self.used & !equal_bytes == 0
     }
 }

@@ -2,6 +2,7 @@
 
 mod member_prefix;
 mod reader;
+mod shape;
 mod strings;
 mod syntax;
 #[cfg(test)]

@@ -8,24 +8,61 @@ use serde_json::Value;
 use streamhost_common::text::excerpt;
 
 use super::member_prefix;
+use super::shape::Shape;
 use super::syntax::{self, Expected, SyntaxError, ValueKind};
 use super::walk::PathWalker;
 use crate::decode::cell::{Cell, Token, TokenKind};
-use crate::decode::{Block, DecodeSpec, NOT_UTF8_HELP};
+use crate::decode::{Block, DecodeSpec, NOT_UTF8_HELP, Record, RecordMask};
 
 const NOT_JSON_BEHIND_PREFIX: &str = "expected a JSON object behind a schema registry's prefix; \
     for Avro or Protobuf, give the source that `format`, and give `kafka.schema_registry`";
+
+/// Fewer records are not worth reading together.
+const MIN_RECORDS_TOGETHER: usize = 8;
+/// After a shape has failed, this many blocks are read record by record. Records of many shapes then waste little time.
+const BLOCKS_BETWEEN_SHAPES: usize = 16;
 
 pub struct JsonReader {
     walker: PathWalker,
     /// The walker's node for each field that has a path.
     field_nodes: Vec<usize>,
+    /// The shape that most records have had lately.
+    shape: Option<Shape>,
+    blocks_until_next_shape: usize,
 }
 
 impl JsonReader {
     pub fn new(spec: &DecodeSpec) -> Self {
         let (walker, field_nodes) = PathWalker::of_fields(spec);
-        Self { walker, field_nodes }
+        Self { walker, field_nodes, shape: None, blocks_until_next_shape: 0 }
+    }
+
+    /// Finds the cells of those of a block's records that have the usual shape, and returns which records those are.
+    /// Each gets the row of the block that has its index.
+    pub fn read_together(&mut self, data: &[u8], records: &[Record], block: &mut Block) -> RecordMask {
+        if records.len() < MIN_RECORDS_TOGETHER {
+            return RecordMask::default();
+        }
+        if self.blocks_until_next_shape > 0 {
+            self.blocks_until_next_shape -= 1;
+            return RecordMask::default();
+        }
+        let json_of = |record: &Record| {
+            let Range { start, end } = record.value.clone().unwrap_or_default();
+            end - without_prefix(&data[start as usize..end as usize]).len() as u32..end
+        };
+        let values: Vec<_> = records.iter().map(json_of).collect();
+        if self.shape.is_none() {
+            let first = &data[values[0].start as usize..values[0].end as usize];
+            self.shape = Shape::of(first, &self.walker, &self.field_nodes);
+        }
+        let fitting =
+            self.shape.as_ref().map(|shape| shape.read(data, &values, &mut block.columns)).unwrap_or_default();
+        if fitting.count() < records.len() / 2 {
+            self.shape = None;
+            self.blocks_until_next_shape = BLOCKS_BETWEEN_SHAPES;
+        }
+        fitting
     }
 
     /// Finds the cells of the value at this range of `data`.
@@ -53,7 +90,7 @@ impl JsonReader {
 }
 
 #[inline(always)]
-fn cell_of(kind: ValueKind, range: Range<usize>) -> Cell {
+pub(super) fn cell_of(kind: ValueKind, range: Range<usize>) -> Cell {
     let inside_quotes = range.start + 1..range.end - 1;
     Cell::InPlace(match kind {
         ValueKind::String => Token::new(TokenKind::String, inside_quotes),

@@ -1,13 +1,21 @@
 //! JSON strings: checking and unescaping them, and removing the whitespace outside them.
 
 use super::syntax::{Expected, SyntaxError, ValueKind, skip_whitespace};
-use crate::decode::simd::{Block, WIDTH};
+use crate::decode::wide::{Baseline, Simd, WIDE};
 
 /// Checks the string whose opening quote is at `open`, and returns the index after its closing quote.
 #[inline(always)]
 pub fn string(bytes: &[u8], open: usize) -> Result<(usize, ValueKind), SyntaxError> {
     let at = next_stop(bytes, open + 1);
     if bytes.get(at) == Some(&b'"') { Ok((at + 1, ValueKind::String)) } else { rest_of_string(bytes, at) }
+}
+
+/// The length, quotes included, of the string that the bytes start with, if it is short and ASCII, and has no escapes.
+#[inline(always)]
+pub fn short_plain_string(bytes: &[u8], simd: impl Simd) -> Option<usize> {
+    let text = bytes.strip_prefix(b"\"")?.first_chunk::<{ WIDE + 1 }>()?;
+    let length = simd.string_stops(text.first_chunk()?).trailing_zeros() as usize;
+    (text[length] == b'"').then_some(length + 2)
 }
 
 /// Checks a string from its first escape, or its first character that is not ASCII.
@@ -39,13 +47,13 @@ fn rest_of_string(bytes: &[u8], start: usize) -> Result<(usize, ValueKind), Synt
 /// The index of the next quote, backslash, control character or byte that is not ASCII, or else the end of the bytes.
 #[inline(always)]
 fn next_stop(bytes: &[u8], mut at: usize) -> usize {
-    // Two blocks cover most strings, so that the loop's exit is predictable.
-    while let Some(([first, second], _)) = bytes.get(at..at + 2 * WIDTH).map(<[u8]>::as_chunks) {
-        let stops = Block::load(first).string_stops() | Block::load(second).string_stops() << WIDTH;
+    // One step covers most strings, so that the loop's exit is predictable.
+    while let Some(text) = bytes.get(at..at + WIDE).and_then(<[u8]>::first_chunk) {
+        let stops = Baseline.string_stops(text);
         if stops != 0 {
             return at + stops.trailing_zeros() as usize;
         }
-        at += 2 * WIDTH;
+        at += WIDE;
     }
     while bytes.get(at).is_some_and(|byte| !matches!(byte, b'"' | b'\\' | ..0x20 | 0x80..)) {
         at += 1;

@@ -171,6 +171,23 @@ fn array(bytes: &[u8], open: usize, depth: usize) -> Result<usize, SyntaxError> 
     }
 }
 
+/// The length of the number that the bytes start with, if it has only digits, and fewer than eight. No branch depends on
+/// the length, which the processor could not predict.
+#[inline(always)]
+pub fn short_whole_number(bytes: &[u8]) -> Option<usize> {
+    const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
+    const HIGH_NIBBLES: u64 = u64::from_le_bytes([0xf0; 8]);
+    const SIXES: u64 = u64::from_le_bytes([6; 8]);
+
+    let text = bytes.first_chunk::<8>()?;
+    let digits = u64::from_le_bytes(*text) ^ ZEROS;
+    // A carry can start only at a byte that is no digit, and so cannot hide the first of those.
+    let length = (((digits | digits.wrapping_add(SIXES)) & HIGH_NIBBLES).trailing_zeros() / 8) as usize;
+    let goes_on = matches!(text.get(length)?, b'.' | b'e' | b'E');
+    let has_leading_zero = (text[0] == b'0') & (length > 1);
+    (length > 0 && !goes_on && !has_leading_zero).then_some(length)
+}
+
 #[inline(always)]
 fn number(bytes: &[u8], start: usize) -> Result<usize, SyntaxError> {
     let mut at = start + usize::from(bytes.get(start) == Some(&b'-'));

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use serde_json::Value as Json;
 use streamhost_data::{Type, Value};
 
-use crate::decode::Decoder;
+use crate::decode::{Block, Decoder};
 use crate::testing::{chunk, field, spec};
 
 const PATHS: [&str; 6] = ["a", "b", "b.a", "b.b.é", "a name that takes more than two blocks", "é"];
@@ -83,10 +83,35 @@ fn at<'a>(record: &'a Json, path: &str) -> &'a Json {
 
 #[test]
 fn accepts_and_finds_what_serde_json_does() {
-    let spec = spec(PATHS.map(|path| field(path, Type::Json)));
+    compare_with_serde_json(&PATHS);
+}
+
+/// With no nested path, records are read together by their shape.
+#[test]
+fn reading_by_shape_accepts_and_finds_what_serde_json_does() {
+    compare_with_serde_json(&["a", "b", "a", "a name that takes more than two blocks", "é"]);
+}
+
+#[test]
+fn a_shape_takes_the_records_that_differ_only_in_their_values() {
+    let spec = spec([field("a", Type::Integer)]);
+    let alike = [r#"{"b":"x", "a":1} "#, r#"{"b":[1,{}], "a":-2.5} "#, r#"{"b":"é\n", "a":null} "#];
+    let unlike = [r#"{"a":1, "b":"x"} "#, r#"{"b":"x", "a":01} "#, r#"{"b":"x", "a":1}}"#];
+    let padding = " ".repeat(200);
+    let chunk = chunk(&spec, alike.repeat(3).into_iter().chain(unlike).chain([padding.as_str()]));
+    let fitting = super::JsonReader::new(&spec).read_together(&chunk.data, &chunk.records, &mut Block::new(1));
+    assert_eq!(Vec::from_iter((0..13).filter(|row| fitting.contains(*row))), Vec::from_iter(0..9));
+}
+
+fn compare_with_serde_json(paths: &[&str]) {
+    let spec = spec(paths.iter().map(|path| field(path, Type::Json)));
     let mut decoder = Decoder::new(spec.clone());
     let mut accepted = 0;
     for seed in 0..500 {
+        // A new decoder tries a shape at once. An old one has the caches that other records left.
+        if seed % 4 != 0 {
+            decoder = Decoder::new(spec.clone());
+        }
         let records = records(&mut Rng::with_seed(seed));
         let decoded = decoder.decode(&chunk(&spec, &records));
         for (index, record) in records.iter().enumerate() {
@@ -98,7 +123,7 @@ fn accepts_and_finds_what_serde_json_does() {
             assert_eq!(row.is_some(), expected.is_some(), "{context}");
             let Some((row, expected)) = row.zip(expected) else { continue };
             accepted += 1;
-            for (path, column) in PATHS.iter().zip(&decoded.columns) {
+            for (path, column) in paths.iter().zip(&decoded.columns) {
                 let found = match column.get(row) {
                     Value::Blob(json) => serde_json::from_slice(json).unwrap(),
                     _ => Json::Null,

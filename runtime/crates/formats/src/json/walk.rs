@@ -58,6 +58,10 @@ impl PathWalker {
         self.nodes.len()
     }
 
+    pub fn has_nested_paths(&self) -> bool {
+        self.nodes[Self::ROOT].children.len() + 1 < self.nodes.len()
+    }
+
     /// The node that a walk would give each member's value to, in an object at `parent` that has these members.
     pub fn nodes_of_members<'a>(&self, parent: usize, names: impl Iterator<Item = &'a str>) -> Vec<Option<usize>> {
         let matches: Vec<_> = names.map(|name| match_name(&self.nodes, parent, name.as_bytes())).collect();
