@@ -1,5 +1,7 @@
 //! Kafka sinks, and `tail` and `reset` on topics.
 
+use std::collections::BTreeSet;
+
 use rdkafka::Message;
 use serde_json::{Value, json};
 
@@ -40,6 +42,28 @@ fn a_key_lands_where_a_java_producer_would_put_it() {
         .into_iter()
         .map(|record| json!([str::from_utf8(record.key().unwrap()).unwrap(), record.partition()]));
     assert_same_rows(found.collect::<Value>(), hashes.map(|(key, hash)| json!([key, (hash & i32::MAX) % 7])).to_vec());
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn many_rows_with_no_key_reach_every_partition_once() {
+    for delivery in ["exactly_once", "at_least_once"] {
+        let (input, output) = (Topic::new(1), Topic::new(4));
+        input.send((0..60_000).map(|n| record(&n.to_string(), "")));
+        let project = Project::new().with_kafka();
+        project.manifest(&format!(
+            "
+            sources:
+              records: {{kafka: {{topic: {input}}}, fields: {{k: text}}}}
+            sinks:
+              sent: {{from: records, delivery: {delivery}, kafka: {{topic: {output}}}}}
+            "
+        ));
+        project.run("run pipeline.yaml --until-end");
+        assert_same_rows(column(&values(&output), "k"), (0..60_000).map(|n| n.to_string()).collect::<Value>());
+        let partitions: BTreeSet<_> = output.read().iter().map(Message::partition).collect();
+        assert_eq!(partitions.len(), 4, "{delivery}");
+    }
 }
 
 #[test]

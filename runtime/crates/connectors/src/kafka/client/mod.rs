@@ -7,6 +7,7 @@ mod admin;
 mod create_topic;
 mod errors;
 mod group_member;
+mod keyless;
 mod native;
 mod partition;
 mod produce_batch;

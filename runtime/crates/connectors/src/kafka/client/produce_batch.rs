@@ -30,7 +30,13 @@ fn to_native(KeyValue { key, value }: &KeyValue<'_>) -> rd::rd_kafka_message_t {
 }
 
 /// Returns the indexes of the records that were not queued. Once the queue is full, those are all of the rest.
-pub fn produce_batch<C: ClientContext>(client: &Client<C>, topic: &str, records: &[KeyValue<'_>]) -> Vec<usize> {
+pub fn produce_batch<C: ClientContext>(
+    client: &Client<C>,
+    topic: &str,
+    partition: Option<i32>,
+    records: &[KeyValue<'_>],
+) -> Vec<usize> {
+    let partition = partition.unwrap_or(ANY_PARTITION);
     let all = || (0..records.len()).collect();
     let (Ok(name), Ok(count)) = (CString::new(topic), i32::try_from(records.len())) else { return all() };
     let mut messages: Vec<_> = records.iter().map(to_native).collect();
@@ -41,7 +47,7 @@ pub fn produce_batch<C: ClientContext>(client: &Client<C>, topic: &str, records:
         if handle.is_null() {
             return all();
         }
-        rd::rd_kafka_produce_batch(handle, ANY_PARTITION, rd::RD_KAFKA_MSG_F_COPY, messages.as_mut_ptr(), count);
+        rd::rd_kafka_produce_batch(handle, partition, rd::RD_KAFKA_MSG_F_COPY, messages.as_mut_ptr(), count);
         rd::rd_kafka_topic_destroy(handle);
     }
     (0..messages.len()).filter(|index| messages[*index].err != RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR).collect()

@@ -15,6 +15,7 @@ use rdkafka::{ClientContext, Message as _};
 use streamhost_common::Unreachable;
 use streamhost_common::sync::lock;
 
+use super::keyless::{KeylessPartitions, PARTITIONING_PROPERTIES};
 use super::produce_batch::produce_batch;
 use super::wave::Wave;
 use super::{
@@ -26,6 +27,9 @@ pub type Written = BTreeMap<TopicPartition, Vec<Range<i64>>>;
 
 /// How many records are queued in one call. The call locks the topic, which the client's own threads also need.
 const RECORDS_PER_CALL: usize = 512;
+const MAX_WAVE_BATCHES: usize = 3;
+/// Fewer records than this are not worth the request for metadata that choosing their partition may take.
+const MIN_BULK_RECORDS: usize = 256;
 
 /// A record exceeded the size limit of this topic.
 #[derive(Debug, thiserror::Error)]
@@ -85,6 +89,8 @@ pub struct Producer {
     pub client: Rebootstrapping<BaseProducer<DeliveryReports>>,
     transactional_id: Option<String>,
     wave: Mutex<Wave>,
+    /// `None` leaves every record to the partitioner.
+    keyless: Option<Mutex<KeylessPartitions>>,
 }
 
 fn code_of(error: &KafkaError) -> Option<Code> {
@@ -138,7 +144,7 @@ impl Producer {
         let config = brokers.config(&[&common, defaults].concat(), &[&reports, fixed].concat());
         let client = config.create_with_context(DeliveryReports::default()).map_err(config_error)?;
         let client = Rebootstrapping::new(client, BaseProducer::client, &brokers.hosts)?;
-        Ok(Self { client, transactional_id, wave: Mutex::default() })
+        Ok(Self { client, transactional_id, wave: Mutex::default(), keyless: None })
     }
 
     /// Fences older producers with this transactional id, and aborts the transaction that they left open.
@@ -185,29 +191,46 @@ impl Producer {
     /// So this queues one wave of records at a time, and flushes between the waves.
     pub fn send_all(&self, topic: &str, mut records: &[KeyValue<'_>]) {
         let mut wave = lock(&self.wave);
+        let is_bulk = records.len() >= MIN_BULK_RECORDS;
         // After a failure, each further wave could only wait for its own timeout.
         while !records.is_empty() && lock(&self.client.context().failed).is_empty() {
             let (queued, rest) = records.split_at(wave.admit(&records[..records.len().min(RECORDS_PER_CALL)]));
             if queued.is_empty() {
                 self.wait_for_deliveries();
-                wave.restart();
+                self.start_wave(&mut wave);
             }
-            for unsent in produce_batch(self.client.client(), topic, queued) {
+            let keyless = self.keyless.as_ref().filter(|_| is_bulk);
+            let partition = keyless.and_then(|keyless| lock(keyless).current(self.client.client(), topic));
+            for unsent in produce_batch(self.client.client(), topic, partition, queued) {
                 self.send(0, queued[unsent].to(topic));
             }
             records = rest;
         }
     }
 
-    /// Sizes the waves of [`Self::send_all`] for records that are spread over this many batches.
-    pub fn with_waves(self, batches: usize) -> Self {
+    /// Tunes [`Self::send_all`] for records with keys, which spread them over this many partitions, but not evenly.
+    pub fn for_keyed_records(self, partitions: i32) -> Self {
+        let batches = (partitions as usize / 2).clamp(1, MAX_WAVE_BATCHES);
         Self { wave: Mutex::new(Wave::new(batches)), ..self }
+    }
+
+    /// Tunes [`Self::send_all`] for records of one topic that have no keys. They fill one partition's batch at a time.
+    pub fn for_keyless_records(self, brokers: &Brokers) -> Self {
+        let is_configured = PARTITIONING_PROPERTIES.iter().any(|name| brokers.properties.contains_key(*name));
+        Self { keyless: (!is_configured).then(Mutex::default), ..self }
     }
 
     /// Waits until every record is acknowledged or has failed, which `message.timeout.ms` bounds.
     pub fn flush(&self) {
         self.wait_for_deliveries();
-        lock(&self.wave).restart();
+        self.start_wave(&mut lock(&self.wave));
+    }
+
+    fn start_wave(&self, wave: &mut Wave) {
+        wave.restart();
+        if let Some(keyless) = &self.keyless {
+            lock(keyless).end_turn();
+        }
     }
 
     fn wait_for_deliveries(&self) {

@@ -28,7 +28,6 @@ const OVERHEAD_BYTES: usize = 128;
 /// The size limit that is assumed for a topic whose own limit cannot be read.
 const DEFAULT_LIMIT_BYTES: usize = 1_000_000;
 
-const MAX_WAVE_BATCHES: usize = 3;
 /// Every write ends with a flush, so lingering delays nothing. It keeps a batch from leaving while it is being filled.
 const LONG_LINGER: (&str, &str) = ("linger.ms", "100");
 
@@ -97,11 +96,14 @@ impl TopicSink {
         let wanted_batch_bytes = self.brokers.properties.get("batch.size").and_then(|bytes| bytes.parse().ok());
         let batch_bytes = wanted_batch_bytes.unwrap_or(DEFAULT_LIMIT_BYTES).min(self.limit_bytes).max(1).to_string();
         let mut fixed = vec![("message.max.bytes", message_bytes.as_str()), ("batch.size", &batch_bytes)];
-        // Rows with no key fill one partition's batch at a time. Keys spread rows over all partitions, but not evenly.
         let has_keys = self.writer.as_ref().is_some_and(|writer| !writer.shape.key.is_empty());
-        let wave_batches = if has_keys { (partitions as usize / 2).clamp(1, MAX_WAVE_BATCHES) } else { 1 };
-        let producer = |fixed: &[(&str, &str)]| {
-            Producer::new(&self.brokers, &[LONG_LINGER], fixed).map(|producer| producer.with_waves(wave_batches))
+        let producer = |fixed: &[(&str, &str)]| -> Result<Producer> {
+            let producer = Producer::new(&self.brokers, &[LONG_LINGER], fixed)?;
+            Ok(if has_keys {
+                producer.for_keyed_records(partitions)
+            } else {
+                producer.for_keyless_records(&self.brokers)
+            })
         };
         let Some(progress_record) = &mut self.progress_record else {
             self.connection = Some(Connection::AtLeastOnce(producer(&fixed)?));
