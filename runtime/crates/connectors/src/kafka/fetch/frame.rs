@@ -12,6 +12,8 @@ use kafka_protocol::messages::ResponseHeader;
 use kafka_protocol::protocol::buf::{ByteBuf, NotEnoughBytesError};
 use kafka_protocol::protocol::{Decodable, HeaderVersion};
 
+use super::buffer_pool::PooledBuffer;
+
 /// The crate allocates room for as many items as an array claims, if that many bytes remain. A frame therefore never
 /// admits to more than this, which is far more than any response has topics, partitions or aborted transactions.
 const MAX_ARRAY_ITEMS: usize = 1 << 18;
@@ -119,12 +121,14 @@ impl<S: BufRead> ByteBuf for Frame<'_, S> {
     }
 
     fn get_bytes(&mut self, length: usize) -> Bytes {
-        let mut bytes = Vec::new();
+        let mut bytes = Bytes::new();
         self.read_with(length, |stream| {
-            bytes.reserve_exact(length);
-            expect_length(stream.take(length as u64).read_to_end(&mut bytes)? as u64, length)
+            let mut buffer = PooledBuffer::new(length);
+            stream.read_exact(buffer.as_mut_slice())?;
+            bytes = buffer.freeze();
+            Ok(())
         });
-        bytes.into()
+        bytes
     }
 
     fn try_get_bytes(&mut self, length: usize) -> Result<Bytes, NotEnoughBytesError> {

@@ -12,6 +12,7 @@
 //! The threads meet in `buffers`, which has a `slot` for each assigned partition and one memory budget for them all.
 
 mod broker;
+mod buffer_pool;
 mod buffers;
 mod compression;
 mod connection;
