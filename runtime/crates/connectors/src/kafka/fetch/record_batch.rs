@@ -179,38 +179,39 @@ struct Fields<'a> {
 /// A length that is cut off, or reaches past its record.
 struct BadLength;
 
+/// An integer in LEB128, and the number of bytes that it takes.
+struct Varint {
+    encoded: u64,
+    length: usize,
+}
+
+impl Varint {
+    #[cold]
+    fn long(bytes: &[u8]) -> Option<Self> {
+        const MAX_BYTES: usize = 10;
+        let length = 1 + bytes.iter().take(MAX_BYTES).position(|byte| *byte < 0x80)?;
+        let encoded = bytes[..length].iter().rfold(0, |encoded, byte| encoded << 7 | u64::from(byte & 0x7f));
+        Some(Self { encoded, length })
+    }
+}
+
 impl Fields<'_> {
-    /// Reads a zigzag-encoded integer. Nearly all take one or two bytes.
+    /// Reads a zigzag-encoded integer. Nearly all take up to three bytes.
     #[inline(always)]
     fn varint(&mut self) -> Option<i64> {
-        let encoded = match self.data.get(self.at..)? {
-            [only @ ..0x80, ..] => {
-                self.at += 1;
-                u64::from(*only)
-            }
-            [low, high @ ..0x80, ..] => {
-                self.at += 2;
-                u64::from(low & 0x7f) | u64::from(*high) << 7
-            }
-            _ => self.long_varint()?,
+        let first = u64::from(*self.data.get(self.at)?);
+        let byte = |index: usize| self.data.get(self.at + index).map(|byte| u64::from(*byte));
+        let Varint { encoded, length } = if first < 0x80 {
+            Varint { encoded: first, length: 1 }
+        } else if byte(1)? < 0x80 {
+            Varint { encoded: first & 0x7f | byte(1)? << 7, length: 2 }
+        } else if byte(2)? < 0x80 {
+            Varint { encoded: first & 0x7f | (byte(1)? & 0x7f) << 7 | byte(2)? << 14, length: 3 }
+        } else {
+            Varint::long(&self.data[self.at..])?
         };
+        self.at += length;
         Some((encoded >> 1) as i64 ^ -((encoded & 1) as i64))
-    }
-
-    #[inline(always)]
-    fn long_varint(&mut self) -> Option<u64> {
-        let mut encoded = 0;
-        let mut shift = 0;
-        while shift < u64::BITS {
-            let byte = *self.data.get(self.at)?;
-            self.at += 1;
-            encoded |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Some(encoded);
-            }
-            shift += 7;
-        }
-        None
     }
 
     /// Reads a length and skips that many bytes. A negative length stands for null.

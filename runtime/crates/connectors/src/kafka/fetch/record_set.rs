@@ -246,8 +246,9 @@ impl RecordSet {
         while let Some(batch) = batches.front_mut() {
             run.leader_epoch = batch.header.leader_epoch;
             if !batch.unread.is_empty() {
-                outcome =
-                    batch.walk(&data[base..batch.unread.end], base, &mut self.position, max_records, options, run);
+                let walk = if options.wants_envelopes { OpenBatch::walk::<true> } else { OpenBatch::walk::<false> };
+                let bytes = &data[base..batch.unread.end];
+                outcome = walk(batch, bytes, base, &mut self.position, max_records, options, run);
                 end = batch.unread.start;
                 if !batch.unread.is_empty() {
                     break;
@@ -265,7 +266,8 @@ impl OpenBatch {
     /// Adds records to `run` until the batch ends or the run is full. This is the fetcher's per-record loop.
     ///
     /// `bytes` is the block's data from the index `base` to the end of this batch.
-    fn walk(
+    #[inline(never)]
+    fn walk<const WANTS_ENVELOPES: bool>(
         &mut self,
         bytes: &[u8],
         base: usize,
@@ -287,7 +289,7 @@ impl OpenBatch {
                 break;
             };
             if record.offset >= next_offset.max(first_wanted) && record.offset < stop {
-                if options.wants_envelopes {
+                if WANTS_ENVELOPES {
                     let Some(envelope) = record.envelope(bytes) else {
                         is_malformed = true;
                         break;
