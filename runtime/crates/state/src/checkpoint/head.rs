@@ -2,17 +2,21 @@
 //!
 //! In order, it has a magic string, the format number, the metadata as JSON, the outbox in postcard, and a checksum.
 
+use std::io;
+
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use streamhost_data::row::{read_blob, take, write_blob};
-use streamhost_data::{Batch, SinkShape, Stamp};
-use xxhash_rust::xxh3::xxh3_64;
+use streamhost_data::{Batch, SinkShape, short};
+use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::{CommittedChangelog, Metadata, format_1};
 
 const MAGIC: [u8; 10] = *b"streamhost";
 /// The format number, which covers the head, the changelog, and the layout of each step's state.
 const FORMAT: u32 = 2;
+/// A head is written in parts of about this size.
+const PART_BYTES: usize = 256 << 10;
 
 /// One sink's rows of one epoch. They are stored in postcard, which has no field names, so changing any type in here
 /// changes the checkpoint format.
@@ -54,16 +58,61 @@ pub enum DecodeError {
     Damaged(String),
 }
 
-pub fn encode(meta: &Metadata, log: Option<&CommittedChangelog>, outbox: &[UnsentRows]) -> Result<Vec<u8>> {
-    let mut bytes = [&MAGIC[..], &FORMAT.to_le_bytes()].concat();
+/// Encodes a head, and gives `write` its bytes a part at a time, so that a large outbox is not in memory twice.
+pub fn encode(
+    meta: &Metadata,
+    log: Option<&CommittedChangelog>,
+    outbox: &[UnsentRows],
+    mut write: impl FnMut(&[u8]) -> io::Result<()>,
+) -> Result<()> {
+    let mut part = [&MAGIC[..], &FORMAT.to_le_bytes()].concat();
     let json = serde_json::to_vec(&HeadJson { meta: meta.clone(), log: log.cloned() })?;
-    write_blob(&json, &mut bytes);
-    // Growing a large buffer step by step would copy it several times.
-    let batches = outbox.iter().flat_map(|unsent| &unsent.batches);
-    bytes.reserve(batches.map(|batch| batch.size_bytes() + batch.len() * size_of::<Stamp>()).sum());
-    let mut bytes = postcard::to_extend(outbox, bytes)?;
-    bytes.extend(xxh3_64(&bytes).to_le_bytes());
-    Ok(bytes)
+    write_blob(&json, &mut part);
+    let mut digest = Xxh3::new();
+    // In postcard, a list is its length followed by its items, and a struct is its fields in order.
+    append(&outbox.len(), &mut part)?;
+    for UnsentRows { sink, shape, batches } in outbox {
+        append(&(sink, shape, batches.len()), &mut part)?;
+        for batch in batches {
+            append(batch, &mut part)?;
+            if part.len() >= PART_BYTES {
+                digest.update(&part);
+                write(&part)?;
+                part.clear();
+            }
+        }
+    }
+    digest.update(&part);
+    part.extend(digest.digest().to_le_bytes());
+    Ok(write(&part)?)
+}
+
+/// Appends a value in postcard.
+fn append(value: &impl Serialize, out: &mut Vec<u8>) -> postcard::Result<()> {
+    postcard::serialize_with_flavor(value, Appender(out))
+}
+
+/// Lets postcard append to a buffer. Most of what it appends is the few bytes of a number.
+struct Appender<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Appender<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        short::extend(self.0, bytes);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
 }
 
 pub fn decode(bytes: &[u8]) -> Result<Head, DecodeError> {
@@ -91,4 +140,27 @@ pub fn decode(bytes: &[u8]) -> Result<Head, DecodeError> {
         format_1::import_outbox(&mut meta, &outbox);
     }
     Ok(Head { meta, changelog: log, outbox })
+}
+
+#[test]
+fn a_head_in_parts_has_the_bytes_of_its_whole_outbox() {
+    use streamhost_data::time::Timestamp;
+    use streamhost_data::{Field, Mode, RowKind, Schema, Stamp, Type, Values};
+
+    let stamps = vec![Stamp::derived(Timestamp::EPOCH); 5000];
+    let batch = Batch::new(vec![Values::Integers((0..5000).collect())], stamps, RowKind::Final);
+    let shape = SinkShape { schema: Schema(vec![Field::new("n", Type::Integer)]), key: Vec::new(), mode: Mode::Append };
+    let outbox = ["one", "other"].map(|sink| UnsentRows {
+        sink: sink.into(),
+        shape: shape.clone(),
+        batches: vec![batch.clone(); 5],
+    });
+    let mut parts = Vec::new();
+    let write = |part: &[u8]| {
+        parts.push(part.to_vec());
+        Ok(())
+    };
+    encode(&Metadata::default(), None, &outbox, write).unwrap();
+    assert!(parts.len() > 2);
+    assert_eq!(decode(&parts.concat()).ok().unwrap().outbox, outbox);
 }

@@ -211,8 +211,9 @@ impl CheckpointStore {
     /// Writes a new head and renames it over the old one. All that it refers to must be durable already.
     fn commit_head(&mut self, meta: &Metadata, outbox: &[UnsentRows]) -> Result<()> {
         let meta = Metadata { working_folder: self.working_folder.clone(), ..meta.clone() };
-        let bytes = head::encode(&meta, self.changelog.as_ref(), outbox)?;
-        self.disk.write(NEXT_HEAD, &[&bytes], false)?;
+        let mut has_begun = false;
+        let write = |part: &[u8]| self.disk.write(NEXT_HEAD, &[part], std::mem::replace(&mut has_begun, true));
+        head::encode(&meta, self.changelog.as_ref(), outbox, write)?;
         self.disk.sync(NEXT_HEAD)?;
         self.disk.rename(NEXT_HEAD, HEAD)?;
         self.disk.sync_folder()?;
