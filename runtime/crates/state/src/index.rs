@@ -4,6 +4,14 @@
 //! Swiss table misses it twice, and growing reads nothing but the buckets, in order.
 
 const MIN_BUCKETS: usize = 8;
+/// An index of up to this many buckets is kept sparse. Each extra probe is a branch that the processor mispredicts.
+const MAX_SPARSE_BUCKETS: usize = 1 << 15;
+
+/// How many numbers fit in this many buckets.
+#[inline(always)]
+fn capacity_of(buckets: usize) -> usize {
+    if buckets <= MAX_SPARSE_BUCKETS { buckets / 8 * 3 } else { buckets / 4 * 3 }
+}
 
 /// Maps hashes to numbers below `u32::MAX`. Several numbers may have one hash, and the caller tells them apart.
 #[derive(Clone, Default)]
@@ -86,14 +94,17 @@ impl HashIndex {
     /// Makes room for this many more numbers.
     #[inline(always)]
     pub fn reserve(&mut self, additional: usize) {
-        if self.len + additional > self.buckets.len() / 4 * 3 {
+        if self.len + additional > capacity_of(self.buckets.len()) {
             self.grow(self.len + additional);
         }
     }
 
     #[inline(never)]
     fn grow(&mut self, capacity: usize) {
-        let buckets = (capacity.div_ceil(3) * 4).next_power_of_two().max(MIN_BUCKETS);
+        let mut buckets = MIN_BUCKETS;
+        while capacity_of(buckets) < capacity {
+            buckets *= 2;
+        }
         for bucket in std::mem::replace(&mut self.buckets, vec![EMPTY; buckets]) {
             if !bucket.is_empty() {
                 self.place(bucket);

@@ -77,6 +77,11 @@ impl Store {
         self.tables.range(slots).map(|(slot, table)| (slot.at, &**table))
     }
 
+    /// The first slot that has a table, from this one on.
+    pub fn first_slot_from(&self, slot: Slot) -> Option<Slot> {
+        self.tables.range(slot..).next().map(|(slot, _)| *slot)
+    }
+
     pub fn tables(&self) -> impl DoubleEndedIterator<Item = (Slot, &StateTable)> {
         self.tables.iter().map(|(slot, table)| (*slot, &**table))
     }

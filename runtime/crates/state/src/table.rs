@@ -9,10 +9,11 @@ use crate::table_changes::{RemovedKey, TableChanges};
 use crate::{HashIndex, KeyHash};
 
 /// A table with fewer entries is likely to be in the processor's cache.
-const CACHED_ENTRIES: usize = 16_384;
+const CACHED_ENTRIES: usize = 1024;
 /// Up to this many entries are searched one by one. A sparse stream has many tables of a few entries, and an index
 /// for each would take more time and memory than its entries do.
 const MAX_UNINDEXED_ENTRIES: usize = 32;
+const CACHE_LINE_BYTES: usize = 64;
 /// How many keys are prefetched together.
 const PREFETCH_KEYS: usize = 64;
 /// The number of entries that the first insert makes room for.
@@ -76,7 +77,7 @@ impl StateTable {
     pub fn prefetch(&self, hashes: &[KeyHash]) {
         let Some(index) = self.index.as_ref().filter(|_| self.len() > CACHED_ENTRIES) else { return };
         for hashes in hashes.chunks(PREFETCH_KEYS) {
-            std::hint::black_box(hashes.iter().fold(0, |tags, hash| tags ^ index.touch(hash.0)));
+            self.prefetch_index(hashes.iter().copied());
             let mut entries = [0; PREFETCH_KEYS];
             for (entry, hash) in entries.iter_mut().zip(hashes) {
                 *entry = index.find(hash.0, |_| true).unwrap_or(0);
@@ -91,10 +92,17 @@ impl StateTable {
         }
     }
 
+    /// Like [`Self::prefetch`], for keys that are mostly new, and so have no entries to read.
+    #[inline]
+    pub fn prefetch_index(&self, hashes: impl Iterator<Item = KeyHash>) {
+        if let Some(index) = self.index.as_ref().filter(|_| self.len() > CACHED_ENTRIES) {
+            std::hint::black_box(hashes.fold(0, |tags, hash| tags ^ index.touch(hash.0)));
+        }
+    }
+
     /// Prefetches the first entries into the CPU cache, for a caller that is about to read many small tables.
     #[inline]
     pub fn prefetch_start(&self) {
-        const CACHE_LINE_BYTES: usize = 64;
         const LINES: usize = 4;
         // Clamping the positions avoids a branch on the table's size, which the processor could not predict.
         let byte_at = |at: usize| self.arena.get(at.min(self.arena.len().wrapping_sub(1))).copied();
@@ -102,6 +110,14 @@ impl StateTable {
         for at in (0..LINES).map(|line| line * CACHE_LINE_BYTES) {
             std::hint::black_box(byte_at(at));
             std::hint::black_box(hash_at(at / size_of::<ArenaEntry>()));
+        }
+    }
+
+    /// Prefetches all keys and values, if they fit in the CPU cache, for a caller that will read them out of order.
+    pub fn prefetch_all(&self) {
+        const MAX_BYTES: usize = 512 << 10;
+        if self.arena.len() <= MAX_BYTES {
+            std::hint::black_box(self.arena.iter().step_by(CACHE_LINE_BYTES).fold(0, |bytes, byte| bytes ^ byte));
         }
     }
 
@@ -222,11 +238,7 @@ impl StateTable {
     pub fn truncate(&mut self, len: usize) {
         while self.len() > len {
             let first = self.len().saturating_sub(PREFETCH_KEYS).max(len);
-            if let Some(index) = &self.index {
-                std::hint::black_box(
-                    self.entries[first..].iter().fold(0, |tags, entry| tags ^ index.touch(entry.hash.0)),
-                );
-            }
+            self.prefetch_index(self.entries[first..].iter().map(|entry| entry.hash));
             for entry in (first..self.len()).rev() {
                 self.remove(entry);
             }

@@ -5,6 +5,7 @@
 //! has a row and prepares it for the shuffle, and [`Step::process_shuffled`] runs on the worker that owns the row's
 //! key.
 
+mod bucket_order;
 mod changes;
 mod context;
 mod dedupe;

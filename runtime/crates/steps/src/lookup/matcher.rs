@@ -58,7 +58,7 @@ impl Matcher {
             // A sparse index seldom has to probe twice, which the processor would mispredict.
             *self = Self {
                 table: Arc::downgrade(table),
-                index: HashIndex::with_capacity(4 * table.len()),
+                index: HashIndex::with_capacity(2 * table.len()),
                 codes: Vec::new(),
             };
         }
