@@ -96,11 +96,12 @@ impl Writer for JsonLines {
             return Encoded::default();
         }
         let mut json = JsonRows::new(&self.shape.schema);
+        let mut json = json.of_batch(batch);
         let mut lines = Packed::with_capacity(batch.len(), 2 * batch.size_bytes());
         for row in 0..batch.len() {
             let out = &mut lines.data;
             let after_brace = out.len() + 1;
-            json.write(batch, row, out);
+            json.write(row, out);
             if let Some(member) = &self.first_member {
                 out.splice(after_brace..after_brace, member.bytes());
             }

@@ -23,21 +23,20 @@ pub fn append(out: &mut Vec<u8>, bytes: &[u8], length: usize) {
 /// Equivalent to `out.copy_from_slice(bytes)`.
 #[inline(always)]
 pub fn copy(out: &mut [u8], bytes: &[u8]) {
-    // The first and last `N` bytes together cover any string of `N` to `2 * N` bytes.
+    // Four overlapping pieces of `N` bytes cover any string of `N` to `4 * N` bytes.
     #[inline(always)]
-    fn copy_ends<const N: usize>(out: &mut [u8], bytes: &[u8]) {
+    fn copy_pieces<const N: usize>(out: &mut [u8], bytes: &[u8]) {
         let last = bytes.len() - N;
-        out[..N].copy_from_slice(&bytes[..N]);
-        out[last..][..N].copy_from_slice(&bytes[last..][..N]);
+        for at in [0, N.min(last), (2 * N).min(last), last] {
+            out[at..][..N].copy_from_slice(&bytes[at..][..N]);
+        }
     }
     assert_eq!(out.len(), bytes.len());
     match bytes.len() {
-        0 => {}
+        8..=32 => copy_pieces::<8>(out, bytes),
         1 => out[0] = bytes[0],
-        2..4 => copy_ends::<2>(out, bytes),
-        4..8 => copy_ends::<4>(out, bytes),
-        8..16 => copy_ends::<8>(out, bytes),
-        16..=32 => copy_ends::<16>(out, bytes),
+        2..8 => copy_pieces::<2>(out, bytes),
+        0 => {}
         _ => out.copy_from_slice(bytes),
     }
 }

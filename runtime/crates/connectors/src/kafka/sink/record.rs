@@ -28,6 +28,8 @@ impl Writer for RecordWriter {
         let mut values = Packed::with_capacity(batch.len(), 2 * batch.size_bytes());
         let mut key_json = JsonRows::of_columns(&shape.schema, shape.key.iter().copied());
         let mut json = JsonRows::new(&shape.schema);
+        let mut key_json = key_json.of_batch(batch);
+        let mut json = json.of_batch(batch);
         for row in 0..batch.len() {
             let bare = match shape.key[..] {
                 [column] => plain(batch.columns[column].get(row), shape.schema.0[column].ty),
@@ -36,12 +38,12 @@ impl Writer for RecordWriter {
             match bare {
                 Some(text) => keys.data.extend_from_slice(text.as_bytes()),
                 None if shape.key.is_empty() => {}
-                None => key_json.write(batch, row, &mut keys.data),
+                None => key_json.write(row, &mut keys.data),
             }
             match self.avro {
                 _ if batch.kind == RowKind::Retraction => {}
                 Some(avro) => avro.write(batch, row, &mut values.data),
-                None => json.write(batch, row, &mut values.data),
+                None => json.write(row, &mut values.data),
             }
             keys.end_item();
             values.end_item();
