@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::runs::Runs;
 use crate::time::Timestamp;
 use crate::{BatchLimits, Column};
 
@@ -95,9 +96,15 @@ impl Batch {
 
     /// The given rows, in the given order.
     pub fn gather(&self, rows: &[u32]) -> Self {
-        let is_identity = rows.len() == self.len() && rows.iter().copied().eq(0..rows.len() as u32);
+        // With no early exit, the comparisons are vectorized.
+        let is_identity =
+            rows.len() == self.len() && (0..).zip(rows).fold(true, |all, (index, row)| all & (index == *row));
         if is_identity {
             return self.clone();
+        }
+        if let Some(runs) = Runs::of(rows) {
+            let columns: Vec<_> = self.columns.iter().map(|column| runs.gather_column(column)).collect();
+            return Self::new(columns, runs.gather_values(&self.stamps), self.kind);
         }
         let columns: Vec<_> = self.columns.iter().map(|column| column.gather(rows)).collect();
         let stamps = rows.iter().map(|&row| self.stamps[row as usize]).collect();

@@ -236,6 +236,13 @@ mod tests {
             let gathered: Vec<_> = rows.iter().map(|row| values[*row as usize]).collect();
             assert_eq!(values_of(&column.gather(&rows)), gathered, "seed {seed}");
 
+            let run_rows: Vec<_> = (0..values.len() as u32).chain(1..values.len() as u32).collect();
+            if let Some(runs) = crate::runs::Runs::of(&run_rows) {
+                assert_eq!(values_of(&runs.gather_column(&column)), [&values, &values[1..]].concat(), "seed {seed}");
+            } else {
+                assert!(values.len() < 30, "seed {seed}");
+            }
+
             let stored = serde_json::to_string(&column).unwrap();
             assert_eq!(serde_json::from_str::<Column>(&stored).unwrap(), column, "seed {seed}");
         }

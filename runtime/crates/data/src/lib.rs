@@ -13,6 +13,7 @@ mod offsets;
 mod output;
 mod packed;
 pub mod row;
+mod runs;
 mod schema;
 pub mod short;
 pub mod time;

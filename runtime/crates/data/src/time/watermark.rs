@@ -80,6 +80,7 @@ impl PartitionProgress {
         !self.ended && (!self.idle || self.unread)
     }
 
+    #[inline]
     pub fn watermark(&self, rules: &WatermarkRules) -> Timestamp {
         self.times.newest.map_or(Timestamp::MIN, |newest| newest - rules.delay)
     }
