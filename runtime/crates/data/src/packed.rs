@@ -51,21 +51,6 @@ impl Packed {
         self.ends[items.end - 1] as usize - self.item_range(items.start).start
     }
 
-    /// A hash of an item that is cheaper than that of a key, and is not stable between releases.
-    #[inline(always)]
-    pub fn quick_hash(&self, index: usize) -> u64 {
-        let item = self.item_range(index);
-        short::quick_hash(&self.data[item.start..], item.len())
-    }
-
-    /// Whether two items are equal.
-    #[inline(always)]
-    pub fn are_same(&self, one: usize, other: usize) -> bool {
-        let one = self.item_range(one);
-        let other = self.item_range(other);
-        one.len() == other.len() && short::starts_same(&self.data[one.start..], &self.data[other.start..], one.len())
-    }
-
     #[inline(always)]
     pub fn push(&mut self, item: &[u8]) {
         short::extend(&mut self.data, item);

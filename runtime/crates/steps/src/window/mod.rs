@@ -6,6 +6,7 @@
 
 mod finisher;
 mod fixed;
+mod groups;
 mod incremental;
 mod merge;
 mod open_windows;
