@@ -38,11 +38,16 @@ impl ColumnBuilder {
     }
 
     pub fn with_capacity(ty: Type, rows: usize) -> Self {
+        Self::with_room(ty, rows, rows * 16)
+    }
+
+    /// Like [`Self::with_capacity`], for rows whose blobs have a known size in all.
+    pub(crate) fn with_room(ty: Type, rows: usize, blob_bytes: usize) -> Self {
         Self::from(match ty {
             Type::Integer | Type::Time => Values::Integers(Vec::with_capacity(rows)),
             Type::Float => Values::Floats(Vec::with_capacity(rows)),
             Type::Boolean => Values::Booleans(Vec::with_capacity(rows)),
-            Type::Text | Type::Bytes | Type::Json => Values::Blobs(Packed::with_capacity(rows, rows * 16)),
+            Type::Text | Type::Bytes | Type::Json => Values::Blobs(Packed::with_capacity(rows, blob_bytes)),
         })
     }
 
@@ -107,7 +112,9 @@ impl ColumnBuilder {
             Values::Floats(values) => Column::Floats(Float64Array::new(values.into(), nulls)),
             Values::Booleans(values) => Column::Booleans(BooleanArray::new(pack_booleans(&values), nulls)),
             Values::Blobs(Packed { ends, data }) => {
-                let offsets: Vec<i64> = std::iter::once(0).chain(ends.into_iter().map(i64::from)).collect();
+                let mut offsets = Vec::with_capacity(ends.len() + 1);
+                offsets.push(0);
+                offsets.extend(ends.iter().map(|end| i64::from(*end)));
                 Column::Blobs(LargeBinaryArray::new(OffsetBuffer::new(offsets.into()), data.into(), nulls))
             }
         }

@@ -4,10 +4,12 @@
 //! Equal values give equal bytes. The encoding is stored in checkpoints and decides a key's shard, so it must never
 //! change.
 
+use std::ops::Range;
+
 use arrow_array::Array;
 
 use crate::column::append_blob;
-use crate::{Batch, Column, ColumnBuilder, Packed, Value, short};
+use crate::{Batch, Column, ColumnBuilder, Packed, Type, Value, Values, short};
 
 const NULL: u8 = 0;
 const FALSE: u8 = 1;
@@ -158,6 +160,35 @@ pub fn decode_row(mut bytes: &[u8], columns: &mut [ColumnBuilder]) {
     for column in columns {
         column.push(decode(&mut bytes).unwrap_or(Value::Null));
     }
+}
+
+/// The reverse of [`encode_columns`], for columns of these types. A missing value becomes a null.
+pub fn decode_columns(rows: &Packed, types: impl Iterator<Item = Type>) -> Vec<Column> {
+    let mut unread: Vec<_> = (0..rows.len()).map(|row| rows.item_range(row)).collect();
+    types.map(|ty| decode_column(&rows.data, &mut unread, ty)).collect()
+}
+
+/// Decodes the first value in each of these ranges of `data`, and moves each range's start past it.
+fn decode_column(data: &[u8], unread: &mut [Range<usize>], ty: Type) -> Column {
+    // The length of a blob that fits in one byte of LEB128, as nearly all do.
+    let short_blob_length = |rest: &Range<usize>| match data[rest.clone()] {
+        [BLOB, length @ ..0x80, ref rest @ ..] if usize::from(length) <= rest.len() => Some(usize::from(length)),
+        _ => None,
+    };
+    let blob_bytes: usize = unread.iter().filter_map(short_blob_length).sum();
+    let mut column = ColumnBuilder::with_room(ty, unread.len(), blob_bytes + short::BLOCK_BYTES);
+    for rest in unread {
+        if let (Values::Blobs(blobs), Some(length)) = (&mut column.values, short_blob_length(rest)) {
+            short::append(&mut blobs.data, &data[rest.start + 2..], length);
+            blobs.end_item();
+            rest.start += 2 + length;
+        } else {
+            let mut bytes = &data[rest.clone()];
+            column.push(decode(&mut bytes).unwrap_or(Value::Null));
+            rest.start = rest.end - bytes.len();
+        }
+    }
+    column.finish()
 }
 
 /// Appends the length of `bytes` in LEB128, and then the bytes.

@@ -1,9 +1,10 @@
 //! Turns the states of windows into result rows, with many windows in each call to the plugin.
 
+use std::iter::repeat_n;
 use std::ops::Range;
 
 use streamhost_data::time::{Duration, Timestamp, strftime};
-use streamhost_data::{Batch, ColumnBuilder, Packed, RowKind, Stamp, Type, Value, row};
+use streamhost_data::{Batch, Column, ColumnBuilder, Packed, RowKind, Stamp, Type, Value, Values, row};
 use streamhost_plugin::{Instance, Pause};
 
 use super::{WindowKind, WindowSpec};
@@ -16,17 +17,18 @@ pub struct Finisher<'a> {
     instance: &'a mut Instance,
     kind: RowKind,
     out: Downstream<'a>,
-    /// The columns that go before the plugin's: the bounds, the labels and the key.
-    columns: Vec<ColumnBuilder>,
-    stamps: Vec<Stamp>,
+    windows: Vec<WindowRows>,
+    /// Each result row's encoded key.
+    keys: Packed,
     states: Packed,
     /// For each result row, where its run of states ends in `states`.
     run_ends: Vec<u32>,
-    /// The size of the keys in `columns`.
-    key_bytes: usize,
-    /// The window start that `labels` was formatted for. Consecutive rows usually share it.
-    labeled_start: Option<Timestamp>,
-    labels: Vec<Option<String>>,
+}
+
+/// Consecutive result rows that have the same bounds.
+struct WindowRows {
+    bounds: Range<Timestamp>,
+    rows: usize,
 }
 
 impl<'a> Finisher<'a> {
@@ -36,21 +38,11 @@ impl<'a> Finisher<'a> {
             instance,
             kind,
             out,
-            columns: Self::column_builders(spec),
-            stamps: Vec::new(),
+            windows: Vec::new(),
+            keys: Packed::default(),
             states: Packed::default(),
             run_ends: Vec::new(),
-            key_bytes: 0,
-            labeled_start: None,
-            labels: Vec::new(),
         }
-    }
-
-    fn column_builders(spec: &WindowSpec) -> Vec<ColumnBuilder> {
-        let bounds = if spec.kind == WindowKind::All { &[][..] } else { &[Type::Time; 2] };
-        let labels = spec.labels.iter().map(|_| Type::Text);
-        let key = spec.key.iter().map(|&column| spec.plugin.input.0[column].ty);
-        bounds.iter().copied().chain(labels).chain(key).map(ColumnBuilder::new).collect()
     }
 
     /// Adds the row of one window and key, from the states of its panes.
@@ -61,43 +53,68 @@ impl<'a> Finisher<'a> {
         key: &[u8],
         states: impl Iterator<Item = &'s [u8]>,
     ) -> Result<(), Pause> {
-        let key_start = self.columns.len() - self.spec.key.len();
-        let (leading, key_columns) = self.columns.split_at_mut(key_start);
-        if let [start, end, label_columns @ ..] = leading {
-            start.push(Value::Integer(bounds.start.as_micros()));
-            end.push(Value::Integer(bounds.end.as_micros()));
-            if !label_columns.is_empty() && self.labeled_start != Some(bounds.start) {
-                let label = |pattern: &String| strftime(pattern, bounds.start, &self.spec.zone).ok();
-                self.labels = self.spec.labels.iter().map(label).collect();
-                self.labeled_start = Some(bounds.start);
-            }
-            for (column, label) in label_columns.iter_mut().zip(&self.labels) {
-                column.push(label.as_ref().map_or(Value::Null, |label| Value::Blob(label.as_bytes())));
-            }
+        match self.windows.last_mut() {
+            Some(last) if last.bounds == *bounds => last.rows += 1,
+            _ => self.windows.push(WindowRows { bounds: bounds.clone(), rows: 1 }),
         }
-        row::decode_row(key, key_columns);
-        // A result is timed at its window's last instant, so that it falls inside an enclosing window downstream.
-        let last_instant = bounds.end.min(Timestamp::WRITABLE.end) - Duration::from_micros(1);
-        self.stamps.push(Stamp::derived(last_instant));
+        self.keys.push(key);
         for state in states {
             self.states.push(state);
         }
         self.run_ends.push(self.states.len() as u32);
-        self.key_bytes += key.len();
         let is_full =
-            self.run_ends.len() >= MAX_BATCH_ROWS || self.states.data.len() + self.key_bytes >= MAX_CALL_BYTES;
+            self.run_ends.len() >= MAX_BATCH_ROWS || self.states.data.len() + self.keys.data.len() >= MAX_CALL_BYTES;
         if is_full { self.flush() } else { Ok(()) }
     }
 
     pub fn flush(&mut self) -> Result<(), Pause> {
-        if !self.run_ends.is_empty() {
-            let builders = std::mem::replace(&mut self.columns, Self::column_builders(self.spec));
-            let mut columns: Vec<_> = builders.into_iter().map(ColumnBuilder::finish).collect();
-            columns.extend(self.instance.finish(std::mem::take(&mut self.states), &self.run_ends)?);
-            self.out.send(Batch::new(columns, std::mem::take(&mut self.stamps), self.kind));
-            self.run_ends.clear();
-            self.key_bytes = 0;
+        if self.run_ends.is_empty() {
+            return Ok(());
         }
+        let mut columns = self.window_columns();
+        let key_types = self.spec.key.iter().map(|&column| self.spec.plugin.input.0[column].ty);
+        columns.extend(row::decode_columns(&self.keys, key_types));
+        let empty = Packed::with_capacity(self.states.len(), self.states.data.capacity());
+        columns.extend(self.instance.finish(std::mem::replace(&mut self.states, empty), &self.run_ends)?);
+        // A result is timed at its window's last instant, so that it falls inside an enclosing window downstream.
+        let last_instant =
+            |bounds: &Range<Timestamp>| bounds.end.min(Timestamp::WRITABLE.end) - Duration::from_micros(1);
+        let stamps = self.for_each_row(|bounds| Stamp::derived(last_instant(bounds)));
+        self.out.send(Batch::new(columns, stamps, self.kind));
+        self.windows.clear();
+        self.keys.truncate(0);
+        self.run_ends.clear();
         Ok(())
+    }
+
+    /// The columns of the bounds and the labels.
+    fn window_columns(&self) -> Vec<Column> {
+        if self.spec.kind == WindowKind::All {
+            return Vec::new();
+        }
+        let starts = Values::Integers(self.for_each_row(|bounds| bounds.start.as_micros()));
+        let ends = Values::Integers(self.for_each_row(|bounds| bounds.end.as_micros()));
+        let labels = self.spec.labels.iter().map(|pattern| self.label_column(pattern));
+        [starts.into(), ends.into()].into_iter().chain(labels).collect()
+    }
+
+    fn label_column(&self, pattern: &str) -> Column {
+        let mut column = ColumnBuilder::with_capacity(Type::Text, self.run_ends.len());
+        for WindowRows { bounds, rows } in &self.windows {
+            let label = strftime(pattern, bounds.start, &self.spec.zone).ok();
+            for _ in 0..*rows {
+                column.push(label.as_ref().map_or(Value::Null, |label| Value::Blob(label.as_bytes())));
+            }
+        }
+        column.finish()
+    }
+
+    /// A value for each result row, which depends only on the row's window.
+    fn for_each_row<T: Copy>(&self, value_of: impl Fn(&Range<Timestamp>) -> T) -> Vec<T> {
+        let mut values = Vec::with_capacity(self.run_ends.len());
+        for window in &self.windows {
+            values.extend(repeat_n(value_of(&window.bounds), window.rows));
+        }
+        values
     }
 }

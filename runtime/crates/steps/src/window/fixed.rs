@@ -19,6 +19,9 @@ use super::open_windows::{PANES, Pane, Reads, Window, open_windows};
 use super::{WindowSpec, merge, partials};
 use crate::{EarlyScope, ShuffleBatch, Step, StepContext, StepState};
 
+/// The tables of a smaller window have been prefetched while the window was found.
+const MIN_PREFETCHED_ENTRIES: usize = 64;
+
 pub struct FixedWindows {
     spec: WindowSpec,
     instance: Instance,
@@ -90,6 +93,9 @@ fn finish_window(window: &Window<'_>, entries: &mut Vec<PaneEntry>, finisher: &m
     if panes.len() > 1 {
         // Bring each key's states together, oldest pane first.
         entries.sort_unstable_by_key(|found| u128::from(found.hash.0) << u32::BITS | u128::from(found.pane));
+        if entries.len() >= MIN_PREFETCHED_ENTRIES {
+            panes.iter().for_each(|pane| pane.table.prefetch_all());
+        }
     }
     for same_hash in entries.chunk_by_mut(|a, b| a.hash == b.hash) {
         let first_key = key(&same_hash[0]);
