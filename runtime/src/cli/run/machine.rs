@@ -9,7 +9,7 @@ use mimalloc as _;
 
 /// The number of mimalloc's option `purge_delay`, for which its crate has no name.
 const PURGE_DELAY_OPTION: c_int = 15;
-const PURGE_DELAY_MILLIS: c_long = 100;
+const PURGE_DELAY_MILLIS: c_long = 300;
 
 unsafe extern "C" {
     safe fn mi_option_set_default(option: c_int, value: c_long);
