@@ -21,7 +21,19 @@ def throughput_metrics(backlog: Backlog, cost: harness.Cost) -> Metrics:
     return {"records": backlog.records, "records_per_cpu_s": backlog.records / max(cost.cpu_s, TICK_S), **vars(cost)}
 
 
+def read_loop_command(bench: Bench, backlog: Backlog) -> harness.Command:
+    argv = [bench.baseline_binary, "read", bench.kafka.brokers, backlog.topic, str(backlog.records)]
+    return harness.Command(READ_LOOP, argv)
+
+
+def warm_topic(bench: Bench, backlog: Backlog) -> None:
+    """Reads the topic once, untimed. Over loopback, the reader pays for paging in the broker's log."""
+    if bench.results.warm:
+        run_command(read_loop_command(bench, backlog))
+
+
 def run_job(bench: Bench, engine: Engine, backlog: Backlog) -> Metrics:
+    warm_topic(bench, backlog)
     with bench.job_run(engine, backlog.job, backlog.topic, backlog.table) as job_run:
         process, started = engine.start(job_run)
         done = Output(bench.kafka, job_run, backlog.expected).finish(engine, process)
@@ -36,8 +48,8 @@ def run_command(command: harness.Command) -> harness.Cost:
 
 
 def run_read_loop(bench: Bench, backlog: Backlog) -> Metrics:
-    argv = [bench.baseline_binary, "read", bench.kafka.brokers, backlog.topic, str(backlog.records)]
-    return throughput_metrics(backlog, run_command(harness.Command(READ_LOOP, argv)))
+    warm_topic(bench, backlog)
+    return throughput_metrics(backlog, run_command(read_loop_command(bench, backlog)))
 
 
 def compare(bench: Bench, part: str, timed: Backlog, records: int) -> None:
