@@ -83,13 +83,15 @@ fn at<'a>(record: &'a Json, path: &str) -> &'a Json {
 
 #[test]
 fn accepts_and_finds_what_serde_json_does() {
-    compare_with_serde_json(&PATHS);
+    compare_with_serde_json(&PATHS, DecoderUse::Reused);
 }
 
 /// With no nested path, records are read together by their shape.
 #[test]
 fn reading_by_shape_accepts_and_finds_what_serde_json_does() {
-    compare_with_serde_json(&["a", "b", "a", "a name that takes more than two blocks", "é"]);
+    let paths = ["a", "b", "a", "a name that takes more than two blocks", "é"];
+    compare_with_serde_json(&paths, DecoderUse::Reused);
+    compare_with_serde_json(&paths, DecoderUse::NewForEachChunk);
 }
 
 #[test]
@@ -103,13 +105,19 @@ fn a_shape_takes_the_records_that_differ_only_in_their_values() {
     assert_eq!(Vec::from_iter((0..13).filter(|row| fitting.contains(*row))), Vec::from_iter(0..9));
 }
 
-fn compare_with_serde_json(paths: &[&str]) {
+/// A new decoder tries a shape at once. A reused one has the caches that other records left.
+#[derive(PartialEq)]
+enum DecoderUse {
+    NewForEachChunk,
+    Reused,
+}
+
+fn compare_with_serde_json(paths: &[&str], decoder_use: DecoderUse) {
     let spec = spec(paths.iter().map(|path| field(path, Type::Json)));
     let mut decoder = Decoder::new(spec.clone());
     let mut accepted = 0;
     for seed in 0..500 {
-        // A new decoder tries a shape at once. An old one has the caches that other records left.
-        if seed % 4 != 0 {
+        if decoder_use == DecoderUse::NewForEachChunk {
             decoder = Decoder::new(spec.clone());
         }
         let records = records(&mut Rng::with_seed(seed));
