@@ -162,5 +162,8 @@ fn a_head_in_parts_has_the_bytes_of_its_whole_outbox() {
     };
     encode(&Metadata::default(), None, &outbox, write).unwrap();
     assert!(parts.len() > 2);
-    assert_eq!(decode(&parts.concat()).ok().unwrap().outbox, outbox);
+    let head = parts.concat();
+    let (body, _checksum) = head.split_last_chunk::<8>().unwrap();
+    assert!(body.ends_with(&postcard::to_stdvec(outbox.as_slice()).unwrap()));
+    assert_eq!(decode(&head).ok().unwrap().outbox, outbox);
 }
