@@ -5,6 +5,7 @@ use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow};
 use crossbeam_channel::{Receiver, Sender};
+use streamhost_connectors::channel::receive;
 use streamhost_connectors::sink::SinkError;
 use streamhost_data::SinkProgress;
 
@@ -77,7 +78,7 @@ impl CallThread {
     fn spawn(name: &str, completed: Sender<Result<Completion>>) -> Result<Self> {
         let (calls, queue) = crossbeam_channel::bounded::<Call>(1);
         let run_all = move || {
-            for call in queue {
+            while let Ok(call) = receive(&queue) {
                 let outcome = catch_unwind(AssertUnwindSafe(call));
                 let _ = completed.send(outcome.unwrap_or_else(|_| Err(anyhow!("a write panicked, which is a bug"))));
             }

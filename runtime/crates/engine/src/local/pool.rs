@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use anyhow::{Context, Result};
 use crossbeam_channel::Sender;
 use streamhost_common::sync::lock;
+use streamhost_connectors::channel::receive;
 use streamhost_plan::Plan;
 use streamhost_steps::StepState;
 
@@ -28,7 +29,7 @@ impl WorkerPool {
             if threaded && index > 0 {
                 let (sender, tasks) = crossbeam_channel::bounded::<Work>(1);
                 let run_tasks = move || {
-                    for task in tasks {
+                    while let Ok(task) = receive(&tasks) {
                         task();
                     }
                 };
@@ -75,7 +76,7 @@ impl WorkerPool {
             outputs.push(work(&mut lock(worker), input));
         }
         for reply in replies {
-            outputs.push(reply.recv().context("a worker has stopped")?);
+            outputs.push(receive(&reply).context("a worker has stopped")?);
         }
         Ok(outputs)
     }
