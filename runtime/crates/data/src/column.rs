@@ -179,7 +179,17 @@ fn gather_blobs(array: &LargeBinaryArray, rows: &[u32], nulls: Option<NullBuffer
         short::overwrite(&mut bytes[place[0] as usize..], from, (place[1] - place[0]) as usize);
     }
     bytes.truncate(end as usize);
-    LargeBinaryArray::new(OffsetBuffer::new(offsets.into()), bytes.into(), nulls)
+    blob_array(offsets, bytes, nulls)
+}
+
+/// Makes an array from its parts. Panics if the offsets do not rise from zero, or end past the bytes.
+pub(crate) fn blob_array(offsets: Vec<i64>, bytes: Vec<u8>, nulls: Option<NullBuffer>) -> LargeBinaryArray {
+    // Arrow's own check is not vectorized. A negative offset or length sets the sign bit.
+    let signs = offsets.iter().zip(&offsets[1..]).fold(0, |signs, (start, end)| signs | end | end.wrapping_sub(*start));
+    assert!(offsets[0] == 0 && signs >= 0, "the offsets do not rise from zero");
+    // SAFETY: there is an offset, none is negative, and they never decrease.
+    let offsets = unsafe { OffsetBuffer::new_unchecked(offsets.into()) };
+    LargeBinaryArray::new(offsets, bytes.into(), nulls)
 }
 
 /// Whether every row is valid UTF-8.

@@ -3,11 +3,11 @@
 //! This is also the layout of a column in checkpoints, in a cluster's messages and in the plugin ABI. It differs from
 //! Arrow's in that offsets lack the leading zero, a set bit marks a null, and a boolean takes a byte.
 
-use arrow_array::{BooleanArray, Float64Array, Int64Array, LargeBinaryArray};
-use arrow_buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
+use arrow_array::{BooleanArray, Float64Array, Int64Array};
+use arrow_buffer::{BooleanBuffer, NullBuffer};
 use serde::{Deserialize, Serialize};
 
-use crate::column::all_bytes;
+use crate::column::{all_bytes, blob_array};
 use crate::{Bits, Column, Packed, Type, Value};
 
 /// One value for each row. A null row holds zero, or the empty string.
@@ -115,7 +115,7 @@ impl ColumnBuilder {
                 let mut offsets = Vec::with_capacity(ends.len() + 1);
                 offsets.push(0);
                 offsets.extend(ends.iter().map(|end| i64::from(*end)));
-                Column::Blobs(LargeBinaryArray::new(OffsetBuffer::new(offsets.into()), data.into(), nulls))
+                Column::Blobs(blob_array(offsets, data, nulls))
             }
         }
     }

@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use arrow_array::{BooleanArray, Float64Array, Int64Array, LargeBinaryArray};
-use arrow_buffer::{BooleanBuffer, BooleanBufferBuilder, NullBuffer, OffsetBuffer};
+use arrow_buffer::{BooleanBuffer, BooleanBufferBuilder, NullBuffer};
 
 use crate::Column;
+use crate::column::blob_array;
 
 /// Shorter runs are gathered faster row by row.
 const MIN_MEAN_RUN_ROWS: usize = 24;
@@ -70,6 +71,6 @@ impl Runs {
             offsets.extend(from_offsets[run.start + 1..=run.end].iter().map(|end| end + shift));
             bytes.extend_from_slice(&array.value_data()[bytes_of(run)]);
         }
-        LargeBinaryArray::new(OffsetBuffer::new(offsets.into()), bytes.into(), nulls)
+        blob_array(offsets, bytes, nulls)
     }
 }
