@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use streamhost_data::json::JsonRows;
+use streamhost_data::json::{Enclosure, JsonRows};
 use streamhost_data::{Batch, Mode, Packed, RowKind, SinkShape};
 
 /// Encodes batches of one shape. All workers share it.
@@ -65,18 +65,20 @@ impl From<Batch> for StagedBatch {
 /// Writes each row as a line of JSON, newline included. A retraction is marked `"withdrawn":true`.
 pub struct JsonLines {
     shape: SinkShape,
-    /// A member, with its comma, that every line starts with.
-    first_member: Option<String>,
+    /// What every line starts with.
+    opening: String,
 }
 
 impl JsonLines {
     pub fn new(shape: &SinkShape) -> Self {
-        Self { shape: shape.clone(), first_member: None }
+        Self { shape: shape.clone(), opening: "{".into() }
     }
 
     /// Starts each line with the sink's name, unless the rows have a column `sink` of their own.
     pub fn naming_sink(mut self, name: &str) -> Self {
-        self.first_member = self.shape.schema.position("sink").is_none().then(|| format!("\"sink\":\"{name}\","));
+        if self.shape.schema.position("sink").is_none() {
+            self.opening = format!("{{\"sink\":\"{name}\",");
+        }
         self
     }
 
@@ -95,24 +97,8 @@ impl Writer for JsonLines {
         if !is_printed(&self.shape, batch) {
             return Encoded::default();
         }
-        let mut json = JsonRows::new(&self.shape.schema);
-        let mut json = json.of_batch(batch);
-        let mut lines = Packed::with_capacity(batch.len(), 2 * batch.size_bytes());
-        for row in 0..batch.len() {
-            let out = &mut lines.data;
-            let after_brace = out.len() + 1;
-            json.write(row, out);
-            if let Some(member) = &self.first_member {
-                out.splice(after_brace..after_brace, member.bytes());
-            }
-            if batch.kind == RowKind::Retraction {
-                // Reopen the object by removing its closing brace.
-                out.pop();
-                out.extend_from_slice(b",\"withdrawn\":true}");
-            }
-            out.push(b'\n');
-            lines.end_item();
-        }
+        let closing = if batch.kind == RowKind::Retraction { ",\"withdrawn\":true}\n" } else { "}\n" };
+        let lines = JsonRows::new(&self.shape.schema).write_batch(batch, Enclosure { opening: &self.opening, closing });
         Encoded { values: lines, ..Encoded::default() }
     }
 }

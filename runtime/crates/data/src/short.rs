@@ -64,26 +64,6 @@ pub(crate) fn overwrite(out: &mut [u8], bytes: &[u8], length: usize) {
     }
 }
 
-/// A byte string that is appended many times, padded so that a short one always takes the fast path of [`append`].
-#[derive(Default)]
-pub struct Padded {
-    bytes: Vec<u8>,
-    length: usize,
-}
-
-impl Padded {
-    pub fn new(mut bytes: Vec<u8>) -> Self {
-        let length = bytes.len();
-        bytes.resize(length.max(BLOCK_BYTES), 0);
-        Self { bytes, length }
-    }
-
-    #[inline(always)]
-    pub fn append_to(&self, out: &mut Vec<u8>) {
-        append(out, &self.bytes, self.length);
-    }
-}
-
 /// Equivalent to `a[..length] == b[..length]`. If both slices extend far enough, no branch depends on a short length.
 #[inline(always)]
 pub(crate) fn starts_same(a: &[u8], b: &[u8], length: usize) -> bool {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use streamhost_data::json::{JsonRows, plain};
+use streamhost_data::json::{Enclosure, JsonRows, plain};
 use streamhost_data::{Batch, Column, Field, Packed, RowKind, SinkShape};
 use streamhost_formats::AvroRowWriter;
 
@@ -21,35 +21,43 @@ pub struct RecordWriter {
     pub avro: Option<AvroRowWriter>,
 }
 
+impl RecordWriter {
+    fn keys(&self, batch: &Batch) -> Packed {
+        let SinkShape { schema, key, .. } = &self.shape;
+        let mut json = JsonRows::of_columns(schema, key.iter().copied());
+        match key[..] {
+            [] => Packed::default(),
+            [column] => pack_rows(batch, |row, out| match plain(batch.columns[column].get(row), schema.0[column].ty) {
+                Some(text) => out.extend_from_slice(text.as_bytes()),
+                None => json.write(batch, row, out),
+            }),
+            _ => json.write_batch(batch, Enclosure::OBJECT),
+        }
+    }
+
+    fn values(&self, batch: &Batch) -> Packed {
+        match self.avro {
+            _ if batch.kind == RowKind::Retraction => pack_rows(batch, |_, _| {}),
+            Some(avro) => pack_rows(batch, |row, out| avro.write(batch, row, out)),
+            None => JsonRows::new(&self.shape.schema).write_batch(batch, Enclosure::OBJECT),
+        }
+    }
+}
+
 impl Writer for RecordWriter {
     fn encode(&self, batch: &Batch) -> Encoded {
-        let shape = &self.shape;
-        let mut keys = Packed::default();
-        let mut values = Packed::with_capacity(batch.len(), 2 * batch.size_bytes());
-        let mut key_json = JsonRows::of_columns(&shape.schema, shape.key.iter().copied());
-        let mut json = JsonRows::new(&shape.schema);
-        let mut key_json = key_json.of_batch(batch);
-        let mut json = json.of_batch(batch);
-        for row in 0..batch.len() {
-            let bare = match shape.key[..] {
-                [column] => plain(batch.columns[column].get(row), shape.schema.0[column].ty),
-                _ => None,
-            };
-            match bare {
-                Some(text) => keys.data.extend_from_slice(text.as_bytes()),
-                None if shape.key.is_empty() => {}
-                None => key_json.write(row, &mut keys.data),
-            }
-            match self.avro {
-                _ if batch.kind == RowKind::Retraction => {}
-                Some(avro) => avro.write(batch, row, &mut values.data),
-                None => json.write(row, &mut values.data),
-            }
-            keys.end_item();
-            values.end_item();
-        }
-        Encoded { keys: if shape.key.is_empty() { Packed::default() } else { keys }, values }
+        Encoded { keys: self.keys(batch), values: self.values(batch) }
     }
+}
+
+/// One item for each row, which `write` appends.
+fn pack_rows(batch: &Batch, mut write: impl FnMut(usize, &mut Vec<u8>)) -> Packed {
+    let mut items = Packed::with_capacity(batch.len(), 0);
+    for row in 0..batch.len() {
+        write(row, &mut items.data);
+        items.end_item();
+    }
+    items
 }
 
 /// An upper bound on the size of any row's key and value together, found without encoding the batch.

@@ -1,13 +1,14 @@
 //! Writes rows as JSON objects.
 
-use arrow_buffer::NullBuffer;
+mod batch;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-use crate::column::all_bytes;
-use crate::short::{self, Padded};
+pub use self::batch::Enclosure;
+use crate::short;
 use crate::time::{TimeWriter, Timestamp};
-use crate::{Batch, Bits, Column, Schema, Type, Value};
+use crate::{Batch, Schema, Type, Value};
 
 /// Writes the rows of one schema as JSON objects.
 pub struct JsonRows {
@@ -18,38 +19,9 @@ pub struct JsonRows {
 struct Member {
     column: usize,
     /// The punctuation and name that go before the value.
-    prefix: Padded,
+    prefix: Vec<u8>,
     ty: Type,
     times: TimeWriter,
-}
-
-/// Writes many rows of one batch. It is faster than [`JsonRows::write`], because it looks at each column only once.
-pub struct JsonBatch<'a> {
-    members: Vec<BoundMember<'a>>,
-}
-
-struct BoundMember<'a> {
-    member: &'a mut Member,
-    column: &'a Column,
-    nulls: Option<&'a NullBuffer>,
-    shortcut: Shortcut<'a>,
-}
-
-/// How the usual values of a column are written.
-enum Shortcut<'a> {
-    /// Text is copied as it is, except in the rows that may need escapes.
-    Text {
-        offsets: &'a [i64],
-        bytes: &'a [u8],
-        may_need_escapes: Bits,
-    },
-    /// The last time's JSON is kept, because all rows of a window have the same bounds.
-    Time {
-        times: &'a [i64],
-        last: Option<i64>,
-        last_json: Vec<u8>,
-    },
-    None,
 }
 
 impl JsonRows {
@@ -65,7 +37,7 @@ impl JsonRows {
             let mut prefix = if members.is_empty() { Vec::new() } else { vec![b','] };
             write_text(field.name.as_bytes(), &mut prefix);
             prefix.push(b':');
-            members.push(Member { column, prefix: Padded::new(prefix), ty: field.ty, times: TimeWriter::default() });
+            members.push(Member { column, prefix, ty: field.ty, times: TimeWriter::default() });
         }
         Self { members }
     }
@@ -73,7 +45,7 @@ impl JsonRows {
     pub fn write(&mut self, batch: &Batch, row: usize, out: &mut Vec<u8>) {
         out.push(b'{');
         for member in &mut self.members {
-            member.prefix.append_to(out);
+            short::extend(out, &member.prefix);
             write_value(batch.columns[member.column].get(row), member.ty, &mut member.times, out);
         }
         out.push(b'}');
@@ -83,77 +55,6 @@ impl JsonRows {
         let mut out = Vec::new();
         self.write(batch, row, &mut out);
         String::from_utf8_lossy(&out).into_owned()
-    }
-
-    pub fn of_batch<'a>(&'a mut self, batch: &'a Batch) -> JsonBatch<'a> {
-        let bind = |member: &'a mut Member| {
-            let column = &*batch.columns[member.column];
-            BoundMember { shortcut: Shortcut::of(column, member.ty), nulls: column.nulls(), column, member }
-        };
-        JsonBatch { members: self.members.iter_mut().map(bind).collect() }
-    }
-}
-
-impl<'a> Shortcut<'a> {
-    fn of(column: &'a Column, ty: Type) -> Self {
-        match (column, ty) {
-            (Column::Blobs(texts), Type::Text) => {
-                let offsets = texts.value_offsets();
-                Self::Text {
-                    offsets,
-                    bytes: texts.value_data(),
-                    may_need_escapes: rows_near_escapes(offsets, all_bytes(texts)),
-                }
-            }
-            (Column::Integers(times), Type::Time) => {
-                Self::Time { times: times.values(), last: None, last_json: Vec::new() }
-            }
-            _ => Self::None,
-        }
-    }
-}
-
-/// Scans a column's text a block at a time, and marks the rows that overlap a block that needs escapes.
-fn rows_near_escapes(offsets: &[i64], text: &[u8]) -> Bits {
-    const SCAN_BYTES: usize = 64;
-    let mut rows = Bits::default();
-    let (whole_blocks, rest) = text.as_chunks::<SCAN_BYTES>();
-    let verdicts = whole_blocks.iter().map(|block| needs_escapes(block)).chain([needs_escapes(rest)]);
-    for (block, _) in verdicts.enumerate().filter(|(_, needs_escapes)| *needs_escapes) {
-        let start = offsets[0] + (block * SCAN_BYTES) as i64;
-        let first_row = offsets[1..].partition_point(|end| *end <= start);
-        for row in (first_row..offsets.len() - 1).take_while(|row| offsets[*row] < start + SCAN_BYTES as i64) {
-            rows.set(row);
-        }
-    }
-    rows
-}
-
-impl JsonBatch<'_> {
-    #[inline]
-    pub fn write(&mut self, row: usize, out: &mut Vec<u8>) {
-        out.push(b'{');
-        for BoundMember { member, column, nulls, shortcut } in &mut self.members {
-            member.prefix.append_to(out);
-            match shortcut {
-                _ if nulls.is_some_and(|nulls| nulls.is_null(row)) => out.extend_from_slice(b"null"),
-                Shortcut::Text { offsets, bytes, may_need_escapes } if !may_need_escapes.get(row) => {
-                    let start = offsets[row] as usize;
-                    out.push(b'"');
-                    short::append(out, &bytes[start..], offsets[row + 1] as usize - start);
-                    out.push(b'"');
-                }
-                Shortcut::Time { times, last, last_json } => {
-                    if last.replace(times[row]) != Some(times[row]) {
-                        last_json.clear();
-                        write_value(Value::Integer(times[row]), Type::Time, &mut member.times, last_json);
-                    }
-                    short::extend(out, last_json);
-                }
-                _ => write_value(column.get(row), member.ty, &mut member.times, out),
-            }
-        }
-        out.push(b'}');
     }
 }
 
@@ -169,7 +70,6 @@ fn write_value(value: Value<'_>, ty: Type, times: &mut TimeWriter, out: &mut Vec
             times.write(Timestamp::from_micros(time), out);
             out.push(b'"');
         }
-        (Value::Integer(digit @ 0..10), _) => out.push(b'0' + digit as u8),
         (Value::Integer(number), _) => short::extend(out, itoa::Buffer::new().format(number).as_bytes()),
         (Value::Float(number), _) if number.is_finite() => {
             out.extend_from_slice(ryu::Buffer::new().format_finite(number).as_bytes());
@@ -237,32 +137,6 @@ mod tests {
         let line = JsonRows::new(&Schema(vec![Field::new("a\"", ty)])).text(&batch, 0);
         assert!(!line.contains(char::is_control), "{line:?}");
         serde_json::from_str::<serde_json::Value>(&line).unwrap()["a\""].clone()
-    }
-
-    #[test]
-    fn a_batch_is_written_as_its_rows_are() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let schema = Schema(vec![Field::new("text", Type::Text), Field::new("time", Type::Time)]);
-        let texts = ["", "plain", "é", "a text that is longer than the block of the fast path"];
-        for _ in 0..200 {
-            let rows = random.usize(..100);
-            let mut columns = schema.column_builders();
-            for _ in 0..rows {
-                columns[0].push(match random.u8(..20) {
-                    0 => Value::Null,
-                    1 => Value::Blob(random.choice(["\"", "line\n", "\u{9b}"]).unwrap().as_bytes()),
-                    _ => Value::Blob(random.choice(texts).unwrap().as_bytes()),
-                });
-                columns[1].push(random.choice([Value::Null, Value::Integer(0), Value::Integer(1_500)]).unwrap());
-            }
-            let batch = Batch::new(columns, vec![Stamp::derived(Timestamp::EPOCH); rows], RowKind::Final);
-            let mut json = JsonRows::new(&schema);
-            let expected: String = (0..rows).map(|row| json.text(&batch, row)).collect();
-            let mut written = Vec::new();
-            let mut of_batch = json.of_batch(&batch);
-            (0..rows).for_each(|row| of_batch.write(row, &mut written));
-            assert_eq!(String::from_utf8(written).unwrap(), expected);
-        }
     }
 
     #[test]
