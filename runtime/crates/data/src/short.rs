@@ -76,6 +76,19 @@ pub(crate) fn starts_same(a: &[u8], b: &[u8], length: usize) -> bool {
     }
 }
 
+/// Equivalent to `bytes[..length].is_ascii()`. If `bytes` extends far enough, no branch depends on a short length.
+#[inline(always)]
+pub fn is_ascii(bytes: &[u8], length: usize) -> bool {
+    const HIGH_BITS: u64 = u64::from_le_bytes([0x80; 8]);
+    match bytes.first_chunk::<BLOCK_BYTES>() {
+        Some(block) if length <= BLOCK_BYTES => {
+            let word = |index| word_at(block, index) & word_at(prefix_mask(length), index);
+            (0..BLOCK_BYTES / 8).fold(0, |bits, index| bits | word(index)) & HIGH_BITS == 0
+        }
+        _ => bytes[..length].is_ascii(),
+    }
+}
+
 /// `bytes[..length]` and its length as one number, if it has at most 15 bytes and `bytes` has at least 16.
 #[inline(always)]
 pub fn as_word(bytes: &[u8], length: usize) -> Option<u128> {
@@ -157,6 +170,9 @@ mod tests {
             assert_eq!(starts_same(&bytes, &other, length), bytes[..length] == other[..length]);
             assert_eq!(quick_hash(&bytes, length), quick_hash(&bytes[..length], length));
             assert_eq!(same(&bytes, &out), bytes == out);
+            let mut text: Vec<u8> = bytes.iter().map(|byte| byte & 0x7f).collect();
+            text[random.usize(..bytes.len())] |= 0x80;
+            assert_eq!(is_ascii(&text, length), text[..length].is_ascii());
         }
     }
 }

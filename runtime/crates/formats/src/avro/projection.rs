@@ -4,7 +4,7 @@ use apache_avro::Schema;
 use apache_avro::schema::{NamespaceRef, UuidSchema};
 
 use super::AvroSchema;
-use crate::decode::cell::{Cell, is_utf8};
+use crate::decode::cell::Cell;
 use crate::decode::wire::WireReader;
 use crate::record_schema::{Findings, Place};
 
@@ -13,10 +13,12 @@ pub struct AvroProjection(Vec<Projected>);
 /// One type of the schema.
 struct Projected {
     shape: Shape,
-    /// The node of the declared paths that takes the value, if one does.
-    node: Option<usize>,
+    /// The column of the block that takes the value, if one does.
+    column: Option<usize>,
 }
 
+// An explicit tag is quicker to match than one that is hidden in a vector's capacity.
+#[repr(u8)]
 enum Shape {
     Null,
     Boolean,
@@ -50,15 +52,13 @@ impl AvroProjection {
 
     #[inline]
     pub fn read(&self, schema: &AvroSchema, value: &[u8], findings: &mut Findings<'_>) -> Option<()> {
-        let mut wire = WireReader::new(value);
-        read_all(schema, &self.0, &mut wire, findings)?;
-        wire.is_empty().then_some(())
+        read_all(schema, &self.0, WireReader::new(value), findings)?.is_empty().then_some(())
     }
 }
 
 fn project(whole: &AvroSchema, schema: &Schema, namespace: NamespaceRef<'_>, place: Place<'_>) -> Option<Projected> {
     place.visit()?;
-    let node = place.field_node();
+    let column = place.column();
     let shape = match schema {
         Schema::Null => Shape::Null,
         Schema::Boolean => Shape::Boolean,
@@ -72,21 +72,21 @@ fn project(whole: &AvroSchema, schema: &Schema, namespace: NamespaceRef<'_>, pla
         | Schema::LocalTimestampMillis
         | Schema::LocalTimestampMicros
         | Schema::LocalTimestampNanos
-            if node.is_none() =>
+            if column.is_none() =>
         {
             Shape::Long
         }
         Schema::TimestampMillis => Shape::Instant { unit_micros: 1_000 },
         Schema::TimestampMicros => Shape::Instant { unit_micros: 1 },
-        Schema::Float if node.is_none() => Shape::Skipped { bytes: 4 },
-        Schema::Fixed(fixed) if node.is_none() => Shape::Skipped { bytes: fixed.size as u64 },
-        Schema::Bytes if node.is_none() => Shape::SkippedBytes,
+        Schema::Float if column.is_none() => Shape::Skipped { bytes: 4 },
+        Schema::Fixed(fixed) if column.is_none() => Shape::Skipped { bytes: fixed.size as u64 },
+        Schema::Bytes if column.is_none() => Shape::SkippedBytes,
         Schema::Union(union) => Shape::Union(
             union.variants().iter().map(|branch| project(whole, branch, namespace, place)).collect::<Option<_>>()?,
         ),
         Schema::Array(array) => Shape::Items(vec![project(whole, &array.items, namespace, place.items()?)?]),
         Schema::Map(map) => {
-            let key = Projected { shape: Shape::String, node: None };
+            let key = Projected { shape: Shape::String, column: None };
             Shape::Items(vec![key, project(whole, &map.types, namespace, place.items()?)?])
         }
         Schema::Record(record) => {
@@ -103,7 +103,7 @@ fn project(whole: &AvroSchema, schema: &Schema, namespace: NamespaceRef<'_>, pla
         }
         scalar => Shape::Translated(Box::new(scalar.clone())),
     };
-    Some(Projected { shape, node })
+    Some(Projected { shape, column })
 }
 
 #[inline(always)]
@@ -112,53 +112,58 @@ fn length_prefixed<'a>(wire: &mut WireReader<'a>) -> Option<&'a [u8]> {
     wire.try_take(length)
 }
 
-fn read_all(
+/// Returns the reader after the values. It is passed by value, so that it stays in registers.
+fn read_all<'a>(
     schema: &AvroSchema,
     values: &[Projected],
-    wire: &mut WireReader<'_>,
+    mut wire: WireReader<'a>,
     findings: &mut Findings<'_>,
-) -> Option<()> {
+) -> Option<WireReader<'a>> {
     for mut value in values {
         // A union cannot hold another union directly.
         if let Shape::Union(branches) = &value.shape {
             value = branches.get(usize::try_from(wire.try_zigzag()?).ok()?)?;
         }
-        let node = value.node;
+        let column = value.column;
         match &value.shape {
-            Shape::Null => findings.set(node, Cell::Null),
+            Shape::Null => findings.set(column, Cell::Null),
             Shape::Boolean => match wire.try_take(1)? {
-                [byte @ (0 | 1)] => findings.set(node, Cell::Boolean(*byte == 1)),
+                [byte @ (0 | 1)] => findings.set(column, Cell::Boolean(*byte == 1)),
                 _ => return None,
             },
-            Shape::Long => findings.set(node, Cell::Integer(wire.try_zigzag()?)),
-            Shape::Double => findings.set(node, Cell::of_float(f64::from_le_bytes(wire.try_array()?))),
-            Shape::String if node.is_none() => is_utf8(length_prefixed(wire)?).then_some(())?,
-            Shape::String => findings.set(node, Cell::of_string(length_prefixed(wire)?, findings.data)?),
+            Shape::Long => findings.set(column, Cell::Integer(wire.try_zigzag()?)),
+            Shape::Double => findings.set(column, Cell::of_float(f64::from_le_bytes(wire.try_array()?))),
+            Shape::String => findings.set_string(column, length_prefixed(&mut wire)?)?,
             Shape::Instant { unit_micros } => {
-                findings.set(node, Cell::of_instant(wire.try_zigzag()?.checked_mul(*unit_micros)?)?);
+                findings.set(column, Cell::of_instant(wire.try_zigzag()?.checked_mul(*unit_micros)?)?);
             }
             Shape::Skipped { bytes } => _ = wire.try_take(*bytes)?,
-            Shape::SkippedBytes => _ = length_prefixed(wire)?,
-            Shape::Translated(scalar) => findings.set_json(node, |json| schema.translate(scalar, None, wire, json))?,
-            Shape::Record(fields) => read_all(schema, fields, wire, findings)?,
-            Shape::Items(parts) => read_items(schema, parts, wire, findings)?,
+            Shape::SkippedBytes => _ = length_prefixed(&mut wire)?,
+            Shape::Translated(scalar) => {
+                let mut rest = wire;
+                findings.set_json(column, |json| schema.translate(scalar, None, &mut rest, json))?;
+                wire = rest;
+            }
+            Shape::Record(fields) => wire = read_all(schema, fields, wire, findings)?,
+            Shape::Items(parts) => wire = read_items(schema, parts, wire, findings)?,
             Shape::Union(_) => return None,
         }
     }
-    Some(())
+    Some(wire)
 }
 
 /// The items come in blocks, and an empty block ends them. A negative count is followed by the block's size.
-fn read_items(
+#[inline(never)]
+fn read_items<'a>(
     schema: &AvroSchema,
     parts: &[Projected],
-    wire: &mut WireReader<'_>,
+    mut wire: WireReader<'a>,
     findings: &mut Findings<'_>,
-) -> Option<()> {
+) -> Option<WireReader<'a>> {
     loop {
         let count = wire.try_zigzag()?;
         if count == 0 {
-            return Some(());
+            return Some(wire);
         }
         if count < 0 {
             wire.try_zigzag()?;
@@ -166,7 +171,7 @@ fn read_items(
         let count = usize::try_from(count.unsigned_abs()).ok()?;
         findings.items_left = findings.items_left.checked_sub(count)?;
         for _ in 0..count {
-            read_all(schema, parts, wire, findings)?;
+            wire = read_all(schema, parts, wire, findings)?;
         }
     }
 }

@@ -26,6 +26,12 @@ impl Block {
         self.columns.iter_mut().map(move |column| &mut column[row])
     }
 
+    /// One of [`Self::cells`].
+    #[inline(always)]
+    pub fn cell(&mut self, column: usize) -> &mut Cell {
+        &mut self.columns[column][self.records % BLOCK_RECORDS]
+    }
+
     /// Gives the record that is being read the cells that were written ahead in `row`.
     #[inline]
     pub fn move_up(&mut self, row: usize) {

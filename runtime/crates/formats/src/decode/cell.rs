@@ -55,16 +55,11 @@ impl Token {
 }
 
 impl Cell {
+    pub const EMPTY_STRING: Self = Self::InPlace(Token { kind: TokenKind::String, start: 0, end: 0 });
+
     /// The same cell, for a reader that was given the scratch buffer in place of the chunk's data.
     pub fn in_scratch(self) -> Self {
         if let Self::InPlace(token) = self { Self::Rewritten(token) } else { self }
-    }
-
-    /// A string of a binary format. `text` must be empty or a part of `data`. Returns `None` if it is not UTF-8.
-    #[inline(always)]
-    pub fn of_string(text: &[u8], data: &[u8]) -> Option<Self> {
-        let start = if text.is_empty() { 0 } else { text.as_ptr().addr() - data.as_ptr().addr() };
-        is_utf8(text).then(|| Self::InPlace(Token::new(TokenKind::String, start..start + text.len())))
     }
 
     #[inline(always)]
@@ -77,9 +72,4 @@ impl Cell {
     pub fn of_instant(micros: i64) -> Option<Self> {
         streamhost_data::time::Timestamp::from_micros(micros).is_writable().then_some(Self::Instant(micros))
     }
-}
-
-#[inline(always)]
-pub fn is_utf8(text: &[u8]) -> bool {
-    text.is_ascii() || simdutf8::basic::from_utf8(text).is_ok()
 }

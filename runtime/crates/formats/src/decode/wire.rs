@@ -6,6 +6,7 @@ const ENDS_TOO_SOON: &str = "the value ends too soon";
 const MAX_VARINT_BYTES: usize = 10;
 
 /// A cursor over an encoded value. The methods that start with `try_` are for callers that need no reason for a failure.
+#[derive(Clone, Copy)]
 pub struct WireReader<'a> {
     remaining: &'a [u8],
 }
@@ -36,8 +37,12 @@ impl<'a> WireReader<'a> {
     /// Returns `None` if the number is cut off, or longer than 64 bits.
     #[inline(always)]
     pub fn try_varint(&mut self) -> Option<u64> {
-        let mut number = 0;
-        let mut shift = 0;
+        let first = *self.remaining.split_off_first()?;
+        if first < 0x80 {
+            return Some(first.into());
+        }
+        let mut number = u64::from(first & 0x7f);
+        let mut shift = 7;
         while shift < u64::BITS {
             let byte = *self.remaining.split_off_first()?;
             number |= u64::from(byte & 0x7f) << shift;

@@ -54,10 +54,6 @@ impl PathWalker {
         (walker, field_nodes)
     }
 
-    pub fn node_count(&self) -> usize {
-        self.nodes.len()
-    }
-
     pub fn has_nested_paths(&self) -> bool {
         self.nodes[Self::ROOT].children.len() + 1 < self.nodes.len()
     }

@@ -5,8 +5,8 @@ use protobuf::descriptor::field_descriptor_proto::{Label, Type};
 
 use super::ProtobufSchema;
 use super::reader::{MessageType, TIMESTAMP};
-use super::wire_format::WireValue;
-use crate::decode::cell::{Cell, is_utf8};
+use super::wire_format::{LENGTH_DELIMITED, VARINT, WireValue};
+use crate::decode::cell::Cell;
 use crate::decode::wire::{WireReader, unzigzag};
 use crate::record_schema::{Findings, Place};
 
@@ -14,15 +14,14 @@ use crate::record_schema::{Findings, Place};
 pub struct ProtobufProjection {
     /// In the order of their numbers.
     fields: Vec<ProjectedField>,
-    /// The indexes of the fields that a path ends at.
-    declared: Vec<usize>,
 }
 
 struct ProjectedField {
     number: u64,
+    shortcut: Shortcut,
     shape: Shape,
-    /// The node of the declared paths that takes the value, if one does.
-    node: Option<usize>,
+    /// The column of the block that takes the value, if one does.
+    column: Option<usize>,
     /// Whether the field is null, and not zero, when it is left out.
     has_presence: bool,
     is_repeated: bool,
@@ -33,6 +32,56 @@ enum Shape {
     Scalar(Type),
     Timestamp,
     Message(ProtobufProjection),
+}
+
+/// How to read a field that is of a common type and not repeated, when it comes next.
+#[derive(Clone, Copy)]
+enum Shortcut {
+    None,
+    String,
+    Int64,
+    Int32,
+}
+
+/// A place in a message: the tag of the next field, and the bytes after that tag.
+#[derive(Clone, Copy)]
+struct Cursor<'a> {
+    tag: u64,
+    wire: WireReader<'a>,
+}
+
+impl<'a> Cursor<'a> {
+    /// The tag at the end of a message. Its number is above that of any field.
+    const END: u64 = u64::MAX;
+
+    #[inline(always)]
+    fn at_next_field(mut wire: WireReader<'a>) -> Option<Self> {
+        let tag = if wire.is_empty() { Self::END } else { wire.try_varint().filter(|tag| *tag != Self::END)? };
+        Some(Self { tag, wire })
+    }
+
+    #[inline(always)]
+    fn number(self) -> u64 {
+        self.tag >> 3
+    }
+
+    fn take_value(&mut self) -> Option<WireValue<'a>> {
+        let value = WireValue::try_read(self.tag & 7, &mut self.wire)?;
+        *self = Self::at_next_field(self.wire)?;
+        Some(value)
+    }
+
+    /// Skips the fields whose numbers lie strictly between these two, which the schema lacks. Returns `None` at a field
+    /// that should have come earlier.
+    fn skip_unknown(mut self, after: u64, before: u64) -> Option<Self> {
+        while self.number() < before {
+            if self.number() <= after {
+                return None;
+            }
+            self.take_value()?;
+        }
+        Some(self)
+    }
 }
 
 impl ProtobufProjection {
@@ -47,45 +96,36 @@ impl ProtobufProjection {
         let mut fields: Vec<_> = fields.collect::<Option<_>>()?;
         fields.sort_by_key(|field| field.number);
         let has_repeated_number = fields.windows(2).any(|pair| pair[0].number == pair[1].number);
-        let declared = (0..fields.len()).filter(|index| fields[*index].node.is_some()).collect();
-        (!has_repeated_number).then_some(Self { fields, declared })
+        (!has_repeated_number).then_some(Self { fields })
     }
 
+    /// Writers put fields in the order of their numbers, and this requires it. That also rules out the messages that
+    /// occur twice, which would have to be merged.
     pub fn read(&self, schema: &ProtobufSchema, message: &[u8], findings: &mut Findings<'_>) -> Option<()> {
-        let mut wire = WireReader::new(message);
-        // Writers put fields in the order of their numbers. Requiring that also rules out the messages that occur twice,
-        // which would have to be merged.
-        let mut fields = &self.fields[..];
-        let mut last_number = 0;
-        while !wire.is_empty() {
-            let tag = wire.try_varint()?;
-            let number = tag >> 3;
-            let value = WireValue::try_read(tag & 7, &mut wire)?;
-            while let [passed, rest @ ..] = fields
-                && passed.number < number
-            {
-                fields = rest;
-            }
-            let field = fields.first().filter(|field| field.number == number);
-            let may_repeat = field.is_none_or(|field| field.is_repeated);
-            if number < last_number || number == 0 || (number == last_number && !may_repeat) {
-                return None;
-            }
-            last_number = number;
-            if let Some(field) = field {
-                field.read(schema, value, findings)?;
-            }
-        }
-        for field in self.declared.iter().map(|index| &self.fields[*index]) {
-            match (findings.cells[field.node?], &field.shape) {
-                (Cell::Missing, Shape::Scalar(ty)) if !field.has_presence => {
-                    field.read_scalar(schema, *ty, WireValue::zero(*ty), findings)?;
+        let mut cursor = Cursor::at_next_field(WireReader::new(message))?;
+        let mut previous = 0;
+        for field in &self.fields {
+            let Cursor { tag, mut wire } = cursor;
+            let is_next = |wire_type: u64| tag == field.number << 3 | wire_type;
+            cursor = match field.shortcut {
+                Shortcut::String if is_next(LENGTH_DELIMITED) => {
+                    let length = wire.try_varint()?;
+                    findings.set_string(field.column, wire.try_take(length)?)?;
+                    Cursor::at_next_field(wire)?
                 }
-                (Cell::Missing, _) => findings.set(field.node, Cell::Null),
-                _ => {}
-            }
+                Shortcut::Int64 if is_next(VARINT) => {
+                    findings.set(field.column, Cell::Integer(wire.try_varint()? as i64));
+                    Cursor::at_next_field(wire)?
+                }
+                Shortcut::Int32 if is_next(VARINT) => {
+                    findings.set(field.column, Cell::Integer((wire.try_varint()? as i32).into()));
+                    Cursor::at_next_field(wire)?
+                }
+                _ => field.read_occurrences(schema, previous, Cursor { tag, wire }, findings)?,
+            };
+            previous = field.number;
         }
-        Some(())
+        (cursor.skip_unknown(previous, Cursor::END >> 3)?.tag == Cursor::END).then_some(())
     }
 }
 
@@ -112,10 +152,18 @@ fn project(
         (Type::TYPE_MESSAGE, Some(_)) => Shape::Message(ProtobufProjection::compile(schema, field.type_name(), place)?),
         (scalar, _) => Shape::Scalar(scalar),
     };
+    let shortcut = match field.type_() {
+        _ if is_repeated => Shortcut::None,
+        Type::TYPE_STRING => Shortcut::String,
+        Type::TYPE_INT64 => Shortcut::Int64,
+        Type::TYPE_INT32 => Shortcut::Int32,
+        _ => Shortcut::None,
+    };
     Some(ProjectedField {
         number: u64::from(field.number() as u32),
+        shortcut,
         shape,
-        node: place.field_node(),
+        column: place.column(),
         has_presence: message.has_presence(field),
         is_repeated,
         descriptor: field.clone(),
@@ -123,6 +171,38 @@ fn project(
 }
 
 impl ProjectedField {
+    /// Reads this field however often it occurs, and the unknown fields between it and the one numbered `previous`.
+    #[inline(never)]
+    fn read_occurrences<'a>(
+        &self,
+        schema: &ProtobufSchema,
+        previous: u64,
+        cursor: Cursor<'a>,
+        findings: &mut Findings<'_>,
+    ) -> Option<Cursor<'a>> {
+        let mut cursor = cursor.skip_unknown(previous, self.number)?;
+        if cursor.number() != self.number {
+            self.read_absent(schema, findings)?;
+        }
+        while cursor.number() == self.number {
+            self.read(schema, cursor.take_value()?, findings)?;
+            if !self.is_repeated {
+                break;
+            }
+        }
+        Some(cursor)
+    }
+
+    fn read_absent(&self, schema: &ProtobufSchema, findings: &mut Findings<'_>) -> Option<()> {
+        match self.shape {
+            _ if self.column.is_none() => {}
+            Shape::Scalar(Type::TYPE_STRING) if !self.has_presence => findings.set(self.column, Cell::EMPTY_STRING),
+            Shape::Scalar(ty) if !self.has_presence => self.read_scalar(schema, ty, WireValue::zero(ty), findings)?,
+            _ => findings.set(self.column, Cell::Null),
+        }
+        Some(())
+    }
+
     #[inline(always)]
     fn read(&self, schema: &ProtobufSchema, value: WireValue<'_>, findings: &mut Findings<'_>) -> Option<()> {
         match (&self.shape, value) {
@@ -137,7 +217,7 @@ impl ProjectedField {
             }
             (Shape::Scalar(ty), _) => self.read_scalar(schema, *ty, value, findings),
             (Shape::Timestamp, WireValue::LengthDelimited(message)) => {
-                findings.set(self.node, Cell::of_instant(instant_micros(message)?)?);
+                findings.set(self.column, Cell::of_instant(instant_micros(message)?)?);
                 Some(())
             }
             (Shape::Message(fields), WireValue::LengthDelimited(message)) => fields.read(schema, message, findings),
@@ -154,11 +234,8 @@ impl ProjectedField {
         findings: &mut Findings<'_>,
     ) -> Option<()> {
         let cell = match (ty, value) {
-            (Type::TYPE_STRING, WireValue::LengthDelimited(text)) if self.node.is_none() => {
-                return is_utf8(text).then_some(());
-            }
-            (Type::TYPE_STRING, WireValue::LengthDelimited(text)) => Cell::of_string(text, findings.data)?,
-            _ if self.node.is_none() => return (value.wire_type() == WireValue::zero(ty).wire_type()).then_some(()),
+            (Type::TYPE_STRING, WireValue::LengthDelimited(text)) => return findings.set_string(self.column, text),
+            _ if self.column.is_none() => return (value.wire_type() == WireValue::zero(ty).wire_type()).then_some(()),
             (Type::TYPE_INT32, WireValue::Varint(number)) => Cell::Integer((number as i32).into()),
             (Type::TYPE_INT64, WireValue::Varint(number)) => Cell::Integer(number as i64),
             (Type::TYPE_UINT32 | Type::TYPE_UINT64, WireValue::Varint(number)) => {
@@ -167,9 +244,9 @@ impl ProjectedField {
             (Type::TYPE_SINT32 | Type::TYPE_SINT64, WireValue::Varint(number)) => Cell::Integer(unzigzag(number)),
             (Type::TYPE_BOOL, WireValue::Varint(number)) => Cell::Boolean(number != 0),
             (Type::TYPE_DOUBLE, WireValue::Fixed64(bytes)) => Cell::of_float(f64::from_le_bytes(bytes)),
-            _ => return findings.set_json(self.node, |json| schema.translate_value(&self.descriptor, value, json)),
+            _ => return findings.set_json(self.column, |json| schema.translate_value(&self.descriptor, value, json)),
         };
-        findings.set(self.node, cell);
+        findings.set(self.column, cell);
         Some(())
     }
 }

@@ -5,6 +5,12 @@ use protobuf::descriptor::field_descriptor_proto::Type;
 
 use crate::decode::wire::WireReader;
 
+// The wire types, one of which is in the low three bits of each tag.
+pub const VARINT: u64 = 0;
+const FIXED_64: u64 = 1;
+pub const LENGTH_DELIMITED: u64 = 2;
+const FIXED_32: u64 = 5;
+
 /// A field's value, as far as it can be decoded without a schema.
 #[derive(Clone, Copy)]
 pub enum WireValue<'a> {
@@ -17,13 +23,13 @@ pub enum WireValue<'a> {
 impl<'a> WireValue<'a> {
     pub fn read(wire_type: u64, wire: &mut WireReader<'a>) -> Result<Self> {
         Ok(match wire_type {
-            0 => Self::Varint(wire.varint()?),
-            1 => Self::Fixed64(wire.array()?),
-            2 => {
+            VARINT => Self::Varint(wire.varint()?),
+            FIXED_64 => Self::Fixed64(wire.array()?),
+            LENGTH_DELIMITED => {
                 let length = wire.varint()?;
                 Self::LengthDelimited(wire.take(length)?)
             }
-            5 => Self::Fixed32(wire.array()?),
+            FIXED_32 => Self::Fixed32(wire.array()?),
             _ => bail!("a field has wire type {wire_type}, which is a group's or unknown"),
         })
     }
@@ -32,10 +38,10 @@ impl<'a> WireValue<'a> {
     #[inline(always)]
     pub fn try_read(wire_type: u64, wire: &mut WireReader<'a>) -> Option<Self> {
         match wire_type {
-            0 => wire.try_varint().map(Self::Varint),
-            1 => wire.try_array().map(Self::Fixed64),
-            2 => wire.try_varint().and_then(|length| wire.try_take(length)).map(Self::LengthDelimited),
-            5 => wire.try_array().map(Self::Fixed32),
+            VARINT => wire.try_varint().map(Self::Varint),
+            FIXED_64 => wire.try_array().map(Self::Fixed64),
+            LENGTH_DELIMITED => wire.try_varint().and_then(|length| wire.try_take(length)).map(Self::LengthDelimited),
+            FIXED_32 => wire.try_array().map(Self::Fixed32),
             _ => None,
         }
     }
@@ -52,10 +58,10 @@ impl<'a> WireValue<'a> {
 
     pub fn wire_type(self) -> u64 {
         match self {
-            Self::Varint(_) => 0,
-            Self::Fixed64(_) => 1,
-            Self::LengthDelimited(_) => 2,
-            Self::Fixed32(_) => 5,
+            Self::Varint(_) => VARINT,
+            Self::Fixed64(_) => FIXED_64,
+            Self::LengthDelimited(_) => LENGTH_DELIMITED,
+            Self::Fixed32(_) => FIXED_32,
         }
     }
 }

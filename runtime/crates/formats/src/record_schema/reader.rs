@@ -6,11 +6,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use streamhost_data::Type;
+use streamhost_data::{Type, short};
 
 use super::{ChunkSchemas, RecordSchema, split_prefix};
 use crate::avro::AvroProjection;
-use crate::decode::cell::Cell;
+use crate::decode::cell::{Cell, Token, TokenKind};
 use crate::decode::wire::WireReader;
 use crate::decode::{Block, DecodeSpec, FieldLocation};
 use crate::json::{self, JsonWriter, PathWalker};
@@ -26,8 +26,13 @@ pub struct SchemaReader {
     paths: DeclaredPaths,
     /// The most recently used comes first.
     projections: Vec<CachedProjection>,
-    /// What has been found for each node of the paths.
-    found: Vec<Cell>,
+    /// The fields that have the same path as an earlier one.
+    repeats: Vec<RepeatedPath>,
+}
+
+struct RepeatedPath {
+    column: usize,
+    first_column: usize,
 }
 
 struct CachedProjection {
@@ -52,6 +57,13 @@ pub struct DeclaredPaths {
     wants_json: bool,
 }
 
+impl DeclaredPaths {
+    /// The block's column for the first field whose path ends at this node.
+    fn first_column_of(&self, node: usize) -> Option<usize> {
+        self.field_nodes.iter().position(|field_node| *field_node == node)
+    }
+}
+
 /// A place in the tree of declared paths, at which one type of a schema is compiled.
 #[derive(Clone, Copy)]
 pub struct Place<'a> {
@@ -63,9 +75,9 @@ pub struct Place<'a> {
 }
 
 impl<'a> Place<'a> {
-    /// The node that takes a scalar at this place, if a field ends here.
-    pub fn field_node(self) -> Option<usize> {
-        self.node.filter(|node| self.paths.field_nodes.contains(node))
+    /// The column of the block that takes a scalar at this place, if a field ends here.
+    pub fn column(self) -> Option<usize> {
+        self.paths.first_column_of(self.node?)
     }
 
     /// Counts one more type. Returns `None` if the schema is too large.
@@ -76,7 +88,7 @@ impl<'a> Place<'a> {
 
     /// The places of a record's members, in their order. Returns `None` if a field takes the record as a whole.
     pub fn members<'n>(self, names: impl Iterator<Item = &'n str>) -> Option<Vec<Self>> {
-        if self.field_node().is_some() || self.depth == MAX_DEPTH {
+        if self.column().is_some() || self.depth == MAX_DEPTH {
             return None;
         }
         let nodes = match self.node {
@@ -95,33 +107,43 @@ impl<'a> Place<'a> {
 /// Where a projection puts what it finds in one value.
 pub struct Findings<'a> {
     /// The chunk's data, of which the value is a part.
-    pub data: &'a [u8],
-    /// A cell for each node of the declared paths.
-    pub cells: &'a mut [Cell],
-    scratch: &'a mut Vec<u8>,
+    data: &'a [u8],
+    block: &'a mut Block,
     /// How many more items of arrays and maps may be read. A few bytes of Avro can describe a billion nulls.
     pub items_left: usize,
 }
 
 impl Findings<'_> {
     #[inline(always)]
-    pub fn set(&mut self, node: Option<usize>, cell: Cell) {
-        if let Some(node) = node {
-            self.cells[node] = cell;
+    pub fn set(&mut self, column: Option<usize>, cell: Cell) {
+        if let Some(column) = column {
+            *self.block.cell(column) = cell;
         }
+    }
+
+    /// Takes a string, which must be a part of the value. Returns `None` if it is not UTF-8.
+    #[inline(always)]
+    pub fn set_string(&mut self, column: Option<usize>, text: &[u8]) -> Option<()> {
+        let start = text.as_ptr().addr().wrapping_sub(self.data.as_ptr().addr());
+        if !short::is_ascii(self.data.get(start..)?, text.len()) {
+            simdutf8::basic::from_utf8(text).ok()?;
+        }
+        self.set(column, Cell::InPlace(Token::new(TokenKind::String, start..start + text.len())));
+        Some(())
     }
 
     /// Takes a scalar of a rare type as the JSON that `write` gives for it.
     pub fn set_json(
         &mut self,
-        node: Option<usize>,
+        column: Option<usize>,
         write: impl FnOnce(&mut JsonWriter<'_>) -> anyhow::Result<()>,
     ) -> Option<()> {
-        let start = self.scratch.len();
-        write(&mut JsonWriter::new(self.scratch, 0)).ok()?;
-        match node {
-            Some(node) => self.cells[node] = json::cell_at(self.scratch, start)?.in_scratch(),
-            None => self.scratch.truncate(start),
+        let scratch = &mut self.block.scratch;
+        let start = scratch.len();
+        write(&mut JsonWriter::new(scratch, 0)).ok()?;
+        match column {
+            Some(column) => *self.block.cell(column) = json::cell_at(scratch, start)?.in_scratch(),
+            None => scratch.truncate(start),
         }
         Some(())
     }
@@ -132,8 +154,12 @@ impl SchemaReader {
         let (tree, field_nodes) = PathWalker::of_fields(spec);
         let has_path = |location: &FieldLocation| matches!(location, FieldLocation::Path(_));
         let wants_json = spec.fields.iter().any(|field| has_path(&field.location) && field.field.ty == Type::Json);
-        let found = vec![Cell::Missing; tree.node_count()];
-        Self { paths: DeclaredPaths { tree, field_nodes, wants_json }, projections: Vec::new(), found }
+        let paths = DeclaredPaths { tree, field_nodes, wants_json };
+        let repeats = paths.field_nodes.iter().enumerate().filter_map(|(column, node)| {
+            let first_column = paths.first_column_of(*node).filter(|first| *first != column)?;
+            Some(RepeatedPath { column, first_column })
+        });
+        Self { repeats: repeats.collect(), paths, projections: Vec::new() }
     }
 
     /// Finds the cells of the value at this range of `data`. Returns false if the value has to be translated to JSON.
@@ -151,9 +177,8 @@ impl SchemaReader {
             }
         }
         let CachedProjection { prefix, schema, projection } = &self.projections[0];
-        self.found.fill(Cell::Missing);
-        let mut findings =
-            Findings { data, cells: &mut self.found, scratch: &mut block.scratch, items_left: value.len() };
+        block.cells().for_each(|cell| *cell = Cell::Missing);
+        let mut findings = Findings { data, block, items_left: value.len() };
         let body = &value[prefix.len()..];
         let outcome = match (projection, &**schema) {
             (Some(Projection::Avro(projection)), RecordSchema::Avro(schema)) => {
@@ -164,8 +189,8 @@ impl SchemaReader {
             }
             _ => None,
         };
-        for (cell, node) in block.cells().zip(&self.paths.field_nodes) {
-            *cell = self.found[*node];
+        for repeat in &self.repeats {
+            *block.cell(repeat.column) = *block.cell(repeat.first_column);
         }
         outcome.is_some()
     }
