@@ -8,7 +8,9 @@ use std::io;
 use streamhost_data::row::{self, write_blob};
 use streamhost_data::time::Timestamp;
 use streamhost_data::{Batch, Field, Mode, RowKind, Schema, SinkShape, Stamp};
-use streamhost_state::checkpoint::{CheckpointStore, Disk, Metadata, SourceSnapshot, StepSnapshot, UnsentRows};
+use streamhost_state::checkpoint::{
+    CheckpointStore, Disk, Metadata, SourceSnapshot, StepSnapshot, StoredBatch, UnsentRows,
+};
 use streamhost_state::{KeyHash, Slot, Store, replay};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -17,6 +19,8 @@ use super::{check_column, plugin};
 const SEPARATOR: &[u8] = b"~~~~";
 /// A placeholder in the JSON for the changelog's checksum.
 const CHECKSUM: &str = "CHECKSUM";
+/// Each input is read as a checkpoint of each of these formats.
+const FORMATS: [u32; 2] = [1, 2];
 const STEP: &str = "step";
 
 /// A read-only state folder, in which every file except the head reads as the changelog.
@@ -69,10 +73,14 @@ fn split_at_separator(bytes: &[u8]) -> (&[u8], &[u8]) {
 }
 
 pub fn run(bytes: &[u8]) -> bool {
+    FORMATS.map(|format| load(format, bytes)).contains(&true)
+}
+
+fn load(format: u32, bytes: &[u8]) -> bool {
     let (json, rest) = split_at_separator(bytes);
     let (outbox, changelog) = split_at_separator(rest);
     let json = String::from_utf8_lossy(json).replace(CHECKSUM, &format!("{:016x}", xxh3_64(changelog)));
-    let mut head = b"streamhost\x01\0\0\0".to_vec();
+    let mut head = [&b"streamhost"[..], &format.to_le_bytes()].concat();
     write_blob(json.as_bytes(), &mut head);
     head.extend(outbox);
     head.extend(xxh3_64(&head).to_le_bytes());
@@ -115,12 +123,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
 
     let (types, columns) = plugin::columns();
     let schema = Schema(types.into_iter().map(|ty| Field::new(ty.to_string(), ty)).collect());
-    let batches = vec![Batch::new(columns, vec![Stamp::derived(Timestamp::EPOCH); 2], RowKind::Final)];
-    let outbox = vec![UnsentRows {
-        sink: "sink".into(),
-        shape: SinkShape { schema, key: vec![0], mode: Mode::Append },
-        batches,
-    }];
+    let batch = Batch::new(columns, vec![Stamp::derived(Timestamp::EPOCH); 2], RowKind::Final);
+    let shape = SinkShape { schema, key: vec![0], mode: Mode::Append };
+    let format_2 = UnsentRows { sink: "sink".into(), shape: shape.clone(), batches: vec![StoredBatch::from(&batch)] };
+    let format_1 = UnsentRows { sink: "sink".into(), shape, batches: vec![batch] };
+    let outboxes = [postcard::to_stdvec(&vec![format_1]), postcard::to_stdvec(&vec![format_2])];
 
     let mut store = Store::default();
     let mut changes = Vec::new();
@@ -136,5 +143,5 @@ pub fn seeds() -> Vec<Vec<u8>> {
     changelog.extend((changes.len() as u64).to_le_bytes());
     changelog.extend(changes);
 
-    vec![[json.to_string().into_bytes(), postcard::to_stdvec(&outbox).unwrap(), changelog].join(SEPARATOR)]
+    outboxes.map(|outbox| [json.to_string().into_bytes(), outbox.unwrap(), changelog.clone()].join(SEPARATOR)).into()
 }

@@ -12,13 +12,15 @@ use crate::layout::{StateKind, StateLayout, Windows, describe_change};
 /// field is named `arrival`. So the plan's layout is put into the same words, and the two texts are compared.
 pub type LayoutText = BTreeMap<String, String>;
 
-/// In format 1, all rows in the outbox were of the checkpoint's own epoch.
-pub(super) fn import_outbox(meta: &mut Metadata, outbox: &[UnsentRows]) {
-    for unsent in outbox {
+/// Reads an outbox of format 1. Its batches are stored as they are, and all belong to the checkpoint's own epoch.
+pub(super) fn import_outbox(bytes: &[u8], meta: &mut Metadata) -> postcard::Result<Vec<UnsentRows>> {
+    let outbox: Vec<UnsentRows> = postcard::from_bytes(bytes)?;
+    for unsent in &outbox {
         if let Some(sink) = meta.sinks.get_mut(&unsent.sink) {
             sink.unsent_epochs.push(Some(SinkProgress { epoch: meta.epoch, run: meta.run.clone() }));
         }
     }
+    Ok(outbox)
 }
 
 /// The text that release 0.1.0 stored for a layout. Its wording must never change.

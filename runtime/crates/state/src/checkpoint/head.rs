@@ -10,6 +10,7 @@ use streamhost_data::row::{read_blob, take, write_blob};
 use streamhost_data::{Batch, SinkShape, short};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
+use super::stored_batch::StoredBatch;
 use super::{CommittedChangelog, Metadata, format_1};
 
 const MAGIC: [u8; 10] = *b"streamhost";
@@ -21,13 +22,17 @@ const PART_BYTES: usize = 256 << 10;
 /// One sink's rows of one epoch. They are stored in postcard, which has no field names, so changing any type in here
 /// changes the checkpoint format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct UnsentRows {
+pub struct UnsentRows<Rows = Batch> {
     pub sink: String,
     pub shape: SinkShape,
-    pub batches: Vec<Batch>,
+    pub batches: Vec<Rows>,
 }
 
 impl UnsentRows {
+    fn load(UnsentRows { sink, shape, batches }: UnsentRows<StoredBatch>) -> Self {
+        Self { sink, shape, batches: batches.into_iter().map(Batch::from).collect() }
+    }
+
     /// Whether the key and every batch fit the schema.
     fn is_valid(&self) -> bool {
         let fields = &self.shape.schema.0;
@@ -74,7 +79,7 @@ pub fn encode(
     for UnsentRows { sink, shape, batches } in outbox {
         append(&(sink, shape, batches.len()), &mut part)?;
         for batch in batches {
-            append(batch, &mut part)?;
+            append(&StoredBatch::from(batch), &mut part)?;
             if part.len() >= PART_BYTES {
                 digest.update(&part);
                 write(&part)?;
@@ -131,19 +136,21 @@ pub fn decode(bytes: &[u8]) -> Result<Head, DecodeError> {
     let json = read_blob(&mut body).ok_or_else(|| damaged("is cut short"))?;
     let HeadJson { mut meta, log } =
         serde_json::from_slice(json).map_err(|error| damaged(&format!("cannot be understood: {error}")))?;
-    let outbox: Vec<UnsentRows> =
-        postcard::from_bytes(body).map_err(|_| damaged("has an outbox that cannot be understood"))?;
+    let outbox = if format == Some(1) { format_1::import_outbox(body, &mut meta) } else { decode_outbox(body) };
+    let outbox = outbox.map_err(|_| damaged("has an outbox that cannot be understood"))?;
     if !outbox.iter().all(UnsentRows::is_valid) {
         return Err(damaged("has rows that do not fit their columns"));
-    }
-    if format == Some(1) {
-        format_1::import_outbox(&mut meta, &outbox);
     }
     Ok(Head { meta, changelog: log, outbox })
 }
 
+fn decode_outbox(bytes: &[u8]) -> postcard::Result<Vec<UnsentRows>> {
+    let stored: Vec<UnsentRows<StoredBatch>> = postcard::from_bytes(bytes)?;
+    Ok(stored.into_iter().map(UnsentRows::load).collect())
+}
+
 #[test]
-fn a_head_in_parts_has_the_bytes_of_its_whole_outbox() {
+fn a_head_that_is_written_in_parts_has_its_whole_outbox() {
     use streamhost_data::time::Timestamp;
     use streamhost_data::{Field, Mode, RowKind, Schema, Stamp, Type, Values};
 
@@ -153,7 +160,7 @@ fn a_head_in_parts_has_the_bytes_of_its_whole_outbox() {
     let outbox = ["one", "other"].map(|sink| UnsentRows {
         sink: sink.into(),
         shape: shape.clone(),
-        batches: vec![batch.clone(); 5],
+        batches: vec![batch.clone(); 40],
     });
     let mut parts = Vec::new();
     let write = |part: &[u8]| {
@@ -163,7 +170,5 @@ fn a_head_in_parts_has_the_bytes_of_its_whole_outbox() {
     encode(&Metadata::default(), None, &outbox, write).unwrap();
     assert!(parts.len() > 2);
     let head = parts.concat();
-    let (body, _checksum) = head.split_last_chunk::<8>().unwrap();
-    assert!(body.ends_with(&postcard::to_stdvec(outbox.as_slice()).unwrap()));
     assert_eq!(decode(&head).ok().unwrap().outbox, outbox);
 }

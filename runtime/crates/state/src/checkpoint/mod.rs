@@ -9,6 +9,7 @@ mod head;
 mod meta;
 mod plugins;
 mod receipts;
+mod stored_batch;
 mod swaps;
 
 use std::path::Path;
@@ -25,6 +26,7 @@ pub use head::UnsentRows;
 pub use meta::*;
 pub use plugins::WasmByHash;
 pub use receipts::Receipts;
+pub use stored_batch::StoredBatch;
 pub use swaps::{ActivePlugin, StateOutcome, StepSwap, Swap, SwapCause, Swaps};
 
 const HEAD: &str = "checkpoint";
