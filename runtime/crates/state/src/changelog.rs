@@ -22,6 +22,8 @@ const DROP: u8 = 3;
 
 /// The tag, the shard and two short lengths.
 const PUT_OVERHEAD_BYTES: usize = 4;
+const SLOT_BYTES: usize = 10;
+const DROP_BYTES: usize = 3;
 
 const MAX_GROWTH_FACTOR: usize = 4;
 const MIN_SNAPSHOT_BYTES: usize = 1 << 20;
@@ -46,7 +48,6 @@ fn write_puts(table: &StateTable, entries: impl Iterator<Item = usize>, out: &mu
 
 fn write_table(slot: Slot, table: &mut StateTable, out: &mut Vec<u8>) {
     write_slot(slot, out);
-    out.reserve(table.len() * (table.mean_entry_bytes() + PUT_OVERHEAD_BYTES));
     write_puts(table, 0..table.len(), out);
     table.mark_saved();
 }
@@ -57,8 +58,18 @@ fn write_changes(slot: Slot, changes: &TableChanges, table: &StateTable, out: &m
         out.extend_from_slice(&[REMOVE, shard]);
         write_blob(key, out);
     }
-    out.reserve(changes.written.count() * (table.mean_entry_bytes() + PUT_OVERHEAD_BYTES));
     write_puts(table, changes.written.ones(), out);
+}
+
+/// About how many bytes a save writes for a table.
+fn likely_bytes(table: &StateTable, full_snapshot: bool) -> usize {
+    let put_bytes = table.mean_entry_bytes() + PUT_OVERHEAD_BYTES;
+    match table.changes.as_deref().filter(|_| !full_snapshot) {
+        Some(changes) if changes.is_empty() => 0,
+        // A removal takes what it takes in memory, and a tag.
+        Some(changes) => SLOT_BYTES + changes.written.count() * put_bytes + 2 * changes.removed_bytes(),
+        None => SLOT_BYTES + table.len() * put_bytes,
+    }
 }
 
 impl Store {
@@ -74,6 +85,8 @@ impl Store {
     /// Appends a full snapshot to `out`, or only what changed since the last save. The store belongs to worker number
     /// `worker` of `workers`.
     pub fn save(&mut self, full_snapshot: bool, worker: usize, workers: usize, out: &mut Vec<u8>) {
+        let likely_bytes: usize = self.tables.values().map(|table| likely_bytes(table, full_snapshot)).sum();
+        out.reserve(likely_bytes + self.dropped.len() * (SLOT_BYTES + DROP_BYTES));
         if full_snapshot {
             self.save_snapshot(out);
         } else {

@@ -47,28 +47,42 @@ impl Store {
     }
 
     /// Like [`Self::table`], for a table that is about to get up to this many entries, whose keys and values have this
-    /// many bytes in all. A new table also gets room for as many as the table before it has, up to a limit, since
-    /// growing would copy every entry.
+    /// many bytes in all. A table that has to grow also gets room for as many as those before it have, since each later
+    /// growth would copy every entry.
     #[inline]
     pub fn table_with_room(&mut self, slot: Slot, entries: usize, bytes: usize) -> &mut StateTable {
-        const MAX_INHERITED_ENTRIES: usize = 1 << 16;
-        // Large entries are not worth a guess.
-        const MAX_INHERITED_BYTES: usize = 2 << 20;
-        // A table that gets only a few entries at a time is small, or is not worth the second lookup.
-        const MIN_ENTRIES_TO_INHERIT: usize = 64;
+        // A table that gets only a few entries at a time is small, or is not worth more lookups.
+        const MIN_ENTRIES_TO_GUESS: usize = 64;
+        // These limit what a wrong guess can waste.
+        const MAX_GUESS_FACTOR: usize = 16;
+        const MAX_GUESSED_BYTES: usize = 2 << 20;
 
-        let previous = Slot { at: slot.at.saturating_sub(1), ..slot };
-        let inherited =
-            if entries >= MIN_ENTRIES_TO_INHERIT { self.get(previous).map_or(0, StateTable::len) } else { 0 };
+        let usual_entries = if entries >= MIN_ENTRIES_TO_GUESS { self.usual_entries_before(slot) } else { 0 };
         let table = self.table(slot);
-        if table.is_empty() && inherited > entries {
+        let missing_entries = usual_entries.saturating_sub(table.len());
+        if missing_entries > entries && table.spare_entries() < entries {
             let entry_bytes = bytes.div_ceil(entries).max(1);
-            let entries = inherited.min(MAX_INHERITED_ENTRIES).min(MAX_INHERITED_BYTES / entry_bytes).max(entries);
-            table.reserve(entries, entries * entry_bytes);
+            let guess =
+                missing_entries.min(MAX_GUESS_FACTOR * entries).min(MAX_GUESSED_BYTES / entry_bytes).max(entries);
+            table.reserve(guess, guess * entry_bytes);
         } else if table.is_empty() {
             table.reserve(entries, bytes);
         }
         table
+    }
+
+    /// A little more than the median size of the few tables before a slot. The nearest may still be filling.
+    fn usual_entries_before(&self, slot: Slot) -> usize {
+        const TABLES: usize = 7;
+        let mut sizes = [0; TABLES];
+        let mut count = 0;
+        for (_, table) in self.range(slot.space, slot.at.saturating_sub(TABLES as i64)..slot.at) {
+            sizes[count] = table.len();
+            count += 1;
+        }
+        sizes[..count].sort_unstable();
+        let median = sizes[count / 2];
+        median + median / 8
     }
 
     /// The tables of a space whose positions are within a range, in order, each with its position.

@@ -127,7 +127,14 @@ impl StateTable {
         let has_key = |entry: usize| short::same(self.key(entry), key);
         match &self.index {
             Some(index) => index.find(hash.0, has_key),
-            None => (0..self.len()).find(|&entry| self.hash(entry) == hash && has_key(entry)),
+            None => {
+                for (number, entry) in self.entries.iter().enumerate() {
+                    if entry.hash == hash && has_key(number) {
+                        return Some(number);
+                    }
+                }
+                None
+            }
         }
     }
 
@@ -165,6 +172,14 @@ impl StateTable {
     pub(super) fn reserve(&mut self, entries: usize, bytes: usize) {
         self.entries.reserve(entries);
         self.arena.reserve(bytes);
+        if let Some(index) = &mut self.index {
+            index.reserve(entries);
+        }
+    }
+
+    /// How many more entries fit before the table has to grow.
+    pub(super) fn spare_entries(&self) -> usize {
+        self.entries.capacity() - self.len()
     }
 
     /// Frees the room that was reserved for entries and not used.

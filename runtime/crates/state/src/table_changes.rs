@@ -32,6 +32,10 @@ impl TableChanges {
         self.written.unset(last);
     }
 
+    pub fn removed_bytes(&self) -> usize {
+        self.removed.len()
+    }
+
     pub fn removed_keys(&self) -> impl Iterator<Item = RemovedKey<'_>> {
         let mut rest = self.removed.as_slice();
         std::iter::from_fn(move || {

@@ -64,7 +64,12 @@ impl<'a> Finisher<'a> {
         self.run_ends.push(self.states.len() as u32);
         let is_full =
             self.run_ends.len() >= MAX_BATCH_ROWS || self.states.data.len() + self.keys.data.len() >= MAX_CALL_BYTES;
-        if is_full { self.flush() } else { Ok(()) }
+        if is_full {
+            let room = Packed::with_capacity(self.states.len(), self.states.data.capacity());
+            self.flush()?;
+            self.states = room;
+        }
+        Ok(())
     }
 
     pub fn flush(&mut self) -> Result<(), Pause> {
@@ -74,8 +79,7 @@ impl<'a> Finisher<'a> {
         let mut columns = self.window_columns();
         let key_types = self.spec.key.iter().map(|&column| self.spec.plugin.input.0[column].ty);
         columns.extend(row::decode_columns(&self.keys, key_types));
-        let empty = Packed::with_capacity(self.states.len(), self.states.data.capacity());
-        columns.extend(self.instance.finish(std::mem::replace(&mut self.states, empty), &self.run_ends)?);
+        columns.extend(self.instance.finish(std::mem::take(&mut self.states), &self.run_ends)?);
         // A result is timed at its window's last instant, so that it falls inside an enclosing window downstream.
         let last_instant =
             |bounds: &Range<Timestamp>| bounds.end.min(Timestamp::WRITABLE.end) - Duration::from_micros(1);
