@@ -10,12 +10,17 @@ use streamhost_common::sync::lock;
 
 /// The allocator reuses smaller buffers well enough.
 const MIN_POOLED_BYTES: usize = 256 << 10;
-/// A pooled buffer's size is a multiple of this, and is at most this much more than was asked for.
+/// A pooled buffer's size is a multiple of this.
 const SIZE_STEP_BYTES: usize = 64 << 10;
-const MAX_FREE_BYTES: usize = 4 << 20;
+const MAX_FREE_BYTES: usize = 8 << 20;
 
 /// The free buffers of the whole process, oldest first.
 static FREE: Mutex<VecDeque<Vec<u8>>> = Mutex::new(VecDeque::new());
+
+/// Frees the buffers that are not in use. Call it when there is no backlog to fetch.
+pub fn release_free_buffers() {
+    lock(&FREE).clear();
+}
 
 /// A buffer that goes back to the pool when it is dropped. It starts with the bytes of an earlier use.
 pub struct PooledBuffer {
@@ -29,8 +34,9 @@ impl PooledBuffer {
             return Self { bytes: vec![0; length], length };
         }
         let size = length.next_multiple_of(SIZE_STEP_BYTES);
+        let fits = |buffer: &Vec<u8>| (size..=size + size / 4).contains(&buffer.len());
         let mut free = lock(&FREE);
-        let reused = free.iter().rposition(|buffer| buffer.len() == size).and_then(|newest| free.remove(newest));
+        let reused = free.iter().rposition(fits).and_then(|newest| free.remove(newest));
         drop(free);
         Self { bytes: reused.unwrap_or_else(|| vec![0; size]), length }
     }

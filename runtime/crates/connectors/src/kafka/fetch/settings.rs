@@ -104,7 +104,7 @@ impl FetchSettings {
             isolation,
             tls: protocol.ends_with("ssl").then(|| Tls::new(&mut properties)).transpose()?,
             login: protocol.starts_with("sasl").then(|| Login::new(&mut properties)).transpose()?,
-            max_wait: properties.take_millis("fetch.wait.max.ms", 250)?,
+            max_wait: properties.take_millis("fetch.wait.max.ms", 500)?,
             min_bytes: properties.take_bytes("fetch.min.bytes", 1)?,
             max_fetch_bytes: properties.take_bytes("fetch.max.bytes", 8 << 20)?,
             max_partition_bytes: properties.take_bytes("fetch.message.max.bytes", 1 << 20)?,

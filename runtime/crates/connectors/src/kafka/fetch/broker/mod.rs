@@ -19,6 +19,7 @@ use uuid::Uuid;
 pub use fetch::parse_partition;
 
 use super::FetcherShared;
+use super::buffer_pool::release_free_buffers;
 use super::buffers::{Allowance, EVICTION_DELAY, SlotId, Slots};
 use super::connection::{Connection, UnsupportedVersion};
 use super::record_batch::PREFIX_BYTES;
@@ -217,6 +218,9 @@ impl BrokerThread {
                 let sent_at = Instant::now();
                 let outcome = fetch::fetch(&mut connection, &self.shared, &plan)?;
                 self.pace(sent_at, &plan, &outcome);
+                if !plan.has_backlog && !outcome.has_advanced {
+                    release_free_buffers();
+                }
             }
         }
         self.connection = Some(connection);
