@@ -66,7 +66,8 @@ impl<'a> Reader<'a> {
             return Value::Null;
         }
         match self.view {
-            View::Text(ends, text) => Value::Text(&text[span(ends, row)]),
+            // SAFETY: `new` has checked that the ends rise, and that each lies between two characters of the text.
+            View::Text(ends, text) => Value::Text(unsafe { text.get_unchecked(span(ends, row)) }),
             View::Integer(values) => Value::Integer(values[row]),
             View::Float(values) => Value::Float(values[row]),
             View::Boolean(values) => Value::Boolean(values[row] != 0),
@@ -89,10 +90,12 @@ fn check_ends(values: &Packed) -> Result<usize> {
 }
 
 fn check_text(values: &Packed) -> Result<&str> {
-    let text = str::from_utf8(&values.data).map_err(|error| format!("expected UTF-8, found an {error}"))?;
-    if text.is_ascii() {
-        return Ok(text);
+    // With no early exit, this is vectorized, and far faster in WebAssembly than the standard library's checks.
+    if values.data.iter().fold(0, |bits, byte| bits | byte).is_ascii() {
+        // SAFETY: ASCII is UTF-8.
+        return Ok(unsafe { str::from_utf8_unchecked(&values.data) });
     }
+    let text = str::from_utf8(&values.data).map_err(|error| format!("expected UTF-8, found an {error}"))?;
     match values.ends.iter().position(|&end| !text.is_char_boundary(end as usize)) {
         Some(row) => Err(format!("expected UTF-8, found that row {row} ends inside a character").into()),
         None => Ok(text),

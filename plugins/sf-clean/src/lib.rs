@@ -20,8 +20,13 @@ fn clean(call: Call) -> Result<Call> {
     })
 }
 
+#[inline(always)]
 fn tidy(text: Option<&str>) -> Option<&str> {
-    text.map(str::trim).filter(|text| !text.is_empty())
+    match text?.as_bytes() {
+        // `trim` decodes characters, which is much slower than this check.
+        [first, .., last] if first.is_ascii_graphic() && last.is_ascii_graphic() => text,
+        _ => text.map(str::trim).filter(|text| !text.is_empty()),
+    }
 }
 
 #[cfg(test)]
