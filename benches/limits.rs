@@ -12,7 +12,7 @@ use streamhost_connectors::kafka::consumer::{Assignment, Fetched};
 use streamhost_connectors::kafka::{Brokers, Consumer, Isolation, TopicPartition};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: streamhost::Allocator = streamhost::Allocator;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const RECORDS_PER_READ: usize = 4096;

@@ -3,6 +3,7 @@
 //! This crate is the command line and the HTTP server, and offers no other API. Plugins are written with
 //! `streamhost-sdk`. ARCHITECTURE.md is a guide to the crates that do the work.
 
+mod allocator;
 mod cli;
 mod control;
 #[cfg(any(test, feature = "fuzz"))]
@@ -10,6 +11,8 @@ mod control;
 pub mod fuzz;
 mod log;
 
+#[doc(hidden)]
+pub use allocator::Allocator;
 #[doc(hidden)]
 pub use cli::main;
 #[cfg(feature = "bench")]

@@ -1,7 +1,7 @@
 //! The `streamhost` command.
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: streamhost::Allocator = streamhost::Allocator;
 
 fn main() -> std::process::ExitCode {
     streamhost::main()
