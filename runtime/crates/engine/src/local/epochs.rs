@@ -14,9 +14,8 @@ use super::Engine;
 use crate::commit::{Await, CommitterHandle, Job, JobKind, Outbox, SealedEpoch};
 use crate::task::Worker;
 
-// With this much output in the outbox, reading stops until the committer has taken it.
-const MAX_TRACKED_BYTES: usize = 8 << 20;
-const MAX_UNTRACKED_BYTES: usize = 4 << 20;
+/// With this much output for tracked sinks, or for untracked ones, reading stops until the committer has taken it.
+const MAX_OUTBOX_BYTES: usize = 4 << 20;
 
 /// Changes are copied out of a state of up to this size on one thread.
 const HEAVY_STATE_BYTES: u64 = 1 << 20;
@@ -113,7 +112,7 @@ impl Epochs {
 
     /// Whether reading must wait for the committer, which is how a slow sink applies backpressure.
     pub fn is_full(&self) -> bool {
-        self.tracked_bytes > MAX_TRACKED_BYTES || self.untracked_bytes > MAX_UNTRACKED_BYTES
+        self.tracked_bytes.max(self.untracked_bytes) > MAX_OUTBOX_BYTES
     }
 
     /// Asks for an epoch to be sealed at once. The receiver gets a message when all that has happened is durable.
@@ -162,7 +161,7 @@ impl Engine {
 
     /// Submits an epoch or untracked rows, if they are due and the committer is free. It never blocks.
     pub(super) fn submit_output(&mut self) -> Result<()> {
-        let tracked_is_full = self.epochs.tracked_bytes > MAX_TRACKED_BYTES;
+        let tracked_is_full = self.epochs.tracked_bytes > MAX_OUTBOX_BYTES;
         self.poll_committer(Duration::ZERO)?;
         let is_due = self.clock.now() >= self.epochs.next_seal_at && self.has_unsealed_changes();
         if self.epochs.durable && !self.epochs.committer_handle.is_busy() && (is_due || tracked_is_full) {
