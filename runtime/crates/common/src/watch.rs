@@ -3,10 +3,6 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
-
-/// How often to call [`WatchedFile::has_changed`]. A change is reported once the file has been stable for this long.
-pub const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The metadata that changes when a file is written or replaced.
 #[derive(Clone, PartialEq)]

@@ -2,14 +2,18 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, RwLock};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use streamhost_common::sync;
 use streamhost_common::text::count;
-use streamhost_common::watch::{POLL_INTERVAL, WatchedFile};
+use streamhost_common::watch::WatchedFile;
 use streamhost_data::Schema;
 use streamhost_formats::{DecodeSpec, Decoder, Input, absent_field};
 use streamhost_steps::lookup::{DuplicateKey, LookupTable, LookupTableBuilder};
+
+/// How often the file is checked. Checking more often would be a large part of what an idle pipeline costs.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A lookup step's table, with everything that is needed to reload it.
 #[derive(Clone)]

@@ -38,8 +38,8 @@ use sources::{Ingested, Sources};
 
 /// How long a round waits for records, and so how soon a quiet engine notices anything else.
 const POLL_TIMEOUT: Duration = Duration::from_millis(20);
-/// Once no record has come for `QUIET_AFTER`, a round waits this long. A record still ends the wait at once.
-const QUIET_POLL_TIMEOUT: Duration = Duration::from_millis(200);
+/// Once no record or command has come for `QUIET_AFTER`, a round waits this long. A record still ends the wait at once.
+const QUIET_POLL_TIMEOUT: Duration = Duration::from_millis(400);
 const QUIET_AFTER: Duration = Duration::from_secs(2);
 /// Up to this many workers leave the encoding to the sinks' own threads. That costs less, because the bytes are written
 /// while they are still in the processor's cache.
@@ -109,11 +109,13 @@ pub struct Engine {
     epochs: Epochs,
     /// When `--rate` allows the next read.
     next_read_at: Timestamp,
-    /// When a round last found records.
-    last_read_at: Timestamp,
+    /// When a round last found records, or a command came.
+    active_at: Timestamp,
     next_trigger_at: Timestamp,
     /// Whether anything has happened since the last trigger that could change the early results.
     dirty: bool,
+    reported_at: Timestamp,
+    /// The earliest time for the next report.
     next_report_at: Timestamp,
     /// The size of all state, as of the last report.
     state_bytes: u64,
@@ -167,9 +169,10 @@ impl Engine {
             drain: if resume.after_drain && drain == Drain::Done { Drain::No } else { drain },
             epochs: Epochs::new(committer_handle, tracked, late_sink, durable, last_epoch, run, side_run),
             next_read_at: now,
-            last_read_at: now,
+            active_at: now,
             next_trigger_at: now + plan.trigger,
             dirty: true,
+            reported_at: now,
             next_report_at: now,
             state_bytes: 0,
             swaps,
@@ -194,10 +197,15 @@ impl Engine {
     /// Runs one round, and returns whether the run continues.
     pub fn run_round(&mut self) -> Result<bool> {
         let continues = self.take_next_action()?;
-        if continues && self.paused.is_none() && self.clock.now() >= self.next_report_at {
+        if continues && self.paused.is_none() && self.is_report_due() {
             self.report()?;
         }
         Ok(continues)
+    }
+
+    /// Makes a quiet engine notice things promptly again, since one command is often followed by another.
+    pub fn note_activity(&mut self) {
+        self.active_at = self.clock.now();
     }
 
     fn take_next_action(&mut self) -> Result<bool> {
@@ -271,7 +279,7 @@ impl Engine {
         }
         self.sources.wait_for_records(wait, self.clock.as_ref())?;
         let ingested = self.sources.ingest(&self.pool, self.clock.now())?;
-        self.last_read_at = ingested.began_at.unwrap_or(self.last_read_at);
+        self.active_at = ingested.began_at.unwrap_or(self.active_at);
         if let Some(rate) = self.options.records_per_second {
             let budget_start = self.next_read_at.max(self.clock.now() - POLL_TIMEOUT);
             self.next_read_at = budget_start + Duration::from_secs_f64(ingested.records as f64 / rate);
@@ -282,7 +290,7 @@ impl Engine {
     /// How long a round may wait for records.
     fn poll_timeout(&self) -> Duration {
         // A round waits on one source, so the records of a second one would not end a long wait.
-        let is_quiet = self.plan.sources.len() == 1 && self.clock.now() - self.last_read_at > QUIET_AFTER;
+        let is_quiet = self.plan.sources.len() == 1 && self.clock.now() - self.active_at > QUIET_AFTER;
         match (self.has_untracked_rows(), is_quiet) {
             (true, _) => Duration::from_millis(1),
             (false, true) => QUIET_POLL_TIMEOUT,

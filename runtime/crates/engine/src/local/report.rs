@@ -12,6 +12,12 @@ const MIN_REPORT_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Engine {
+    /// Reports become rarer while the engine is quiet.
+    pub(super) fn is_report_due(&self) -> bool {
+        let now = self.clock.now();
+        now >= self.next_report_at && now >= self.reported_at + Duration::ZERO.backed_off(now - self.active_at)
+    }
+
     /// Updates the monitor's status. Fails if state has passed its limit.
     pub(super) fn report(&mut self) -> Result<()> {
         let began = self.clock.now();
@@ -51,6 +57,7 @@ impl Engine {
         self.monitor.tick(self.clock.now(), false);
         // Adding up a state of many tables takes a while, which must stay a small share of the time.
         let took = self.clock.now() - began;
+        self.reported_at = began;
         self.next_report_at = began + (100 * took).clamp(MIN_REPORT_INTERVAL, MAX_REPORT_INTERVAL);
         within_limit
     }

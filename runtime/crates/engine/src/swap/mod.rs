@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 
 use anyhow::{Context, Result, anyhow, bail};
 use streamhost_common::sync::lock;
-use streamhost_common::watch::{POLL_INTERVAL, WatchedFile};
+use streamhost_common::watch::WatchedFile;
 use streamhost_plan::manifest::{Document, UsageError};
 use streamhost_plan::{Overrides, Plan};
 use streamhost_plugin::{Code, PluginVersion};
@@ -31,6 +31,9 @@ use crate::task::{EventTimes, partial_results, run_trial};
 use compatibility::check_compatible;
 use request::{LoadedManifest, ResolvedRequest};
 use ticket::CANCEL_POLL_INTERVAL;
+
+/// How often `--watch` checks the files. A change counts once a file has been stable for this long.
+const WATCH_INTERVAL: std::time::Duration = std::time::Duration::from_millis(250);
 
 /// Makes swaps, rollbacks and shadows on a running engine.
 pub struct Swapper<R> {
@@ -259,7 +262,7 @@ impl Swapper<CommandSender> {
         let mut files: Vec<_> = paths.iter().map(|path| WatchedFile::new(path)).collect();
         std::thread::Builder::new().name("watch".into()).spawn(move || {
             loop {
-                std::thread::sleep(POLL_INTERVAL);
+                std::thread::sleep(WATCH_INTERVAL);
                 self.swap_if_changed(&mut files);
             }
         })?;

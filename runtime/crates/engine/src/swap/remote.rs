@@ -26,6 +26,9 @@ pub trait SwapTarget {
     -> Result<()>;
 
     fn drop_shadow(&mut self) -> Result<Option<ShadowStatus>>;
+
+    /// Tells a target that slows down while it is quiet that a command has come.
+    fn note_activity(&mut self) {}
 }
 
 impl SwapTarget for Engine {
@@ -53,6 +56,10 @@ impl SwapTarget for Engine {
 
     fn drop_shadow(&mut self) -> Result<Option<ShadowStatus>> {
         Ok(self.drop_shadow())
+    }
+
+    fn note_activity(&mut self) {
+        self.note_activity();
     }
 }
 
@@ -115,6 +122,7 @@ impl CommandQueue {
     /// Runs the commands that are waiting, without blocking for more.
     pub fn serve(&self, engine: &mut dyn SwapTarget) {
         for command in self.0.try_iter() {
+            engine.note_activity();
             command(engine);
         }
     }

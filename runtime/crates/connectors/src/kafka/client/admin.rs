@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
+use rdkafka::admin::{AdminClient, AdminOptions};
 use rdkafka::consumer::Consumer;
 use rdkafka::error::RDKafkaErrorCode as Code;
 use rdkafka::{Offset, TopicPartitionList};
@@ -13,6 +13,7 @@ use streamhost_common::Unreachable;
 
 use super::create_topic::{CreateTopicError, NewTopic, create_topic};
 use super::reader::refresh_leaders;
+use super::topic_config::topic_config;
 use super::{Brokers, ClientErrors, Isolation, KafkaReader, MIN_RETRY_BACKOFF, TIMEOUT, TopicPartition, config_error};
 
 const DEFAULT_REPLICAS: u16 = 3;
@@ -126,11 +127,7 @@ impl Admin {
 
     /// Returns the value of one of a topic's configs, or `None` if the broker does not report it.
     pub fn topic_setting(&self, topic: &str, name: &str) -> Option<String> {
-        let client = self.client().ok()?;
-        let response = block_on(client.describe_configs([&ResourceSpecifier::Topic(topic)], &options())).ok()?;
-        let mut resources = response.ok()?;
-        let config = resources.pop()?.ok()?;
-        config.get(name)?.value.clone()
+        topic_config(self.reader.consumer.client(), topic, name)
     }
 
     /// Deletes a topic, and waits for it to leave the metadata. Returns whether the topic existed.

@@ -16,6 +16,7 @@ mod properties;
 mod reader;
 mod rebootstrap;
 mod shared;
+mod topic_config;
 mod wave;
 
 use std::sync::{Arc, Once};
