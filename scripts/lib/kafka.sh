@@ -129,6 +129,7 @@ kafka_launch() {
     # Smaller heaps, so that three brokers fit on a small machine.
     memory=(-Xms64m -Xmx384m -XX:TieredStopAtLevel=1)
   fi
+  if [[ -n ${STREAMHOST_KAFKA_HEAP:-} ]]; then read -ra memory <<<"$STREAMHOST_KAFKA_HEAP"; fi
   if kafka_is_secured; then
     make_certificates "$home"
     (umask 077 && cat "$home/tls/server.key" "$home/tls/server.pem" >"$home/tls/keystore")
