@@ -2,7 +2,7 @@
 
 import secrets
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -47,14 +47,21 @@ class Bench:
             yield {name: stack.enter_context(closing(self.engine(name))) for name in names}
 
     @contextmanager
-    def job_run(self, engine: Engine, job: Job, topic: str | None, table: Path | None) -> Iterator[JobRun]:
+    def job_run(
+        self,
+        engine: Engine,
+        job: Job,
+        topic: str | None,
+        table: Path | None,
+        prepare_machine: Callable[[], None] = harness.warm_free_memory,
+    ) -> Iterator[JobRun]:
         """Creates a run's topics and folder, and removes them afterwards. With no `topic`, the input is a new topic."""
         out = f"bench-run-{secrets.token_hex(4)}"
         job_run = JobRun(job, topic or f"{out}.input", table, out, self.work / out)
         job_run.folder.mkdir()
         try:
             self.kafka.create(job_run.topics if topic else [job_run.topic, *job_run.topics])
-            harness.warm_free_memory()
+            prepare_machine()
             yield job_run
         except BaseException:
             engine.close()

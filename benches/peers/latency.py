@@ -3,6 +3,7 @@
 import gc
 import json
 import multiprocessing
+import os
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -64,7 +65,9 @@ def gc_disabled() -> Iterator[None]:
 
 def relay(bench: Bench, engine: Engine, load: Load, expected: dict[int, Row]) -> Metrics:
     with (
-        bench.job_run(engine, RELAY, None, None) as job_run,
+        # Memory is not warmed here: a virtual machine freezes for tens of milliseconds at a time while it returns that
+        # memory to its host. Writing out the earlier runs' topics would stall the broker, so that is done first.
+        bench.job_run(engine, RELAY, None, None, prepare_machine=os.sync) as job_run,
         bench.kafka.reader(job_run.topics, {}, report_ends=False) as reader,
         multiprocessing.get_context("spawn").Pool(1) as sender,
         gc_disabled(),
