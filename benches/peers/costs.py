@@ -1,7 +1,7 @@
 """What streamhost costs by itself: a topic against a file, a backlog on many partitions, and an idle pipeline."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -22,9 +22,10 @@ MANY_PARTITIONS = 1000
 # Enough for each partition to have far more than its share of the memory for fetching.
 MAX_SPREAD_RECORDS = 2_000_000
 THROTTLED = "streamhost, --rate 1000"
+WHOLE_TOPIC = "--until-end", "--drain"
 
 
-def run_to_files(bench: Bench, backlog: Backlog, flags: list[str | Path]) -> Metrics:
+def run_to_files(bench: Bench, backlog: Backlog, flags: Sequence[str | Path]) -> Metrics:
     output = bench.work / "sources"
     argv: list[str | Path] = [bench.streamhost, "run", backlog.job.manifest, "--workers", str(bench.parallelism)]
     argv += ["--brokers", bench.kafka.brokers, f"--set=topic={backlog.topic}", "--output", output, *flags]
@@ -39,7 +40,7 @@ def sources(bench: Bench, jobs: Iterable[Job], records: int) -> None:
     for job in jobs:
         backlog = bench.inputs.generated(job, records)
         trials: dict[str, Trial] = {
-            FROM_TOPIC: partial(run_to_files, bench, backlog, ["--until-end", "--drain"]),
+            FROM_TOPIC: partial(run_to_files, bench, backlog, WHOLE_TOPIC),
             # With --replay, windows close as the file is read, as they do on the topic.
             FROM_FILE: partial(run_to_files, bench, backlog, ["--input", bench.inputs.file(job, records), "--replay"]),
         }

@@ -1,4 +1,7 @@
-"""Times jobs on the same records as JSON, as Avro and as Protobuf."""
+"""Times jobs on the same records as JSON, as Avro and as Protobuf.
+
+The jobs write to files. Writing to Kafka costs the same for each format, and varies by more than the formats differ.
+"""
 
 import json
 from collections.abc import Callable, Iterable
@@ -10,12 +13,11 @@ from confluent_kafka import Producer
 
 from harness import ROOT
 from peers.bench import Bench
-from peers.engines import STREAMHOST
+from peers.costs import WHOLE_TOPIC, run_to_files
 from peers.inputs import Backlog
 from peers.jobs import PARTITIONS, Job
 from peers.kafka import TIMEOUT_S
 from peers.results import Trial, note
-from peers.throughput import run_job
 
 JSON = "JSON"
 # Python encodes the records, which would take minutes for a whole backlog.
@@ -109,7 +111,6 @@ def in_format(bench: Bench, backlog: Backlog, file: Path, binary: Format) -> Bac
 
 def measure(bench: Bench, jobs: Iterable[Job], records: int) -> None:
     records = min(records, MAX_RECORDS)
-    engine = bench.engine(STREAMHOST)
     for job in (job for job in jobs if job.suffix == "jsonl"):
         file = bench.inputs.file(job, records)
         expected = bench.inputs.expected(job, file, job.table)
@@ -118,7 +119,9 @@ def measure(bench: Bench, jobs: Iterable[Job], records: int) -> None:
         try:
             fill(bench, plain.topic, file, bytes)
             backlogs = {JSON: plain} | {binary.name: in_format(bench, plain, file, binary) for binary in FORMATS}
-            trials: dict[str, Trial] = {name: partial(run_job, bench, engine, each) for name, each in backlogs.items()}
+            trials: dict[str, Trial] = {
+                name: partial(run_to_files, bench, each, WHOLE_TOPIC) for name, each in backlogs.items()
+            }
             bench.results.run_interleaved("formats", job.name, trials, trials)
         finally:
             bench.kafka.delete_all(plain.topic)
