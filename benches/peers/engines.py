@@ -20,6 +20,8 @@ NATIVE = "native"
 READ_LOOP = "read loop"
 # The name of each JVM engine, and the folder of its Maven project.
 JVM_PEERS = {"Flink": "flink", "Kafka Streams": "streams", "Spark": "spark"}
+# These take minutes on a generated backlog, where no target depends on them.
+SLOW_PEERS = "Kafka Streams", "Spark"
 # Spark's session outlives a job. By default it would declare its executor dead after two minutes of SIGSTOP.
 JAVA = "java", "-Dspark.network.timeout=1d"
 

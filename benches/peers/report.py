@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import harness
+from peers.engines import SLOW_PEERS
 from peers.results import Results
 
 
@@ -31,7 +32,7 @@ TABLES = {
     "start": Table("Start to first result", [Column("first_result_s", "seconds", 3)]),
     "latency": Table("Latency", LATENCY),
     "sources": Table("A topic and a file, into the same sink", COSTS),
-    "formats": Table("The same records in three formats", BACKLOG),
+    "formats": Table("The same records in three formats", COSTS),
     "idle": Table("An idle pipeline", [Column("percent_of_core", "percent of a core", 2)]),
     "partitions": Table("A backlog on 1,000 partitions", COSTS),
     "files": Table("Files", COSTS),
@@ -41,6 +42,7 @@ TABLES = {
 
 def print_metrics(results: Results) -> None:
     print(f"{results.machine}. Each figure is the median (least to most) of {results.repetitions} verified runs.")
+    print(f"On a generated backlog, {' and '.join(SLOW_PEERS)} are run only once.")
     for part, (title, columns) in TABLES.items():
         table = [["job", "engine", *(column.heading for column in columns)]]
         for case in results.cases(part):

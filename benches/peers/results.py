@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from statistics import median
@@ -40,7 +40,14 @@ class Results:
         self.machine = harness.machine()
         self.runs: list[Run] = []
 
-    def run_interleaved(self, part: str, case: str, trials: Mapping[str, Trial], warm_ups: Mapping[str, Trial]) -> None:
+    def run_interleaved(
+        self,
+        part: str,
+        case: str,
+        trials: Mapping[str, Trial],
+        warm_ups: Mapping[str, Trial],
+        only_once: Collection[str] = (),
+    ) -> None:
         """Starts each repetition with a different engine, so that drift in the machine's speed favours none of them."""
         for engine, warm_up in warm_ups.items() if self.warm else ():
             self.attempt(part, case, engine, warm_up, record=False)
@@ -48,7 +55,8 @@ class Results:
         for repetition in range(self.repetitions):
             first = repetition % max(len(engines), 1)
             for engine in engines[first:] + engines[:first]:
-                if not self.failed(part, case, engine):
+                is_wanted = repetition == 0 or engine not in only_once
+                if is_wanted and not self.failed(part, case, engine):
                     self.attempt(part, case, engine, trials[engine], record=True)
 
     def attempt(self, part: str, case: str, engine: str, trial: Trial, record: bool) -> None:

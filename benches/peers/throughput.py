@@ -1,12 +1,12 @@
 """Times each engine on a topic's backlog, from the job's start until its last row is visible."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import partial
 
 import harness
 from peers.bench import Bench
-from peers.engines import NATIVE, READ_LOOP, Engine
+from peers.engines import NATIVE, READ_LOOP, SLOW_PEERS, Engine
 from peers.inputs import Backlog
 from peers.jobs import EngineFailure, Job
 from peers.output import Output
@@ -52,7 +52,7 @@ def run_read_loop(bench: Bench, backlog: Backlog) -> Metrics:
     return throughput_metrics(backlog, run_command(read_loop_command(bench, backlog)))
 
 
-def compare(bench: Bench, part: str, timed: Backlog, records: int) -> None:
+def compare(bench: Bench, part: str, timed: Backlog, records: int, only_once: Collection[str] = ()) -> None:
     warm_up = bench.inputs.generated(timed.job, records // WARM_UP_DIVISOR)
     with bench.engines(NATIVE) as engines:
 
@@ -62,12 +62,12 @@ def compare(bench: Bench, part: str, timed: Backlog, records: int) -> None:
                 jobs[READ_LOOP] = partial(run_read_loop, bench, backlog)
             return jobs
 
-        bench.results.run_interleaved(part, timed.job.name, trials(timed), trials(warm_up))
+        bench.results.run_interleaved(part, timed.job.name, trials(timed), trials(warm_up), only_once)
 
 
 def generated(bench: Bench, jobs: Iterable[Job], records: int) -> None:
     for job in jobs:
-        compare(bench, "throughput", bench.inputs.generated(job, records), records)
+        compare(bench, "throughput", bench.inputs.generated(job, records), records, only_once=SLOW_PEERS)
 
 
 def real(bench: Bench, jobs: Iterable[Job], records: int) -> None:
