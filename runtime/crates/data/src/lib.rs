@@ -6,6 +6,7 @@
 mod batch;
 mod bits;
 mod bounds;
+pub mod cache;
 mod column;
 mod column_builder;
 pub mod json;

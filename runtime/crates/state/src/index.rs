@@ -3,6 +3,8 @@
 //! A bucket holds half of the hash beside the number. A lookup in a large table therefore misses the cache once, where a
 //! Swiss table misses it twice, and growing reads nothing but the buckets, in order.
 
+use streamhost_data::cache;
+
 const MIN_BUCKETS: usize = 8;
 /// An index of up to this many buckets is kept sparse. Each extra probe is a branch that the processor mispredicts.
 const MAX_SPARSE_BUCKETS: usize = 1 << 15;
@@ -73,6 +75,12 @@ impl HashIndex {
     #[inline(always)]
     pub fn touch(&self, hash: u64) -> u32 {
         self.buckets.get(hash as u32 as usize & self.mask()).map_or(0, |bucket| bucket.tag)
+    }
+
+    /// Like [`Self::touch`], but does not wait for the bucket.
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u64) {
+        cache::prefetch(&self.buckets, hash as u32 as usize & self.mask());
     }
 
     #[inline(always)]

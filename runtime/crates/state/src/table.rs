@@ -3,7 +3,7 @@
 //! Keys and values live in one arena, so an entry needs no allocation of its own. Removing or resizing a value leaves
 //! garbage in the arena, which is compacted once more than half of it is garbage.
 
-use streamhost_data::short;
+use streamhost_data::{cache, short};
 
 use crate::table_changes::{RemovedKey, TableChanges};
 use crate::{HashIndex, KeyHash};
@@ -13,7 +13,6 @@ const CACHED_ENTRIES: usize = 1024;
 /// Up to this many entries are searched one by one. A sparse stream has many tables of a few entries, and an index
 /// for each would take more time and memory than its entries do.
 const MAX_UNINDEXED_ENTRIES: usize = 32;
-const CACHE_LINE_BYTES: usize = 64;
 /// How many keys are prefetched together.
 const PREFETCH_KEYS: usize = 64;
 /// The number of entries that the first insert makes room for.
@@ -92,9 +91,17 @@ impl StateTable {
         }
     }
 
-    /// Like [`Self::prefetch`], for keys that are mostly new, and so have no entries to read.
+    /// Prefetches the part of the index that has a key, and does not wait for it. A new key needs nothing else.
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: KeyHash) {
+        if let Some(index) = &self.index {
+            index.prefetch(hash.0);
+        }
+    }
+
+    /// Reads the parts of the index that have these keys.
     #[inline]
-    pub fn prefetch_index(&self, hashes: impl Iterator<Item = KeyHash>) {
+    fn prefetch_index(&self, hashes: impl Iterator<Item = KeyHash>) {
         if let Some(index) = self.index.as_ref().filter(|_| self.len() > CACHED_ENTRIES) {
             std::hint::black_box(hashes.fold(0, |tags, hash| tags ^ index.touch(hash.0)));
         }
@@ -107,7 +114,7 @@ impl StateTable {
         // Clamping the positions avoids a branch on the table's size, which the processor could not predict.
         let byte_at = |at: usize| self.arena.get(at.min(self.arena.len().wrapping_sub(1))).copied();
         let hash_at = |at: usize| self.entries.get(at.min(self.len().wrapping_sub(1))).map(|entry| entry.hash);
-        for at in (0..LINES).map(|line| line * CACHE_LINE_BYTES) {
+        for at in (0..LINES).map(|line| line * cache::LINE_BYTES) {
             std::hint::black_box(byte_at(at));
             std::hint::black_box(hash_at(at / size_of::<ArenaEntry>()));
         }
@@ -117,7 +124,7 @@ impl StateTable {
     pub fn prefetch_all(&self) {
         const MAX_BYTES: usize = 512 << 10;
         if self.arena.len() <= MAX_BYTES {
-            std::hint::black_box(self.arena.iter().step_by(CACHE_LINE_BYTES).fold(0, |bytes, byte| bytes ^ byte));
+            std::hint::black_box(self.arena.iter().step_by(cache::LINE_BYTES).fold(0, |bytes, byte| bytes ^ byte));
         }
     }
 

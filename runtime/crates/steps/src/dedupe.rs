@@ -19,8 +19,8 @@ use crate::{ShuffleBatch, Step, StepContext};
 const SPLIT_BITS: u8 = 4;
 /// A wide bucket is split before it gets more keys than this.
 const MAX_WIDE_KEYS: usize = 4096;
-/// How many rows are prefetched and then looked up together.
-const PREFETCH_ROWS: usize = 256;
+/// How many rows ahead of the lookups the index is prefetched.
+const PREFETCH_ROWS: usize = 16;
 
 #[derive(Clone)]
 pub struct DedupeSpec {
@@ -86,16 +86,18 @@ impl DedupeSpec {
 /// Adds the keys of these rows to a bucket. The rows whose keys it already has are added to `duplicates`.
 fn screen_in_bucket(shuffled: &ShuffleBatch, rows: &[u32], seen: &mut StateTable, duplicates: &mut Vec<u32>) {
     let ShuffleBatch { keys, hashes, .. } = shuffled;
-    for rows in rows.chunks(PREFETCH_ROWS) {
-        seen.prefetch_index(rows.iter().map(|row| hashes[*row as usize]));
-        for &row in rows {
-            let hash = hashes[row as usize];
-            let key = keys.get(row as usize);
-            if seen.find(hash, key).is_some() {
-                duplicates.push(row);
-            } else {
-                seen.insert(hash, key, &[]);
-            }
+    let hash_of = |row: &u32| hashes[*row as usize];
+    let mut ahead = rows.iter().map(hash_of);
+    ahead.by_ref().take(PREFETCH_ROWS).for_each(|hash| seen.prefetch_bucket(hash));
+    for row in rows {
+        if let Some(hash) = ahead.next() {
+            seen.prefetch_bucket(hash);
+        }
+        let key = keys.get(*row as usize);
+        if seen.find(hash_of(row), key).is_some() {
+            duplicates.push(*row);
+        } else {
+            seen.insert(hash_of(row), key, &[]);
         }
     }
 }

@@ -120,19 +120,6 @@ mod avx2 {
     }
 }
 
-/// Asks the processor to bring these bytes into its cache, and does not wait for them.
-#[inline]
-pub fn prefetch(bytes: &[u8]) {
-    const CACHE_LINE_BYTES: usize = 64;
-    for _line in bytes.chunks(CACHE_LINE_BYTES) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: every x86-64 processor has this instruction, and it changes nothing that a program can read.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_line.as_ptr().cast());
-        }
-    }
-}
-
 #[test]
 fn the_widest_instructions_agree_with_the_baseline() {
     let mut random = fastrand::Rng::with_seed(1);

@@ -8,13 +8,15 @@
 
 use std::ops::Range;
 
+use streamhost_data::cache;
+
 use super::member_prefix::{self, MemberPrefix};
 use super::reader::cell_of;
 use super::strings;
 use super::syntax::{self, ObjectItem, ValueKind};
 use super::walk::PathWalker;
 use crate::decode::cell::Cell;
-use crate::decode::wide::{self, Simd, WIDE, with_widest};
+use crate::decode::wide::{Simd, WIDE, with_widest};
 use crate::decode::{BLOCK_RECORDS, RecordMask};
 
 /// A record with more members has no shape.
@@ -88,7 +90,7 @@ impl Shape {
         // The processor cannot foresee this order of reading, so each step prefetches a part of the next block.
         let mut next_block = parts_of_next_block(data, records, self.members.len());
         for &Member { prefix, field } in &self.members {
-            wide::prefetch(next_block.next().unwrap_or_default());
+            cache::prefetch_bytes(next_block.next().unwrap_or_default());
             let unread = unread.as_mut_slice();
             match field.map(|field| &mut columns[field]) {
                 Some(cells) => with_widest!(|simd| read_member(simd, prefix, data, unread, Some(cells))),

@@ -7,6 +7,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
 use bytes::Bytes;
+use streamhost_data::cache;
 use streamhost_formats::Record;
 
 use super::record_batch::{BatchHeader, BatchStart, HEADER_BYTES};
@@ -15,6 +16,8 @@ use crate::source::CHUNK_BYTES;
 
 /// No more batches join a block of this size, so that it is still in the processor's cache when it is decoded.
 const BLOCK_BYTES: usize = 256 << 10;
+/// How many records ahead the walk prefetches.
+const PREFETCH_RECORDS: usize = 3;
 
 /// A place in a partition's log.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -288,6 +291,8 @@ impl OpenBatch {
                 is_malformed = true;
                 break;
             };
+            // Each record's place is known only once the one before is read. Records of one size let it be guessed.
+            cache::prefetch(bytes, record.end + PREFETCH_RECORDS * (record.end - at));
             if record.offset >= next_offset.max(first_wanted) && record.offset < stop {
                 if WANTS_ENVELOPES {
                     let Some(envelope) = record.envelope(bytes) else {
