@@ -9,18 +9,16 @@
 use std::ops::Range;
 
 use streamhost_data::time::{Grid, Timestamp};
-use streamhost_data::{Batch, RowKind, short};
+use streamhost_data::{Batch, RowKind};
 use streamhost_plugin::{Instance, Pause};
-use streamhost_state::{KeyHash, Slot, StateTable, Store};
+use streamhost_state::{Slot, StateTable, Store};
 
+use super::combine::PaneCombiner;
 use super::finisher::Finisher;
 use super::incremental::CopyKeys;
-use super::open_windows::{PANES, Pane, Reads, Window, open_windows};
+use super::open_windows::{PANES, Reads, open_windows};
 use super::{WindowSpec, merge, partials};
 use crate::{EarlyScope, ShuffleBatch, Step, StepContext, StepState};
-
-/// The tables of a smaller window have been prefetched while the window was found.
-const MIN_PREFETCHED_ENTRIES: usize = 64;
 
 pub struct FixedWindows {
     spec: WindowSpec,
@@ -71,44 +69,6 @@ impl<'a> PaneFinder<'a> {
         self.pane_of(time);
         self.last.bounds.end
     }
-}
-
-/// Locates one key's state in one of a window's panes.
-struct PaneEntry {
-    hash: KeyHash,
-    /// An index into the window's list of panes.
-    pane: u32,
-    entry: u32,
-}
-
-/// Adds a window's result for each of its keys. `entries` is scratch space that is reused between windows.
-fn finish_window(window: &Window<'_>, entries: &mut Vec<PaneEntry>, finisher: &mut Finisher<'_>) -> Result<(), Pause> {
-    let panes = window.panes;
-    entries.clear();
-    for (pane, Pane { table, .. }) in (0..).zip(panes) {
-        entries.extend((0..table.len()).map(|entry| PaneEntry { hash: table.hash(entry), pane, entry: entry as u32 }));
-    }
-    let key = |found: &PaneEntry| panes[found.pane as usize].table.key(found.entry as usize);
-    let state = |found: &PaneEntry| panes[found.pane as usize].table.value(found.entry as usize);
-    if panes.len() > 1 {
-        // Bring each key's states together, oldest pane first.
-        entries.sort_unstable_by_key(|found| u128::from(found.hash.0) << u32::BITS | u128::from(found.pane));
-        if entries.len() >= MIN_PREFETCHED_ENTRIES {
-            panes.iter().for_each(|pane| pane.table.prefetch_all());
-        }
-    }
-    for same_hash in entries.chunk_by_mut(|a, b| a.hash == b.hash) {
-        let first_key = key(&same_hash[0]);
-        if same_hash[1..].iter().all(|found| short::same(key(found), first_key)) {
-            finisher.add(&window.bounds, first_key, same_hash.iter().map(state))?;
-            continue;
-        }
-        same_hash.sort_by_key(key);
-        for same_key in same_hash.chunk_by(|a, b| key(a) == key(b)) {
-            finisher.add(&window.bounds, key(&same_key[0]), same_key.iter().map(state))?;
-        }
-    }
-    Ok(())
 }
 
 impl FixedWindows {
@@ -162,11 +122,11 @@ impl FixedWindows {
     /// Emits the open windows that end at or before `until`, and returns the last one's end.
     fn emit(&mut self, until: Timestamp, kind: RowKind, cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {
         let mut finisher = Finisher::new(&self.spec, &mut self.instance, kind, cx.downstream.reborrow());
-        let mut entries = Vec::new();
+        let mut combiner = PaneCombiner::default();
         let mut last_end = None;
         let mut windows = open_windows(self.grid.as_ref(), &cx.state.store, cx.state.watermark, Reads::Entries);
         while let Some(window) = windows.next().filter(|window| window.bounds.end <= until) {
-            finish_window(&window, &mut entries, &mut finisher)?;
+            combiner.finish(&window, &mut finisher)?;
             last_end = Some(window.bounds.end);
         }
         finisher.flush()?;

@@ -4,6 +4,7 @@
 //! through the shuffle. The key's owner merges that state into the one that it holds ([`merge`]). When a window closes,
 //! the plugin turns its states into a result row ([`finisher`]).
 
+mod combine;
 mod finisher;
 mod fixed;
 mod groups;
