@@ -21,7 +21,7 @@ from typing import Any
 from confluent_kafka import Consumer, TopicPartition
 
 import harness
-from peers import kafka
+from peers import broker, kafka
 from peers.bench import Bench
 from peers.engines import Engine, StartedJob, Streamhost
 from peers.inputs import Backlog, Inputs
@@ -210,12 +210,12 @@ def main() -> int:
     parser.add_argument("--runs", type=at_least(1), default=3, help="default: %(default)s")
     args = parser.parse_args()
     CACHE.mkdir(parents=True, exist_ok=True)
-    broker = kafka.Kafka(kafka.brokers())
+    client = kafka.Kafka(broker.on_disk())
     binary = harness.streamhost_binary()
-    inputs = Inputs(broker, binary, CACHE, "bench")
+    inputs = Inputs(client, binary, CACHE, "bench")
     results = Results(args.runs, {}, None, warm=False)
     with tempfile.TemporaryDirectory(prefix="run-", dir=CACHE) as work:
-        bench = Bench(broker, inputs, results, binary, [], 1, CACHE / "peers", Path(work))
+        bench = Bench(client, inputs, results, binary, [], 1, CACHE / "peers", Path(work))
         for job in (BACKLOG_JOBS[name] for name in args.jobs):
             backlog = inputs.generated(job, args.records)
             size = inputs.file(job, args.records).stat().st_size

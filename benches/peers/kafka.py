@@ -1,8 +1,5 @@
 """The benchmark's own Kafka clients, which manage topics and read the engines' output."""
 
-import os
-import re
-import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -13,13 +10,9 @@ from confluent_kafka import Consumer, IsolationLevel, KafkaException, TopicParti
 from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 from confluent_kafka.cimpl import NewTopic
 
-from harness import ROOT
 from peers.jobs import PARTITIONS
 
 TIMEOUT_S = 30
-# With the small heap that tests use, the broker pauses to collect garbage for 3% of the time under the latency load.
-# Every engine's 99th percentile would then be the length of that pause.
-BROKER_HEAP = "-Xms2g -Xmx2g -Xmn1700m -XX:MaxTenuringThreshold=1 -XX:+AlwaysPreTouch"
 
 
 class Partition(NamedTuple):
@@ -28,18 +21,6 @@ class Partition(NamedTuple):
 
 
 Offsets = dict[Partition, int]
-
-
-def brokers() -> str:
-    """The brokers in KAFKA_BROKERS. If it is unset, starts a local broker, which stays up with the input topics."""
-    if named := os.environ.get("KAFKA_BROKERS"):
-        return named
-    environment = {"STREAMHOST_KAFKA_HEAP": BROKER_HEAP, **os.environ}
-    start = subprocess.run(
-        [ROOT / "scripts/services", "start", "kafka"], stdout=subprocess.PIPE, text=True, check=False, env=environment
-    )
-    found = re.search(r"KAFKA_BROKERS=['\"]?([^'\"\s]+)", start.stdout)
-    return found[1] if found else sys.exit("Kafka did not start; the message of scripts/services is above")
 
 
 class Kafka:

@@ -8,15 +8,18 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from statistics import quantiles
 
 from confluent_kafka import Consumer
 
+from peers import broker
 from peers.bench import Bench
 from peers.engines import JVM_PEERS, Engine
 from peers.jobs import PARTITIONS, RELAY, SF, EngineFailure
+from peers.kafka import Kafka
 from peers.load import FIRST_ID, HEAD, TICKS_PER_SECOND, Load
 from peers.output import IDLE_TIMEOUT_S, next_row
 from peers.process import Process
@@ -66,7 +69,7 @@ def gc_disabled() -> Iterator[None]:
 def relay(bench: Bench, engine: Engine, load: Load, expected: dict[int, Row]) -> Metrics:
     with (
         # Memory is not warmed here: a virtual machine freezes for tens of milliseconds at a time while it returns that
-        # memory to its host. Writing out the earlier runs' topics would stall the broker, so that is done first.
+        # memory to its host. Pending writes would stall a run's checkpoints, so they are done first.
         bench.job_run(engine, RELAY, None, None, prepare_machine=os.sync) as job_run,
         bench.kafka.reader(job_run.topics, {}, report_ends=False) as reader,
         multiprocessing.get_context("spawn").Pool(1) as sender,
@@ -104,12 +107,17 @@ def relay(bench: Bench, engine: Engine, load: Load, expected: dict[int, Row]) ->
     }
 
 
+def compare(bench: Bench, load: Load, expected: dict[int, Row]) -> None:
+    with bench.engines() as engines:
+        trials = {name: partial(relay, bench, engine, load, expected) for name, engine in engines.items()}
+        warm_ups = {name: trial for name, trial in trials.items() if name in JVM_PEERS}
+        bench.results.run_interleaved("latency", RELAY.name, trials, warm_ups)
+
+
 def measure(bench: Bench, records: int, rate: int, seconds: float) -> None:
     with bench.inputs.file(SF, min(records, RECORDS)).open("rb") as calls:
         tails = [call[call.index(b'"', len(HEAD)) :].rstrip() for call in islice(calls, TEMPLATES)]
     load = Load(tails, rate, warm_up_s=seconds / 3, measured_s=seconds)
     expected = expected_rows(load)
-    with bench.engines() as engines:
-        trials = {name: partial(relay, bench, engine, load, expected) for name, engine in engines.items()}
-        warm_ups = {name: trial for name, trial in trials.items() if name in JVM_PEERS}
-        bench.results.run_interleaved("latency", RELAY.name, trials, warm_ups)
+    with broker.in_memory() as address:
+        compare(replace(bench, kafka=Kafka(address)), load, expected)

@@ -7,7 +7,8 @@ output. The exit status is 1 if an engine failed or gave wrong rows; a missed ta
   STREAMHOST_BENCH      the binary of `native` and `read-loop`; by default a fresh build of the example `bench`
   STREAMHOST_RELEASED   the binary of the previous release, which the part `workers` then times too
   STREAMHOST_REAL_DATA  the folder that holds data/sf and data/chicago
-  KAFKA_BROKERS         by default scripts/services starts a broker, and it is left running
+  KAFKA_BROKERS         by default scripts/services starts a broker, and it is left running. Latency is then measured on
+                        a second, temporary broker, whose log is in memory
 
 Generated inputs stay in the cache and in Kafka for the next time: 15 GB at the default size.
 """
@@ -22,7 +23,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 import harness
-from peers import chart, costs, files, formats, kafka, latency, report, start, targets, throughput, workers
+from peers import broker, chart, costs, files, formats, kafka, latency, report, start, targets, throughput, workers
 from peers.bench import Bench
 from peers.engines import AT_LEAST_ONCE, JVM_PEERS, NATIVE, READ_LOOP, STREAMHOST
 from peers.inputs import Inputs
@@ -118,9 +119,9 @@ def main() -> int:
     for signal_number in signal.SIGTERM, signal.SIGHUP:
         signal.signal(signal_number, signal.default_int_handler)
     CACHE.mkdir(parents=True, exist_ok=True)
-    broker = kafka.Kafka(kafka.brokers())
+    client = kafka.Kafka(broker.on_disk())
     if args.clean:
-        Inputs(broker, "", CACHE, "bench").clean()
+        Inputs(client, "", CACHE, "bench").clean()
         return 0
     binary = harness.streamhost_binary()
     settings = {name: getattr(args, name) for name in ("records", "parallelism", "rate", "seconds")}
@@ -130,10 +131,10 @@ def main() -> int:
         work = Path(temporary)
         folder = work if args.smoke else CACHE
         prefix = f"bench-smoke-{secrets.token_hex(4)}" if args.smoke else "bench"
-        inputs = Inputs(broker, binary, folder, prefix)
+        inputs = Inputs(client, binary, folder, prefix)
         try:
             measure(
-                Bench(broker, inputs, results, binary, selected_engines, args.parallelism, CACHE / "peers", work), args
+                Bench(client, inputs, results, binary, selected_engines, args.parallelism, CACHE / "peers", work), args
             )
         finally:
             if args.smoke:
