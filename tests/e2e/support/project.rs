@@ -136,7 +136,9 @@ impl Project {
         let mut last = Value::Null;
         let held = super::poll(|| {
             last = self.command(&format!("status {arguments} --json")).output().parse().unwrap_or_default();
-            (last.is_object() && condition(&last)).then_some(())
+            // Between a run's first checkpoint and the end of its start, `status` prints only the swap history.
+            let is_from_run = last["sinks"].is_array();
+            (is_from_run && condition(&last)).then_some(())
         });
         assert!(held.is_some(), "gave up waiting for a status with `{what}`; the last was {last:#}");
         last
