@@ -53,7 +53,7 @@ pub struct Time(pub i64);
 pub mod __private {
     pub use crate::log::{Level, log};
     pub use crate::typed::cell::{Cell, ReadCell};
-    pub use crate::typed::row::{ReadRow, Returned, read_cell, write_cell};
+    pub use crate::typed::row::{ReadRow, Returned, write_cell};
     pub use crate::typed::{aggregate, migrate, no_migration, rule, shape, stateful_shape, transform};
     #[cfg(target_arch = "wasm32")]
     pub use crate::wasm::{Adapter, bindings};

@@ -1,7 +1,7 @@
 //! `#[derive(Row)]`.
 
 use proc_macro2::TokenStream;
-use quote::{quote, quote_spanned};
+use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::visit_mut::VisitMut;
@@ -20,6 +20,7 @@ pub fn expand(input: &DeriveInput) -> Result<TokenStream> {
 
     let private = quote!(::streamhost_sdk::__private);
     let (mut names, mut columns, mut reads, mut writes) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let mut readers = Vec::new();
     let mut borrows = Borrows(Vec::new());
     for (index, field) in fields.iter().enumerate() {
         let (ident, ty) = (field.ident.as_ref().expect("tuple structs were refused"), &field.ty);
@@ -29,7 +30,9 @@ pub fn expand(input: &DeriveInput) -> Result<TokenStream> {
         }
         borrows.visit_type_mut(&mut ty.clone());
         columns.push(quote_spanned!(ty.span()=> (#name, <#ty as #private::Cell>::TYPE)));
-        reads.push(quote!(#ident: #private::read_cell::<#ty>(__columns, #index, __row)?));
+        let reader = format_ident!("__read_{index}");
+        readers.push(quote!(let #reader = <#ty as #private::ReadCell<'__batch>>::reader(__columns[#index]);));
+        reads.push(quote!(#ident: #reader(__row).ok_or(#index)?));
         writes.push(quote!(#private::write_cell(__builder, #index, &self.#ident);));
         names.push(name);
     }
@@ -48,12 +51,12 @@ pub fn expand(input: &DeriveInput) -> Result<TokenStream> {
 
         #[automatically_derived]
         impl<'__batch: #(#borrows)+*, #lifetime> #private::ReadRow<'__batch> for #ident<#lifetime> {
-            #[inline]
-            fn read_cells(
+            #[inline(always)]
+            fn reader(
                 __columns: &[::streamhost_sdk::raw::Reader<'__batch>],
-                __row: usize,
-            ) -> ::core::result::Result<Self, usize> {
-                ::core::result::Result::Ok(Self { #(#reads),* })
+            ) -> impl ::core::ops::Fn(usize) -> ::core::result::Result<Self, usize> {
+                #(#readers)*
+                move |__row| ::core::result::Result::Ok(Self { #(#reads),* })
             }
         }
     })

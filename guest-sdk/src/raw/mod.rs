@@ -41,6 +41,7 @@
 mod batch;
 mod builder;
 mod reader;
+mod scan;
 
 pub use batch::{Batch, ColumnType, Field, Packed, Value};
 // For tests of the host, which need malformed batches.
@@ -48,6 +49,7 @@ pub use batch::{Batch, ColumnType, Field, Packed, Value};
 pub use batch::{Column, Values};
 pub use builder::Builder;
 pub use reader::Reader;
+pub(crate) use reader::View;
 
 /// Makes a type that implements [`Plugin`] the crate's plugin. In a native build it only checks the type.
 #[doc(inline)]

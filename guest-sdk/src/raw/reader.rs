@@ -1,6 +1,7 @@
 //! Reading a batch. A column is checked once, so that reading a value allocates nothing and cannot fail.
 
 use super::batch::span;
+use super::scan::{is_ascii, is_sorted};
 use super::{Batch, Column, ColumnType, Field, Packed, Value, Values};
 use crate::{Result, Time};
 
@@ -22,12 +23,12 @@ impl Batch {
 #[derive(Clone, Copy, Debug)]
 pub struct Reader<'a> {
     nulls: &'a [u8],
-    view: View<'a>,
+    pub(crate) view: View<'a>,
 }
 
 #[derive(Clone, Copy, Debug)]
-enum View<'a> {
-    Text(&'a [u32], &'a str),
+pub(crate) enum View<'a> {
+    Text(Texts<'a>),
     Integer(&'a [i64]),
     Float(&'a [f64]),
     Boolean(&'a [u8]),
@@ -47,7 +48,9 @@ impl<'a> Reader<'a> {
             return Err(format!("expected {rows} values, found {len}").into());
         }
         let view = match (column_type, &column.values) {
-            (ColumnType::Text, Values::Blobs(values)) => View::Text(&values.ends, check_text(values)?),
+            (ColumnType::Text, Values::Blobs(values)) => {
+                View::Text(Texts { ends: &values.ends, text: check_text(values)? })
+            }
             (ColumnType::Integer, Values::Integers(values)) => View::Integer(values),
             (ColumnType::Float, Values::Floats(values)) => View::Float(values),
             (ColumnType::Boolean, Values::Booleans(values)) => View::Boolean(values),
@@ -62,12 +65,11 @@ impl<'a> Reader<'a> {
     // Inlined into a caller that wants one variant, the match folds to a single comparison.
     #[inline(always)]
     pub fn get(&self, row: usize) -> Value<'a> {
-        if self.nulls.get(row / 8).is_some_and(|byte| byte & (1 << (row % 8)) != 0) {
+        if self.is_null(row) {
             return Value::Null;
         }
         match self.view {
-            // SAFETY: `new` has checked that the ends rise, and that each lies between two characters of the text.
-            View::Text(ends, text) => Value::Text(unsafe { text.get_unchecked(span(ends, row)) }),
+            View::Text(texts) => Value::Text(texts.get(row)),
             View::Integer(values) => Value::Integer(values[row]),
             View::Float(values) => Value::Float(values[row]),
             View::Boolean(values) => Value::Boolean(values[row] != 0),
@@ -75,23 +77,39 @@ impl<'a> Reader<'a> {
             View::Bytes(values) => Value::Bytes(values.get(row)),
         }
     }
+
+    #[inline(always)]
+    pub(crate) fn is_null(&self, row: usize) -> bool {
+        self.nulls.get(row / 8).is_some_and(|byte| byte & (1 << (row % 8)) != 0)
+    }
+}
+
+/// The rows of a checked column of text.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Texts<'a> {
+    ends: &'a [u32],
+    text: &'a str,
+}
+
+impl<'a> Texts<'a> {
+    #[inline(always)]
+    pub(crate) fn get(self, row: usize) -> &'a str {
+        // SAFETY: `Reader::new` has checked that the ends rise, and that each lies between two characters of the text.
+        unsafe { self.text.get_unchecked(span(self.ends, row)) }
+    }
 }
 
 /// Returns the number of items.
 fn check_ends(values: &Packed) -> Result<usize> {
     let size = values.data.len();
-    // With no early exit, the comparisons are vectorized.
-    let is_sorted =
-        values.ends.iter().zip(values.ends.iter().skip(1)).fold(true, |all, (start, end)| all & (start <= end));
-    if !is_sorted || values.ends.last().is_some_and(|&end| end as usize > size) {
+    if !is_sorted(&values.ends) || values.ends.last().is_some_and(|&end| end as usize > size) {
         return Err(format!("expected offsets that rise to at most {size}, found one out of place").into());
     }
     Ok(values.len())
 }
 
 fn check_text(values: &Packed) -> Result<&str> {
-    // With no early exit, this is vectorized, and far faster in WebAssembly than the standard library's checks.
-    if values.data.iter().fold(0, |bits, byte| bits | byte).is_ascii() {
+    if is_ascii(&values.data) {
         // SAFETY: ASCII is UTF-8.
         return Ok(unsafe { str::from_utf8_unchecked(&values.data) });
     }

@@ -3,8 +3,8 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::check_groups;
 use super::row::{self, ReadRow, Row, fields};
+use super::{check_group_for_each_row, no_such_group};
 use crate::Result;
 use crate::raw::{Batch, Builder, Packed, Partials, Rejection, decode_state};
 
@@ -15,13 +15,15 @@ pub fn add<'batch, S: Default + Serialize, In: ReadRow<'batch>>(
     group_count: u32,
     add: impl Fn(&mut S, In),
 ) -> Result<Partials> {
-    check_groups(groups, batch.rows, group_count as usize)?;
+    check_group_for_each_row(groups, batch.rows)?;
     let columns = batch.readers(&fields::<In>())?;
+    let read = row::reader(&columns);
     let mut partials: Vec<Option<S>> = (0..group_count).map(|_| None).collect();
     let mut rejections = Vec::new();
     for (index, &group) in groups.iter().enumerate() {
-        match row::read(&columns, index) {
-            Ok(input) => add(partials[group as usize].get_or_insert_default(), input),
+        let partial = partials.get_mut(group as usize).ok_or_else(|| no_such_group(group, group_count as usize))?;
+        match read(index) {
+            Ok(input) => add(partial.get_or_insert_default(), input),
             Err(reason) => rejections.push(Rejection { row: index as u32, reason }),
         }
     }

@@ -1,7 +1,7 @@
 //! The Rust types that a row's fields may have.
 
 use crate::Time;
-use crate::raw::{ColumnType, Value};
+use crate::raw::{ColumnType, Reader, Value, View};
 
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be a field of a row",
@@ -18,12 +18,13 @@ pub trait Cell {
     note = "use &str, String, i64, f64, bool, Time, &[u8], Vec<u8>, or an Option of one of these"
 )]
 pub trait ReadCell<'batch>: Sized {
-    /// The column's type has been checked, so `None` means a null that `Self` cannot hold.
-    fn from_value(value: Value<'batch>) -> Option<Self>;
+    /// A function from a row to its value, or to `None` for a null that `Self` cannot hold. The column must have the
+    /// cell's type, which is matched here once, and not again for each row.
+    fn reader(column: Reader<'batch>) -> impl Fn(usize) -> Option<Self>;
 }
 
 macro_rules! cells {
-    ($($type:ty $(where $life:lifetime)?: $variant:ident, |$cell:ident| $borrow:expr;)*) => {$(
+    ($($type:ty $(where $life:lifetime)?: $variant:ident, |$cell:ident| $borrow:expr, |$values:ident, $row:ident| $read:expr;)*) => {$(
         impl<$($life)?> Cell for $type {
             const TYPE: ColumnType = ColumnType::$variant;
 
@@ -36,8 +37,9 @@ macro_rules! cells {
 
         impl<'batch $(: $life, $life)?> ReadCell<'batch> for $type {
             #[inline(always)]
-            fn from_value(value: Value<'batch>) -> Option<Self> {
-                if let Value::$variant(value) = value { Some(value.into()) } else { None }
+            fn reader(column: Reader<'batch>) -> impl Fn(usize) -> Option<Self> {
+                let View::$variant($values) = column.view else { unreachable!("the column's type has been checked") };
+                move |$row| if column.is_null($row) { None } else { Some($read) }
             }
         }
 
@@ -52,20 +54,21 @@ macro_rules! cells {
 
         impl<'batch $(: $life, $life)?> ReadCell<'batch> for Option<$type> {
             #[inline(always)]
-            fn from_value(value: Value<'batch>) -> Option<Self> {
-                Some(<$type>::from_value(value))
+            fn reader(column: Reader<'batch>) -> impl Fn(usize) -> Option<Self> {
+                let read = <$type>::reader(column);
+                move |row| Some(read(row))
             }
         }
     )*};
 }
 
 cells! {
-    &'a str where 'a: Text, |text| text;
-    String: Text, |text| text;
-    i64: Integer, |n| *n;
-    f64: Float, |x| *x;
-    bool: Boolean, |flag| *flag;
-    Time: Time, |time| *time;
-    &'a [u8] where 'a: Bytes, |bytes| bytes;
-    Vec<u8>: Bytes, |bytes| bytes;
+    &'a str where 'a: Text, |text| text, |texts, row| texts.get(row);
+    String: Text, |text| text, |texts, row| texts.get(row).into();
+    i64: Integer, |n| *n, |values, row| values[row];
+    f64: Float, |x| *x, |values, row| values[row];
+    bool: Boolean, |flag| *flag, |values, row| values[row] != 0;
+    Time: Time, |time| *time, |values, row| Time(values[row]);
+    &'a [u8] where 'a: Bytes, |bytes| bytes, |values, row| values.get(row);
+    Vec<u8>: Bytes, |bytes| bytes, |values, row| values.get(row).into();
 }

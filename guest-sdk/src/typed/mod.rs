@@ -58,14 +58,14 @@ pub fn no_migration(from_version: u32, state_version: u32) -> Error {
     .into()
 }
 
-fn check_groups(groups: &[u32], rows: u32, group_count: usize) -> Result<()> {
+fn check_group_for_each_row(groups: &[u32], rows: u32) -> Result<()> {
     if groups.len() != rows as usize {
         return Err(format!("expected a group for each of {rows} rows, found {}", groups.len()).into());
     }
-    match groups.iter().max() {
-        Some(&group) if group as usize >= group_count => {
-            Err(format!("expected a group below {group_count}, found {group}").into())
-        }
-        _ => Ok(()),
-    }
+    Ok(())
+}
+
+#[cold]
+fn no_such_group(group: u32, group_count: usize) -> Error {
+    format!("expected a group below {group_count}, found {group}").into()
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::cell::{Cell, ReadCell};
+use super::cell::Cell;
 use crate::raw::{Builder, ColumnType, Field, Reader};
 
 /// A struct whose fields are columns. Get it with `#[derive(Row)]`; it is not meant to be implemented by hand.
@@ -18,17 +18,8 @@ pub trait Row {
 
 #[diagnostic::on_unimplemented(message = "`{Self}` is not a row", note = "add `#[derive(Row)]` to the struct")]
 pub trait ReadRow<'batch>: Row + Sized {
-    /// The error is the index of a column that is null and may not be.
-    fn read_cells(columns: &[Reader<'batch>], row: usize) -> Result<Self, usize>;
-}
-
-#[inline(always)]
-pub fn read_cell<'batch, C: ReadCell<'batch>>(
-    columns: &[Reader<'batch>],
-    index: usize,
-    row: usize,
-) -> Result<C, usize> {
-    C::from_value(columns[index].get(row)).ok_or(index)
+    /// A function that reads a row. Its error is the index of a column that is null and may not be.
+    fn reader(columns: &[Reader<'batch>]) -> impl Fn(usize) -> Result<Self, usize>;
 }
 
 #[inline(always)]
@@ -40,10 +31,11 @@ pub(super) fn fields<R: Row>() -> Vec<Field> {
     R::COLUMNS.iter().map(|&(name, column_type)| Field::new(name, column_type)).collect()
 }
 
-/// The error is the reason to reject the row.
-#[inline]
-pub(super) fn read<'batch, R: ReadRow<'batch>>(columns: &[Reader<'batch>], row: usize) -> Result<R, String> {
-    R::read_cells(columns, row).map_err(|index| unexpected_null(R::COLUMNS[index].0))
+/// A function that reads a row. Its error is the reason to reject the row.
+#[inline(always)]
+pub(super) fn reader<'batch, R: ReadRow<'batch>>(columns: &[Reader<'batch>]) -> impl Fn(usize) -> Result<R, String> {
+    let read = R::reader(columns);
+    move |row| read(row).map_err(|index| unexpected_null(R::COLUMNS[index].0))
 }
 
 #[cold]

@@ -3,9 +3,9 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::check_groups;
 use super::row::{ReadRow, Returned};
 use super::transform::{self, Emitter};
+use super::{check_group_for_each_row, no_such_group};
 use crate::Result;
 use crate::raw::{Batch, Output, Packed, Verdicts, decode_state};
 use crate::state::encode_state;
@@ -18,7 +18,10 @@ pub fn judge<'batch, In: ReadRow<'batch>, Ret: Returned, S: Default + Serialize 
     stored: &Packed,
     mut each: impl FnMut(In, &mut S, &mut Emitter) -> bool,
 ) -> Result<Verdicts> {
-    check_groups(groups, batch.rows, stored.len())?;
+    check_group_for_each_row(groups, batch.rows)?;
+    if let Some(group) = groups.iter().find(|group| **group as usize >= stored.len()) {
+        return Err(no_such_group(*group, stored.len()));
+    }
     // A group is `None` until a row of it is accepted: until then its stored bytes are its state.
     let mut changed: Vec<Option<S>> = (0..stored.len()).map(|_| None).collect();
     let mut snapshot = Vec::new();

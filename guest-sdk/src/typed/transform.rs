@@ -44,6 +44,7 @@ pub fn run<'batch, In: ReadRow<'batch>, Out: Row>(
     mut each: impl FnMut(In, &mut Emitter) -> Result<()>,
 ) -> Result<Output> {
     let columns = batch.readers(&fields::<In>())?;
+    let read = row::reader(&columns);
     let capacity = batch.rows as usize;
     let mut emitter = Emitter {
         builder: Builder::new(&fields::<Out>(), capacity),
@@ -53,7 +54,7 @@ pub fn run<'batch, In: ReadRow<'batch>, Out: Row>(
     };
     for index in 0..batch.rows {
         emitter.row = index;
-        match row::read(&columns, index as usize) {
+        match read(index as usize) {
             Ok(input) => each(input, &mut emitter)?,
             Err(reason) => emitter.reject(reason),
         }
