@@ -1,10 +1,10 @@
 //! One column of a batch, as an Arrow array.
 
-use arrow_array::{Array, BooleanArray, Float64Array, Int64Array, LargeBinaryArray};
+use arrow_array::{Array, BooleanArray, Float64Array, Int64Array, LargeBinaryArray, UInt32Array};
 use arrow_buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::{ColumnBuilder, Type, short};
+use crate::{ColumnBuilder, DictionaryColumn, Type, short};
 
 /// A value in its physical type. The schema says whether an integer is a timestamp, and whether a blob is text.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,6 +26,8 @@ pub enum Column {
     Booleans(BooleanArray),
     /// The offsets have 64 bits because a lookup table's column may pass the 2 GiB that Arrow's shorter ones reach.
     Blobs(LargeBinaryArray),
+    /// Blobs too. They are stored, and given to plugins, like any others.
+    Dictionary(Box<DictionaryColumn>),
 }
 
 impl Column {
@@ -36,6 +38,7 @@ impl Column {
             Self::Floats(array) => array.len(),
             Self::Booleans(array) => array.len(),
             Self::Blobs(array) => array.len(),
+            Self::Dictionary(dictionary) => dictionary.codes().len(),
         }
     }
 
@@ -51,6 +54,7 @@ impl Column {
             Self::Floats(array) => array.nulls(),
             Self::Booleans(array) => array.nulls(),
             Self::Blobs(array) => array.nulls(),
+            Self::Dictionary(dictionary) => dictionary.nulls(),
         }
     }
 
@@ -61,6 +65,7 @@ impl Column {
             Self::Floats(array) if array.is_valid(row) => Value::Float(array.value(row)),
             Self::Booleans(array) if array.is_valid(row) => Value::Boolean(array.value(row)),
             Self::Blobs(array) if array.is_valid(row) => Value::Blob(array.value(row)),
+            Self::Dictionary(dictionary) if dictionary.codes().is_valid(row) => Value::Blob(dictionary.value(row)),
             _ => Value::Null,
         }
     }
@@ -71,9 +76,19 @@ impl Column {
         if let Self::Integers(array) = self { Some(array.values()) } else { None }
     }
 
+    /// The values of a column of blobs. A column with a dictionary is expanded for this, once.
     #[inline]
     pub fn blobs(&self) -> Option<&LargeBinaryArray> {
-        if let Self::Blobs(array) = self { Some(array) } else { None }
+        match self {
+            Self::Blobs(array) => Some(array),
+            Self::Dictionary(dictionary) => Some(dictionary.expanded()),
+            _ => None,
+        }
+    }
+
+    /// The same rows, with a dictionary if they are blobs that have few distinct values.
+    pub fn with_dictionary(self) -> Self {
+        self.blobs().and_then(DictionaryColumn::encode).map_or(self, Self::from)
     }
 
     /// The first rows, which are not copied.
@@ -83,6 +98,7 @@ impl Column {
             Self::Floats(array) => Self::Floats(array.slice(0, rows)),
             Self::Booleans(array) => Self::Booleans(array.slice(0, rows)),
             Self::Blobs(array) => Self::Blobs(array.slice(0, rows)),
+            Self::Dictionary(dictionary) => dictionary.with_codes(dictionary.codes().slice(0, rows)).into(),
         }
     }
 
@@ -101,15 +117,24 @@ impl Column {
             Self::Floats(array) => Self::Floats(Float64Array::new(pick(array.values(), rows).into(), nulls)),
             Self::Booleans(array) => Self::Booleans(BooleanArray::new(pick_bits(array.values()), nulls)),
             Self::Blobs(array) => Self::Blobs(gather_blobs(array, rows, nulls)),
+            Self::Dictionary(dictionary) => {
+                dictionary.with_codes(UInt32Array::new(pick(dictionary.codes().values(), rows).into(), nulls)).into()
+            }
         }
     }
 
     /// One row's share of [`Self::size_bytes`].
     #[inline]
     pub fn row_bytes(&self, row: usize) -> usize {
-        size_of::<i64>() + self.blobs().map_or(0, |array| array.value(row).len())
+        let blob_bytes = match self {
+            Self::Blobs(array) => array.value(row).len(),
+            Self::Dictionary(dictionary) => dictionary.value(row).len(),
+            _ => 0,
+        };
+        size_of::<i64>() + blob_bytes
     }
 
+    /// A column with a dictionary counts as it would once expanded.
     pub fn size_bytes(&self) -> usize {
         self.len() * size_of::<i64>() + self.blob_bytes()
     }
@@ -117,20 +142,30 @@ impl Column {
     /// The total length of the column's blobs, if it has any.
     #[inline]
     pub fn blob_bytes(&self) -> usize {
-        self.blobs().map_or(0, |array| all_bytes(array).len())
+        match self {
+            Self::Blobs(array) => all_bytes(array).len(),
+            Self::Dictionary(dictionary) => dictionary.blob_bytes(),
+            _ => 0,
+        }
     }
 
     /// Validates a column that came from a plugin or from disk. The error completes a sentence about the column.
     pub fn check(&self, ty: Type, rows: usize) -> Result<(), String> {
         match (self, ty) {
             _ if self.len() != rows => Err(format!("has {} values for {rows} rows", self.len())),
-            (Self::Blobs(array), Type::Text | Type::Json) if !is_text(array) => Err("is not UTF-8".into()),
-            (Self::Blobs(_), Type::Text | Type::Json | Type::Bytes)
+            (_, Type::Text | Type::Json) if !self.blobs().is_none_or(is_text) => Err("is not UTF-8".into()),
+            (Self::Blobs(_) | Self::Dictionary(_), Type::Text | Type::Json | Type::Bytes)
             | (Self::Integers(_), Type::Integer | Type::Time)
             | (Self::Floats(_), Type::Float)
             | (Self::Booleans(_), Type::Boolean) => Ok(()),
             _ => Err(format!("does not hold {ty} values")),
         }
+    }
+}
+
+impl From<DictionaryColumn> for Column {
+    fn from(dictionary: DictionaryColumn) -> Self {
+        Self::Dictionary(Box::new(dictionary))
     }
 }
 
@@ -163,7 +198,7 @@ pub(crate) fn append_blob(array: &LargeBinaryArray, row: usize, out: &mut Vec<u8
     short::append(out, &array.value_data()[start..], end - start);
 }
 
-fn gather_blobs(array: &LargeBinaryArray, rows: &[u32], nulls: Option<NullBuffer>) -> LargeBinaryArray {
+pub(crate) fn gather_blobs(array: &LargeBinaryArray, rows: &[u32], nulls: Option<NullBuffer>) -> LargeBinaryArray {
     let from_offsets = array.value_offsets();
     let from_bytes = array.value_data();
     let mut end = 0;
@@ -238,7 +273,11 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let ty = random.choice(TYPES).unwrap();
             let values = random_values(ty, &mut random);
-            let column = column_of(ty, &values);
+            let plain = column_of(ty, &values);
+            let column = if random.bool() { plain.clone().with_dictionary() } else { plain.clone() };
+            assert_eq!(column.size_bytes(), plain.size_bytes(), "seed {seed}");
+            assert_eq!(column.blobs(), plain.blobs(), "seed {seed}");
+            assert_eq!(values_of(&column.head(values.len() / 2)), values[..values.len() / 2], "seed {seed}");
             assert_eq!(values_of(&column), values, "seed {seed}");
             assert_eq!(column.check(ty, values.len()), Ok(()));
 
@@ -254,8 +293,19 @@ mod tests {
             }
 
             let stored = serde_json::to_string(&column).unwrap();
-            assert_eq!(serde_json::from_str::<Column>(&stored).unwrap(), column, "seed {seed}");
+            assert_eq!(serde_json::from_str::<Column>(&stored).unwrap(), plain, "seed {seed}");
         }
+    }
+
+    #[test]
+    fn only_a_few_small_values_get_a_dictionary() {
+        let has_dictionary = |texts: &[String]| {
+            let values: Vec<_> = texts.iter().map(|text| Value::Blob(text.as_bytes())).collect();
+            matches!(column_of(Type::Text, &values).with_dictionary(), Column::Dictionary(_))
+        };
+        assert!(has_dictionary(&Vec::from_iter((0..10_000).map(|row| (row % 100).to_string()))));
+        assert!(!has_dictionary(&Vec::from_iter((0..10_000).map(|row| row.to_string()))));
+        assert!(!has_dictionary(&["x".repeat(2 << 20)]));
     }
 
     #[test]

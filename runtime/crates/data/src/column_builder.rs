@@ -3,7 +3,7 @@
 //! This is also the layout of a column in checkpoints, in a cluster's messages and in the plugin ABI. It differs from
 //! Arrow's in that offsets lack the leading zero, a set bit marks a null, and a boolean takes a byte.
 
-use arrow_array::{BooleanArray, Float64Array, Int64Array};
+use arrow_array::{BooleanArray, Float64Array, Int64Array, LargeBinaryArray};
 use arrow_buffer::{BooleanBuffer, NullBuffer};
 use serde::{Deserialize, Serialize};
 
@@ -148,14 +148,17 @@ impl From<&Column> for ColumnBuilder {
             Column::Integers(array) => Values::Integers(array.values().to_vec()),
             Column::Floats(array) => Values::Floats(array.values().to_vec()),
             Column::Booleans(array) => Values::Booleans(unpack_booleans(array.values())),
-            Column::Blobs(array) => {
-                let offsets = array.value_offsets();
-                let ends = offsets[1..].iter().map(|end| (end - offsets[0]) as u32).collect();
-                Values::Blobs(Packed { ends, data: all_bytes(array).to_vec() })
-            }
+            Column::Blobs(array) => Values::Blobs(pack_blobs(array)),
+            Column::Dictionary(dictionary) => Values::Blobs(pack_blobs(dictionary.expanded())),
         };
         Self { values, nulls: column.nulls().map(null_bits).unwrap_or_default() }
     }
+}
+
+fn pack_blobs(array: &LargeBinaryArray) -> Packed {
+    let offsets = array.value_offsets();
+    let ends = offsets[1..].iter().map(|end| (end - offsets[0]) as u32).collect();
+    Packed { ends, data: all_bytes(array).to_vec() }
 }
 
 /// Packs booleans into bits, eight at a time.
@@ -172,7 +175,9 @@ fn pack_booleans(values: &[bool]) -> BooleanBuffer {
 
 /// The reverse of [`pack_booleans`].
 fn unpack_booleans(bits: &BooleanBuffer) -> Vec<bool> {
-    let unpack = |byte: &u8| std::array::from_fn::<_, 8, _>(|bit| byte & (1 << bit) != 0);
+    // The multiplication copies the byte eight times, and the mask keeps another bit of each copy.
+    let spread = |byte: &u8| (u64::from(*byte) * 0x0101_0101_0101_0101) & 0x8040_2010_0804_0201;
+    let unpack = |byte: &u8| spread(byte).to_le_bytes().map(|bit| bit != 0);
     let mut values = bits.sliced().iter().map(unpack).collect::<Vec<_>>().into_flattened();
     values.truncate(bits.len());
     values

@@ -15,19 +15,27 @@ pub struct KeyColumn<'a>(Cow<'a, Column>);
 impl<'a> KeyColumn<'a> {
     pub fn new(column: &'a Column) -> Self {
         Self(match column {
-            Column::Integers(_) | Column::Blobs(_) => Cow::Borrowed(column),
+            Column::Integers(_) | Column::Blobs(_) | Column::Dictionary(_) => Cow::Borrowed(column),
             Column::Floats(_) | Column::Booleans(_) => {
                 Cow::Owned(Values::Blobs(row::encode_columns(std::iter::once(column), column.len())).into())
             }
         })
     }
 
+    fn values(&self) -> KeyValues<'_> {
+        match &*self.0 {
+            Column::Dictionary(dictionary) => KeyValues::Codes(dictionary.codes().values()),
+            Column::Blobs(array) => KeyValues::Blobs(Blobs::of(array)),
+            column => KeyValues::Integers(column.integers().unwrap_or_default()),
+        }
+    }
+
     /// Mixes each row's value into its hash. The hash is not stable between releases.
     pub fn mix_into(&self, hashes: &mut [u64]) {
-        match (self.0.integers(), self.0.blobs().map(Blobs::of)) {
-            (Some(integers), _) => self.mix_values_into(hashes, |row| integers[row] as u64),
-            (_, Some(blobs)) => self.mix_values_into(hashes, |row| blobs.quick_hash(row)),
-            (None, None) => {}
+        match self.values() {
+            KeyValues::Integers(integers) => self.mix_values_into(hashes, |row| integers[row] as u64),
+            KeyValues::Codes(codes) => self.mix_values_into(hashes, |row| codes[row].into()),
+            KeyValues::Blobs(blobs) => self.mix_values_into(hashes, |row| blobs.quick_hash(row)),
         }
     }
 
@@ -46,10 +54,12 @@ impl<'a> KeyColumn<'a> {
 
     /// Whether each row has the same value as the row that `others` names for it.
     pub fn all_same(&self, others: &[u32]) -> bool {
-        match (self.0.integers(), self.0.blobs().map(Blobs::of)) {
-            (Some(integers), _) => self.all_values_same(others, |one, other| integers[one] == integers[other]),
-            (_, Some(blobs)) => self.all_values_same(others, |one, other| blobs.are_same(one, other)),
-            (None, None) => false,
+        match self.values() {
+            KeyValues::Integers(integers) => {
+                self.all_values_same(others, |one, other| integers[one] == integers[other])
+            }
+            KeyValues::Codes(codes) => self.all_values_same(others, |one, other| codes[one] == codes[other]),
+            KeyValues::Blobs(blobs) => self.all_values_same(others, |one, other| blobs.are_same(one, other)),
         }
     }
 
@@ -64,6 +74,12 @@ impl<'a> KeyColumn<'a> {
             }),
         }
     }
+}
+
+enum KeyValues<'a> {
+    Integers(&'a [i64]),
+    Codes(&'a [u32]),
+    Blobs(Blobs<'a>),
 }
 
 #[derive(Clone, Copy)]

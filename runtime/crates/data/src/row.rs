@@ -120,11 +120,11 @@ enum View<'a> {
 
 impl<'a> View<'a> {
     fn of(column: &'a Column) -> Self {
-        match column {
+        match (column.integers(), column.blobs()) {
             _ if column.nulls().is_some() => Self::Other(column),
-            Column::Integers(array) => Self::Integers(array.values()),
-            Column::Blobs(array) => Self::Blobs { offsets: array.value_offsets(), bytes: array.value_data(), column },
-            _ => Self::Other(column),
+            (Some(integers), _) => Self::Integers(integers),
+            (_, Some(array)) => Self::Blobs { offsets: array.value_offsets(), bytes: array.value_data(), column },
+            (None, None) => Self::Other(column),
         }
     }
 

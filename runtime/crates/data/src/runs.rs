@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use arrow_array::{BooleanArray, Float64Array, Int64Array, LargeBinaryArray};
+use arrow_array::{BooleanArray, Float64Array, Int64Array, LargeBinaryArray, UInt32Array};
 use arrow_buffer::{BooleanBuffer, BooleanBufferBuilder, NullBuffer};
 
 use crate::Column;
@@ -49,6 +49,10 @@ impl Runs {
             }
             Column::Booleans(array) => Column::Booleans(BooleanArray::new(self.gather_bits(array.values()), nulls)),
             Column::Blobs(array) => Column::Blobs(self.gather_blobs(array, nulls)),
+            Column::Dictionary(dictionary) => {
+                let codes = self.gather_values(dictionary.codes().values());
+                dictionary.with_codes(UInt32Array::new(codes.into(), nulls)).into()
+            }
         }
     }
 

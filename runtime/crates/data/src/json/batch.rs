@@ -94,7 +94,7 @@ impl<'a> Part<'a> {
     fn of_member(before: &str, member: &'a mut Member, column: &'a Column) -> Self {
         let prefix = [before.as_bytes(), &member.prefix].concat();
         let shortcut = match (column, member.ty, Block::new(&prefix)) {
-            (Column::Blobs(texts), Type::Text, Some(prefix)) => {
+            (_, Type::Text, Some(prefix)) if let Some(texts) = column.blobs() => {
                 let offsets = texts.value_offsets();
                 let may_need_escapes = rows_near_escapes(offsets, all_bytes(texts));
                 Shortcut::Text { prefix, offsets, bytes: texts.value_data(), may_need_escapes }
@@ -112,7 +112,7 @@ impl<'a> Part<'a> {
     fn likely_bytes(&self, rows: usize) -> usize {
         let value_bytes = match &self.value {
             None => 0,
-            Some(BoundMember { column: column @ Column::Blobs(_), .. }) => column.blob_bytes() + 4 * rows,
+            Some(BoundMember { column, .. }) if column.blobs().is_some() => column.blob_bytes() + 4 * rows,
             Some(BoundMember { member, .. }) if member.ty == Type::Time => 22 * rows,
             Some(_) => 8 * rows,
         };

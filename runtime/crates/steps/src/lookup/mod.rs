@@ -72,21 +72,24 @@ impl Step for Lookup {
         let index = sync::read(&self.spec.table).clone();
         let key_columns: Vec<_> = self.spec.on.iter().map(|&column| &*batch.columns[column]).collect();
         let matches = self.matcher.match_rows(&index, &key_columns, batch.len());
+        let rows_with = |outcome: Match| matches.iter().map(|found| u32::from(*found == outcome)).sum::<u32>();
+        let misses = rows_with(Match::NONE);
+        let null_keys = rows_with(Match::NULL_KEY);
         if batch.kind == RowKind::Final {
-            let rows_with = |outcome: Match| matches.iter().filter(|found| **found == outcome).count();
-            self.lookups += (matches.len() - rows_with(Match::NULL_KEY)) as u64;
-            self.misses += rows_with(Match::NONE) as u64;
-            if let Some(row) = matches.iter().rposition(|found| *found == Match::NONE) {
+            self.lookups += matches.len() as u64 - u64::from(null_keys);
+            self.misses += u64::from(misses);
+            if misses > 0
+                && let Some(row) = matches.iter().rposition(|found| *found == Match::NONE)
+            {
                 self.warn_if_mostly_missing(&index, &key_columns, row);
             }
         }
         let null_row = index.len() as u32;
         let mut input_rows = Vec::from_iter(0..batch.len() as u32);
-        if self.spec.inner {
-            input_rows.retain(|row| matches[*row as usize].table_row().is_some());
+        let mut table_rows: Vec<_> = matches.iter().map(|found| found.table_row().unwrap_or(null_row)).collect();
+        if self.spec.inner && misses + null_keys > 0 {
+            drop_unmatched(&mut input_rows, &mut table_rows, null_row);
         }
-        let table_rows: Vec<_> =
-            input_rows.iter().map(|row| matches[*row as usize].table_row().unwrap_or(null_row)).collect();
         index.emit_joined(&batch, &input_rows, &table_rows, cx);
         Ok(())
     }
@@ -98,4 +101,17 @@ impl Step for Lookup {
         self.table_at_last_trigger = table;
         if is_unchanged { EarlyScope::Changed } else { EarlyScope::All }
     }
+}
+
+/// Removes the items of both lists at which `table_rows` has `null_row`. No branch depends on whether a row matches.
+fn drop_unmatched(input_rows: &mut Vec<u32>, table_rows: &mut Vec<u32>, null_row: u32) {
+    let mut kept = 0;
+    for row in 0..table_rows.len() {
+        let table_row = table_rows[row];
+        input_rows[kept] = row as u32;
+        table_rows[kept] = table_row;
+        kept += usize::from(table_row != null_row);
+    }
+    input_rows.truncate(kept);
+    table_rows.truncate(kept);
 }

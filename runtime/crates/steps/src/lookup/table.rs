@@ -91,7 +91,7 @@ impl LookupTableBuilder {
     pub fn finish(mut self) -> LookupTable {
         for mut column in self.columns {
             column.push_null();
-            self.table.columns.push(column.finish());
+            self.table.columns.push(column.finish().with_dictionary());
         }
         self.table
     }

@@ -1,9 +1,10 @@
 //! Groups a batch's rows by pane and key.
 //!
-//! The rows are grouped by a hash of their key's columns, and the groups are then checked a column at a time. Only each
-//! group's first row has its key encoded.
+//! Keys with few possible values are numbered, and grouped by their numbers. Any other rows are grouped by a hash of
+//! their key's columns, and the groups are then checked a column at a time. Only each group's first row has its key
+//! encoded.
 
-use streamhost_data::{Batch, Column, KeyColumn, Packed, row};
+use streamhost_data::{Batch, Column, DenseKeys, KeyColumn, Packed, row};
 use streamhost_state::HashIndex;
 
 use crate::bucket_order::bucket_order;
@@ -28,7 +29,10 @@ impl PaneGroups {
     /// `row_panes` has each row's pane. `expected_groups` is only a hint.
     pub fn of(batch: &Batch, key: &[usize], row_panes: &[i64], expected_groups: usize) -> Self {
         let columns: Vec<&Column> = key.iter().map(|column| &*batch.columns[*column]).collect();
-        let mut grouping = Grouping::by_key(&columns, row_panes, expected_groups);
+        let mut grouping = match DenseKeys::of(&columns, row_panes) {
+            Some(keys) => Grouping::by_number(keys),
+            None => Grouping::by_hash(&columns, row_panes, expected_groups),
+        };
         let panes_of = |rows: &[u32]| Vec::from_iter(rows.iter().map(|row| row_panes[*row as usize]));
         let mut panes = panes_of(&grouping.first_rows);
         // Rows that are out of order alternate between panes, and the merge is faster with each pane's groups together.
@@ -48,7 +52,24 @@ impl PaneGroups {
 }
 
 impl Grouping {
-    fn by_key(columns: &[&Column], row_panes: &[i64], expected_groups: usize) -> Self {
+    fn by_number(keys: DenseKeys) -> Self {
+        const NO_GROUP: u32 = u32::MAX;
+
+        let mut group_of_number = vec![NO_GROUP; keys.count];
+        let mut first_rows = Vec::new();
+        let group_of = |(row, number): (usize, u32)| {
+            let group = &mut group_of_number[number as usize];
+            if *group == NO_GROUP {
+                *group = first_rows.len() as u32;
+                first_rows.push(row as u32);
+            }
+            *group
+        };
+        let group_of_row = keys.number_of_row.into_iter().enumerate().map(group_of).collect();
+        Self { group_of_row, first_rows }
+    }
+
+    fn by_hash(columns: &[&Column], row_panes: &[i64], expected_groups: usize) -> Self {
         let columns: Vec<_> = columns.iter().map(|column| KeyColumn::new(column)).collect();
         let mut hashes: Vec<_> = row_panes.iter().map(|pane| *pane as u64).collect();
         for column in &columns {
@@ -119,6 +140,7 @@ mod tests {
         let texts = ["", "a", "a\0", "a text that is longer than the block of the fast path"];
         match ty {
             _ if random.u8(..16) == 0 => Value::Null,
+            Type::Integer if random.u8(..) == 0 => Value::Integer(random.choice([i64::MIN, i64::MAX]).unwrap()),
             Type::Integer => Value::Integer(random.i64(-1..2)),
             Type::Float => Value::Float(random.choice([0.0, -0.0, 1.5, f64::NAN, -f64::NAN]).unwrap()),
             Type::Boolean => Value::Boolean(random.bool()),
@@ -128,7 +150,7 @@ mod tests {
 
     #[test]
     fn rows_share_a_group_exactly_if_they_share_a_pane_and_an_encoded_key() {
-        for seed in 0..500 {
+        for seed in 0..2_000 {
             let mut random = fastrand::Rng::with_seed(seed);
             let rows = random.usize(..100);
             let mut columns = Vec::new();
@@ -136,7 +158,7 @@ mod tests {
                 let ty = random.choice([Type::Integer, Type::Float, Type::Boolean, Type::Text]).unwrap();
                 let mut column = ColumnBuilder::new(ty);
                 (0..rows).for_each(|_| column.push(random_value(ty, &mut random)));
-                columns.push(column);
+                columns.push(if random.bool() { column.finish().with_dictionary() } else { column.finish() });
             }
             let key = Vec::from_iter(0..columns.len());
             let batch = Batch::new(columns, vec![Stamp::derived(Timestamp::EPOCH); rows], RowKind::Final);
