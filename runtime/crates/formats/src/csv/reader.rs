@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::CsvColumns;
-use super::syntax::{self, CsvCell};
+use super::syntax::{self, CsvCell, PlainShape};
 use crate::decode::cell::{Cell, Token, TokenKind};
 use crate::decode::wide::with_widest;
 use crate::decode::{BLOCK_RECORDS, Block, DecodeSpec, Record, RecordMask};
@@ -12,16 +12,30 @@ use crate::decode::{BLOCK_RECORDS, Block, DecodeSpec, Record, RecordMask};
 pub struct CsvReader {
     /// For each field that has a path, the index of its column, if the records have a column of that name.
     field_columns: Vec<Option<usize>>,
-    /// For each of a block's plain records, where each cell starts, up to the one after the last cell that is needed.
-    starts: Vec<u32>,
-    starts_per_record: usize,
+    /// For each column, up to the one after the last that is needed, where its cell starts in each of a block's plain
+    /// records.
+    starts: Vec<[u32; BLOCK_RECORDS]>,
     cells: Vec<CsvCell>,
 }
 
-/// The range of a cell of a plain record.
-#[inline(always)]
-fn cell_range(starts: &[u32], column: usize) -> Range<usize> {
-    starts[column] as usize..starts[column + 1].wrapping_sub(1) as usize
+/// One column's cells in a block's plain records.
+#[derive(Clone, Copy)]
+pub struct PlainCells<'a> {
+    starts: &'a [u32; BLOCK_RECORDS],
+    next_starts: &'a [u32; BLOCK_RECORDS],
+}
+
+impl PlainCells<'_> {
+    #[inline(always)]
+    fn range(self, row: usize) -> Range<usize> {
+        let row = row % BLOCK_RECORDS;
+        self.starts[row] as usize..self.next_starts[row].wrapping_sub(1) as usize
+    }
+
+    #[inline(always)]
+    pub fn cell(self, row: usize) -> Cell {
+        Cell::InPlace(Token::new(TokenKind::BareCsv, self.range(row)))
+    }
 }
 
 impl CsvReader {
@@ -31,47 +45,46 @@ impl CsvReader {
         self.field_columns = names.map(|name| columns.position(&name)).collect();
         // The second cell shows whether a record may be a header.
         let last_needed = self.field_columns.iter().flatten().fold(1, |last, column| last.max(*column));
-        self.starts_per_record = (last_needed + 1).min(columns.names.len()) + 1;
-        self.starts.resize(BLOCK_RECORDS * self.starts_per_record, 0);
+        self.starts.resize((last_needed + 1).min(columns.names.len()) + 1, [0; BLOCK_RECORDS]);
     }
 
-    /// Finds the cells of those of a block's records that are plain, and returns which records those are. Each gets the
-    /// row of the block that has its index.
-    pub fn read_together(
-        &mut self,
-        data: &[u8],
-        records: &[Record],
-        columns: &CsvColumns,
-        block: &mut Block,
-    ) -> RecordMask {
+    /// Finds the cells of those of a block's records that are plain, and returns which records those are.
+    pub fn read_together(&mut self, data: &[u8], records: &[Record], columns: &CsvColumns) -> RecordMask {
         let mut plain = RecordMask::default();
-        let starts_of_records = self.starts.chunks_exact_mut(self.starts_per_record);
-        let delimiter = columns.delimiter;
-        let cells = columns.names.len();
+        let starts = self.starts.as_mut_slice();
+        let shape = PlainShape::new(columns.delimiter, columns.names.len());
         with_widest!(|simd| {
-            for (row, (record, starts)) in records.iter().zip(starts_of_records).enumerate() {
+            for (row, record) in records.iter().enumerate().take(BLOCK_RECORDS) {
                 let Range { start, end } = record.value.clone().unwrap_or_default();
-                plain.set(row, syntax::split_plain(simd, data, start as usize..end as usize, delimiter, cells, starts));
+                let starts = starts.iter_mut().map(|column| &mut column[row]);
+                plain.set(row, syntax::split_plain(simd, data, start as usize..end as usize, &shape, starts));
             }
         });
-        let starts_of_records = self.starts.chunks_exact(self.starts_per_record).take(records.len());
         if let Some(second_name) = columns.names.get(1) {
-            for (row, starts) in starts_of_records.clone().enumerate() {
-                if plain.contains(row) && is_name(&data[cell_range(starts, 1)], second_name) {
+            let second_cells = self.column_cells(1);
+            for row in 0..records.len() {
+                if plain.contains(row) && is_name(&data[second_cells.range(row)], second_name) {
                     plain.set(row, false);
                 }
             }
         }
-        for (cells, column) in block.columns.iter_mut().zip(&self.field_columns) {
-            let Some(column) = *column else {
-                cells.fill(Cell::Missing);
-                continue;
-            };
-            for (cell, starts) in cells.iter_mut().zip(starts_of_records.clone()) {
-                *cell = Cell::InPlace(Token::new(TokenKind::BareCsv, cell_range(starts, column)));
-            }
-        }
         plain
+    }
+
+    fn column_cells(&self, column: usize) -> PlainCells<'_> {
+        PlainCells { starts: &self.starts[column], next_starts: &self.starts[column + 1] }
+    }
+
+    /// The cells that [`Self::read_together`] found, for each field that has a path. A field with no column has none.
+    pub fn plain_cells(&self) -> impl Iterator<Item = Option<PlainCells<'_>>> {
+        self.field_columns.iter().map(|column| column.map(|column| self.column_cells(column)))
+    }
+
+    /// Writes the plain records' cells into the block. Each record gets the row that has its index.
+    pub fn write_ahead(&self, block: &mut Block) {
+        for (cells, plain_cells) in block.columns.iter_mut().zip(self.plain_cells()) {
+            *cells = std::array::from_fn(|row| plain_cells.map_or(Cell::Missing, |cells| cells.cell(row)));
+        }
     }
 
     /// Finds the cells of the record at this range of `data`, which may have quotes, may not be ASCII, or may be
@@ -93,5 +106,8 @@ impl CsvReader {
 
 #[inline(always)]
 fn is_name(cell: &[u8], name: &str) -> bool {
-    cell.trim_ascii().eq_ignore_ascii_case(name.as_bytes())
+    // Most cells are told from the name by their first byte. Setting this bit makes a letter lower case.
+    let folded = |text: &[u8]| text.first().map(|byte| byte | 0x20);
+    let may_be_name = folded(cell) == folded(name.as_bytes()) || cell.first().is_some_and(|byte| *byte <= b' ');
+    may_be_name && cell.trim_ascii().eq_ignore_ascii_case(name.as_bytes())
 }

@@ -50,36 +50,46 @@ pub fn unescape<'a>(mut text: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
     out
 }
 
-/// Whether the record at this range of `data` is ASCII with no quotes or line breaks, and has this many cells. If so,
-/// `starts` gets where each of its first cells starts. It may have one item more than there are cells, for where another
-/// cell would start.
+/// What a plain record looks like: ASCII with no quotes or line breaks, and a fixed number of cells.
+pub struct PlainShape {
+    delimiters: [u8; WIDE],
+    cells: usize,
+}
+
+impl PlainShape {
+    pub fn new(delimiter: u8, cells: usize) -> Self {
+        Self { delimiters: [delimiter; WIDE], cells }
+    }
+}
+
+/// Whether the record at this range of `data` is plain. If so, `starts` gets where each of its first cells starts. It may
+/// have one item more than there are cells, for where another cell would start.
 ///
 /// The delimiters of a whole window are gathered first. The first cells mostly lie in one window, and then the loop over
 /// them runs the same number of times for each record, which the processor can predict.
 #[inline(always)]
-pub fn split_plain(
+pub fn split_plain<'a>(
     simd: impl Simd,
     data: &[u8],
     record: Range<usize>,
-    delimiter: u8,
-    cells: usize,
-    starts: &mut [u32],
+    shape: &PlainShape,
+    mut starts: impl Iterator<Item = &'a mut u32>,
 ) -> bool {
     const WINDOW: usize = 2 * WIDE;
 
     let Some(padded) = data.get(record.start..record.end + WINDOW) else { return false };
-    let Some((first, mut unfilled)) = starts.split_first_mut() else { return false };
+    let Some(first) = starts.next() else { return false };
     *first = record.start as u32;
     let mut found_cells = 1;
     let mut at = 0;
     while at < record.len() {
         let Some(window) = padded[at..].first_chunk::<WINDOW>() else { return false };
         let (halves, _) = window.as_chunks::<WIDE>();
-        let mut delimiters = u64::from(simd.equal_mask(&halves[0], &[delimiter; WIDE]));
+        let mut delimiters = u64::from(simd.equal_mask(&halves[0], &shape.delimiters));
         let mut stops = u64::from(simd.string_stops(&halves[0]));
         let rest = record.len() - at;
         if rest > WIDE {
-            delimiters |= u64::from(simd.equal_mask(&halves[1], &[delimiter; WIDE])) << WIDE;
+            delimiters |= u64::from(simd.equal_mask(&halves[1], &shape.delimiters)) << WIDE;
             stops |= u64::from(simd.string_stops(&halves[1])) << WIDE;
         }
         let in_record = u64::MAX >> WINDOW.saturating_sub(rest);
@@ -89,17 +99,17 @@ pub fn split_plain(
         delimiters &= in_record;
         found_cells += delimiters.count_ones() as usize;
         while delimiters != 0
-            && let Some(start) = unfilled.split_off_first_mut()
+            && let Some(start) = starts.next()
         {
             *start = (record.start + at + 1) as u32 + delimiters.trailing_zeros();
             delimiters &= delimiters - 1;
         }
         at += WINDOW;
     }
-    if let [after_last] = unfilled {
+    if let Some(after_last) = starts.next() {
         *after_last = record.end as u32 + 1;
     }
-    found_cells == cells && !record.is_empty()
+    found_cells == shape.cells && !record.is_empty()
 }
 
 /// Why a quoted cell is malformed.
@@ -213,8 +223,8 @@ mod tests {
             let outcome = split_cell_by_cell(record, delimiter, &mut cells);
             let expected_cells = cells.len().max(1) + usize::from(random.u8(..8) == 0);
             let mut starts = vec![0; random.usize(2..=expected_cells + 1)];
-            if split_plain(crate::decode::wide::Baseline, &data, 3..3 + length, delimiter, expected_cells, &mut starts)
-            {
+            let shape = PlainShape::new(delimiter, expected_cells);
+            if split_plain(crate::decode::wide::Baseline, &data, 3..3 + length, &shape, starts.iter_mut()) {
                 assert!(outcome.is_ok() && record.is_ascii() && cells.len() == expected_cells);
                 for (cell, bounds) in cells.iter().zip(starts.windows(2)) {
                     assert_eq!(

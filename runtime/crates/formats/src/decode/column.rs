@@ -15,39 +15,48 @@ pub struct Buffers<'a> {
     pub scratch: &'a [u8],
 }
 
-/// Appends a value for each cell. For a cell that cannot be converted, it appends a null and calls `reject` with the
-/// cell's row in the column.
+/// Appends a value for the cell of each of `rows` rows. For a cell that cannot be converted, it appends a null and calls
+/// `reject` with the cell's row in the column.
 pub fn convert(
     converter: &mut Converter,
-    mut cells: &[Cell],
+    rows: usize,
+    cell_of: impl Fn(usize) -> Cell + Copy,
     buffers: Buffers<'_>,
     column: &mut ColumnBuilder,
     mut reject: impl FnMut(usize, String),
 ) {
+    let mut row = 0;
     loop {
-        let taken = take_usual(converter, cells, buffers.data, &mut column.values);
-        let Some((unusual, rest)) = cells[taken..].split_first() else { return };
-        if let Err(reason) = converter.cell(*unusual, buffers, column) {
+        row += take_usual(converter, (row..rows).map(cell_of), buffers.data, &mut column.values);
+        if row == rows {
+            return;
+        }
+        if let Err(reason) = converter.cell(cell_of(row), buffers, column) {
             reject(column.len(), reason);
             column.push_null();
         }
-        cells = rest;
+        row += 1;
     }
 }
 
 /// Converts cells up to the first that the type's shortcut does not take, and returns how many it took.
-fn take_usual(converter: &mut Converter, cells: &[Cell], data: &[u8], values: &mut Values) -> usize {
+fn take_usual(
+    converter: &mut Converter,
+    cells: impl ExactSizeIterator<Item = Cell>,
+    data: &[u8],
+    values: &mut Values,
+) -> usize {
     match (converter.ty, values) {
         _ if converter.uses_decimal_comma() => 0,
         (Type::Text, Values::Blobs(texts)) => {
             let bytes = &mut texts.data;
-            extend_while(&mut texts.ends, cells, |cell| {
+            extend_while(&mut texts.ends, cells, move |cell| {
                 let range = plain_token(cell, data)?.range();
                 short::append(bytes, &data[range.start..], range.len());
                 Some(bytes.len() as u32)
             })
         }
-        (Type::Integer, Values::Integers(integers)) => extend_while(integers, cells, |cell| match cell {
+        (Type::Integer, Values::Integers(integers)) => extend_while(integers, cells, move |cell| match cell {
             Cell::Integer(integer) => Some(integer),
             _ => {
                 let range = bare_token(cell)?.range();
@@ -55,11 +64,11 @@ fn take_usual(converter: &mut Converter, cells: &[Cell], data: &[u8], values: &m
                 short.or_else(|| number::integer(&data[plain_token(cell, data)?.range()]).ok())
             }
         }),
-        (Type::Float, Values::Floats(floats)) => extend_while(floats, cells, |cell| match cell {
+        (Type::Float, Values::Floats(floats)) => extend_while(floats, cells, move |cell| match cell {
             Cell::Float(float) => Some(float),
             _ => number::float(&data[plain_token(cell, data)?.range()]).ok(),
         }),
-        (Type::Boolean, Values::Booleans(booleans)) => extend_while(booleans, cells, |cell| match cell {
+        (Type::Boolean, Values::Booleans(booleans)) => extend_while(booleans, cells, move |cell| match cell {
             Cell::Boolean(boolean) => Some(boolean),
             _ => {
                 let range = bare_token(cell)?.range();
@@ -67,7 +76,7 @@ fn take_usual(converter: &mut Converter, cells: &[Cell], data: &[u8], values: &m
             }
         }),
         (Type::Time, Values::Integers(times)) if !converter.times.has_pattern() => {
-            extend_while(times, cells, |cell| match cell {
+            extend_while(times, cells, move |cell| match cell {
                 Cell::Instant(micros) => Some(micros),
                 _ => {
                     let token = plain_token(cell, data).filter(|token| token.kind != TokenKind::JsonNumber)?;
@@ -83,14 +92,21 @@ fn take_usual(converter: &mut Converter, cells: &[Cell], data: &[u8], values: &m
 ///
 /// Each type's loop is a function of its own, because a small function keeps more of its values in registers.
 #[inline(never)]
-fn extend_while<T>(values: &mut Vec<T>, cells: &[Cell], mut value_of: impl FnMut(Cell) -> Option<T>) -> usize {
-    for (index, cell) in cells.iter().enumerate() {
-        match value_of(*cell) {
-            Some(value) => values.push(value),
-            None => return index,
-        }
+fn extend_while<T>(
+    values: &mut Vec<T>,
+    cells: impl ExactSizeIterator<Item = Cell>,
+    mut value_of: impl FnMut(Cell) -> Option<T>,
+) -> usize {
+    values.reserve(cells.len());
+    let mut taken = 0;
+    for (place, cell) in values.spare_capacity_mut().iter_mut().zip(cells) {
+        let Some(value) = value_of(cell) else { break };
+        place.write(value);
+        taken += 1;
     }
-    cells.len()
+    // SAFETY: that many items of the spare capacity have been written.
+    unsafe { values.set_len(values.len() + taken) };
+    taken
 }
 
 /// The cell's token, if that lies in the chunk's data and needs no unescaping.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use streamhost_data::{Column, ColumnBuilder};
 
 use super::block::{BLOCK_RECORDS, Block, RecordMask};
+use super::cell::Cell;
 use super::column::{self, Buffers};
 use super::convert::Converter;
 use super::{Chunk, DecodeSpec, FieldLocation, Format, envelope};
@@ -52,6 +53,20 @@ struct Rows {
 }
 
 impl Rows {
+    /// Adds the cells of a block's records to one field's column.
+    fn convert(
+        &mut self,
+        field: usize,
+        converter: &mut Converter,
+        records: usize,
+        cell_of: impl Fn(usize) -> Cell + Copy,
+        buffers: Buffers<'_>,
+    ) {
+        column::convert(converter, records, cell_of, buffers, &mut self.columns[field], |row, reason| {
+            self.failures.entry(row).or_insert(reason);
+        });
+    }
+
     /// Completes `decoded` with the rows that have no failure.
     fn finish(self, mut decoded: Decoded) -> Decoded {
         decoded.columns = self.columns.into_iter().map(ColumnBuilder::finish).collect();
@@ -112,13 +127,20 @@ impl Decoder {
         let is_text = parses_value && chunk.schemas.is_none() && chunk.layout.encoding.is_none();
         let read_together = match &chunk.layout.format {
             Format::Json if is_text => self.json.read_together(data, records, &mut self.block),
-            Format::Csv(columns) if is_text => self.csv.read_together(data, records, columns, &mut self.block),
+            Format::Csv(columns) if is_text => self.csv.read_together(data, records, columns),
             _ => RecordMask::default(),
         };
+        let is_csv = is_text && matches!(chunk.layout.format, Format::Csv(_));
         if read_together.count() == records.len() {
             decoded.records.extend(indexes.start as u32..indexes.end as u32);
+            if is_csv {
+                return self.convert_plain_csv(data, records.len(), rows);
+            }
             self.block.records = records.len();
             return self.convert_block(data, rows);
+        }
+        if is_csv {
+            self.csv.write_ahead(&mut self.block);
         }
         for (row, (index, record)) in indexes.zip(records).enumerate() {
             let outcome = match &record.value {
@@ -186,13 +208,23 @@ impl Decoder {
     fn convert_block(&mut self, data: &[u8], rows: &mut Rows) {
         let buffers = Buffers { data, scratch: &self.block.scratch };
         for (&field, cells) in self.path_fields.iter().zip(&self.block.columns) {
-            let cells = &cells[..self.block.records];
-            column::convert(&mut self.converters[field], cells, buffers, &mut rows.columns[field], |row, reason| {
-                rows.failures.entry(row).or_insert(reason);
-            });
+            let cell_of = move |row: usize| cells[row % BLOCK_RECORDS];
+            rows.convert(field, &mut self.converters[field], self.block.records, cell_of, buffers);
         }
         self.block.records = 0;
         self.block.scratch.clear();
+    }
+
+    /// Converts a block of CSV records that are all plain, whose cells need not pass through `self.block`.
+    fn convert_plain_csv(&mut self, data: &[u8], records: usize, rows: &mut Rows) {
+        let buffers = Buffers { data, scratch: &[] };
+        for (&field, cells) in self.path_fields.iter().zip(self.csv.plain_cells()) {
+            let converter = &mut self.converters[field];
+            match cells {
+                Some(cells) => rows.convert(field, converter, records, move |row| cells.cell(row), buffers),
+                None => rows.convert(field, converter, records, |_| Cell::Missing, buffers),
+            }
+        }
     }
 
     fn read_envelope_fields(&mut self, chunk: &Chunk, records: &[u32], rows: &mut Rows) {
