@@ -49,6 +49,33 @@ impl JumpFilter {
         }
     }
 
+    /// Observes the first of `times`, for as long as they need nothing but counting in the current slice. For each, it
+    /// writes the watermark from before it to `watermarks`. Returns how many it has observed.
+    #[inline]
+    pub(super) fn observe_steady(
+        &mut self,
+        times: &[i64],
+        rules: &WatermarkRules,
+        watermarks: &mut [Timestamp],
+    ) -> usize {
+        let (Some(mut newest), Some(slice), None) = (self.newest, self.recent.back_mut(), self.earliest_outlier) else {
+            return 0;
+        };
+        let mut observed = 0;
+        for (time, watermark) in times.iter().map(|time| Timestamp::from_micros(*time)).zip(watermarks) {
+            let is_near = (newest - rules.max_jump..=newest + rules.max_jump).contains(&time);
+            if !is_near || newest.max(time) >= slice.end {
+                break;
+            }
+            *watermark = newest - rules.delay;
+            newest = newest.max(time);
+            observed += 1;
+        }
+        self.newest = Some(newest);
+        slice.records = slice.records.saturating_add(observed as u32);
+        observed
+    }
+
     /// Forgets all times after `limit`.
     pub fn rewind(&mut self, limit: Timestamp) {
         *self = Self { newest: self.newest.map(|newest| newest.min(limit)), ..Self::default() };

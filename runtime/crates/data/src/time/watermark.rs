@@ -75,6 +75,16 @@ impl PartitionProgress {
         before
     }
 
+    /// Like [`Self::observe`] for each of `times`, which are in microseconds. `watermarks` gets the results.
+    pub fn observe_all(&mut self, times: &[i64], rules: &WatermarkRules, now: Timestamp, watermarks: &mut [Timestamp]) {
+        let mut row = 0;
+        while let Some(time) = times.get(row) {
+            watermarks[row] = self.observe(Timestamp::from_micros(*time), rules, now);
+            row += 1;
+            row += self.times.observe_steady(&times[row..], rules, &mut watermarks[row..]);
+        }
+    }
+
     /// Whether this partition limits the combined watermark.
     fn holds_back(&self) -> bool {
         !self.ended && (!self.idle || self.unread)
@@ -369,6 +379,32 @@ mod tests {
         }
         watermarks.advance(now);
         watermarks.current().as_micros()
+    }
+
+    #[test]
+    fn observing_many_times_at_once_is_observing_each() {
+        let max_jump = Duration::from_micros(160);
+        let rules = WatermarkRules { delay: Duration::from_micros(7), max_jump, idle_after: None, follow_clock: false };
+        let now = Timestamp::from_micros(1 << 50);
+        for seed in 0..200 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut clock = 0;
+            let mut next_time = || {
+                clock += if random.u8(..100) == 0 { 500 } else { random.i64(0..3) };
+                clock + if random.u8(..20) == 0 { random.i64(-400..400) } else { random.i64(-5..5) }
+            };
+            let times: Vec<_> = (0..300).map(|_| next_time()).collect();
+            let mut one_by_one = PartitionProgress::default();
+            let expected: Vec<_> =
+                times.iter().map(|time| one_by_one.observe(Timestamp::from_micros(*time), &rules, now)).collect();
+
+            let mut at_once = PartitionProgress::default();
+            let mut watermarks = vec![Timestamp::MIN; times.len()];
+            for (times, watermarks) in times.chunks(70).zip(watermarks.chunks_mut(70)) {
+                at_once.observe_all(times, &rules, now, watermarks);
+            }
+            assert_eq!((watermarks, at_once), (expected, one_by_one), "seed {seed}");
+        }
     }
 
     #[test]

@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 use streamhost_connectors::dead_letter::DeadLetter;
-use streamhost_data::time::{Duration, PartitionProgress, Timestamp, Watermarks};
+use streamhost_data::time::{Duration, PartitionProgress, Timestamp, WatermarkRules, Watermarks};
 use streamhost_data::{Batch, Origin, RowKind, Stamp};
 use streamhost_formats::{Chunk, Decoded};
 use streamhost_plan::Plan;
@@ -55,7 +55,7 @@ fn is_too_far_ahead(time: Timestamp, now: Timestamp) -> bool {
 impl Stamper {
     /// Stamps what was decoded from a chunk, and updates the partition's progress. Rows must come in their order.
     pub fn stamp(self, plan: &Plan, chunk: &Chunk, decoded: Decoded, progress: &mut PartitionProgress) -> Stamped {
-        let Self { source, mode, partition, now, arrival_time } = self;
+        let Self { source, partition, now, arrival_time, .. } = self;
         let Decoded { columns, records, mut rejected, .. } = decoded;
         let time_column = plan.sources[source].time_column;
         let stamp = |record: u32, time: Timestamp, watermark: Timestamp| Stamp {
@@ -66,18 +66,12 @@ impl Stamper {
         };
         let stamps: Vec<_> = match time_column.and_then(|column| columns[column].integers()) {
             Some(times) => {
-                let rules = plan.sources[source].watermark_rules;
-                let stamps = records.iter().zip(times).map(|(&record, &time)| {
-                    let time = Timestamp::from_micros(time);
-                    let too_far_ahead = is_too_far_ahead(time, now);
-                    if too_far_ahead {
-                        rejected.push((record, format!("its time, {time}, is more than a day ahead of the clock")));
-                    }
-                    let moves_watermark = mode != ReadMode::Backfill && !too_far_ahead;
-                    let watermark = if moves_watermark { progress.observe(time, &rules, now) } else { Timestamp::MIN };
-                    stamp(record, time, watermark)
-                });
-                stamps.collect()
+                let rules = &plan.sources[source].watermark_rules;
+                let watermarks =
+                    self.observe(times, rules, progress, |row, reason| rejected.push((records[row], reason)));
+                let times = times.iter().map(|time| Timestamp::from_micros(*time));
+                let rows = records.iter().zip(times).zip(watermarks);
+                rows.map(|((&record, time), watermark)| stamp(record, time, watermark)).collect()
             }
             None => records.iter().map(|&record| stamp(record, arrival_time, Timestamp::MIN)).collect(),
         };
@@ -94,6 +88,31 @@ impl Stamper {
         };
         let rejected = rejected.into_iter().map(dead_letter).collect();
         Stamped { batch, rejected }
+    }
+
+    /// Updates the partition's progress with its rows' times, and returns the watermark at which each row arrived.
+    /// `reject` gets each row that is too far ahead, and the reason.
+    fn observe(
+        self,
+        times: &[i64],
+        rules: &WatermarkRules,
+        progress: &mut PartitionProgress,
+        mut reject: impl FnMut(usize, String),
+    ) -> Vec<Timestamp> {
+        let mut watermarks = vec![Timestamp::MIN; times.len()];
+        let mut row = 0;
+        // Each run of times but the last is followed by one that is too far ahead.
+        for run in times.split(|time| is_too_far_ahead(Timestamp::from_micros(*time), self.now)) {
+            if self.mode != ReadMode::Backfill {
+                progress.observe_all(run, rules, self.now, &mut watermarks[row..]);
+            }
+            row += run.len();
+            if let Some(time) = times.get(row).copied().map(Timestamp::from_micros) {
+                reject(row, format!("its time, {time}, is more than a day ahead of the clock"));
+                row += 1;
+            }
+        }
+        watermarks
     }
 }
 
