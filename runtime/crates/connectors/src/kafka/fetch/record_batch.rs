@@ -141,15 +141,26 @@ impl BatchHeader {
             0 => self.base_timestamp_millis.wrapping_add(timestamp_delta),
             _ => self.max_timestamp_millis,
         };
-        let timestamp_millis = (timestamp_millis != -1).then_some(timestamp_millis);
-        Some(RawRecord { offset, timestamp_millis, key, value, headers_at: fields.at, end })
+        Some(RawRecord { offset, timestamp: RawTimestamp(timestamp_millis), key, value, headers_at: fields.at, end })
+    }
+}
+
+/// A timestamp as a record has it: milliseconds since 1970, or -1 for none.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RawTimestamp(i64);
+
+impl RawTimestamp {
+    pub const MIN: Self = Self(i64::MIN);
+
+    pub fn millis(self) -> Option<i64> {
+        (self.0 != -1).then_some(self.0)
     }
 }
 
 /// A record whose headers have not been parsed. The ranges and indexes refer to the bytes that it was parsed from.
 pub struct RawRecord {
     pub offset: i64,
-    pub timestamp_millis: Option<i64>,
+    pub timestamp: RawTimestamp,
     pub key: Option<Range<u32>>,
     pub value: Option<Range<u32>>,
     headers_at: usize,
@@ -166,7 +177,7 @@ impl RawRecord {
             let name = fields.nullable_bytes().ok()??;
             headers.push((name, fields.nullable_bytes().ok()?));
         }
-        Some(Envelope { key: self.key.clone(), headers, timestamp_millis: self.timestamp_millis })
+        Some(Envelope { key: self.key.clone(), headers, timestamp_millis: self.timestamp.millis() })
     }
 }
 

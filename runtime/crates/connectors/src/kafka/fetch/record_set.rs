@@ -10,7 +10,7 @@ use bytes::Bytes;
 use streamhost_data::cache;
 use streamhost_formats::Record;
 
-use super::record_batch::{BatchHeader, BatchStart, HEADER_BYTES};
+use super::record_batch::{BatchHeader, BatchStart, HEADER_BYTES, RawTimestamp};
 use crate::kafka::consumer::{FetchError, Fetched, Records};
 use crate::source::CHUNK_BYTES;
 
@@ -286,6 +286,9 @@ impl OpenBatch {
         let mut at = self.unread.start - base;
         let mut next_offset = position.offset;
         let mut is_malformed = false;
+        let records_before = run.records.len();
+        let mut last_timestamp = RawTimestamp::MIN;
+        let mut highest_timestamp = RawTimestamp::MIN;
         while at < bytes.len() && run.records.len() < max_records && at < CHUNK_BYTES {
             let Some(record) = header.record_at(bytes, at) else {
                 is_malformed = true;
@@ -301,10 +304,16 @@ impl OpenBatch {
                     };
                     run.envelopes.push(envelope);
                 }
-                run.push(Record { offset: record.offset, value: record.value }, record.timestamp_millis);
+                run.records.push(Record { offset: record.offset, value: record.value });
+                last_timestamp = record.timestamp;
+                highest_timestamp = highest_timestamp.max(record.timestamp);
             }
             next_offset = next_offset.max(record.offset + 1);
             at = record.end;
+        }
+        if run.records.len() > records_before {
+            run.last_timestamp_millis = last_timestamp.millis();
+            run.highest_timestamp_millis = run.highest_timestamp_millis.max(highest_timestamp.millis());
         }
         self.unread.start = base + at;
         if next_offset > position.offset {
