@@ -14,9 +14,10 @@ use super::partials;
 use crate::{MAX_CALL_BYTES, ShuffleBatch};
 
 /// How many shuffled rows are prefetched and then looked up together.
-const LOOKUP_ROWS: usize = 256;
-/// Merged states are stored after about this many merges, while their entries are still in the processor's cache.
-const MERGES_PER_CALL: usize = 384;
+const LOOKUP_ROWS: usize = 128;
+/// Merged states are stored after about this many merges, while the processor still has their entries, and the addresses
+/// of their pages, in its caches.
+const MERGES_PER_CALL: usize = 100;
 
 /// Consecutive rows of one batch that belong to one pane. No two of them have the same key.
 struct PaneRun {
