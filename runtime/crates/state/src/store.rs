@@ -57,10 +57,12 @@ impl Store {
         const MAX_GUESS_FACTOR: usize = 16;
         const MAX_GUESSED_BYTES: usize = 2 << 20;
 
-        let usual_entries = if entries >= MIN_ENTRIES_TO_GUESS { self.usual_entries_before(slot) } else { 0 };
+        let may_guess =
+            entries >= MIN_ENTRIES_TO_GUESS && self.get(slot).map_or(0, StateTable::spare_entries) < entries;
+        let usual_entries = if may_guess { self.usual_entries_before(slot) } else { 0 };
         let table = self.table(slot);
         let missing_entries = usual_entries.saturating_sub(table.len());
-        if missing_entries > entries && table.spare_entries() < entries {
+        if missing_entries > entries {
             let entry_bytes = bytes.div_ceil(entries).max(1);
             let guess =
                 missing_entries.min(MAX_GUESS_FACTOR * entries).min(MAX_GUESSED_BYTES / entry_bytes).max(entries);
