@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -14,6 +15,8 @@ from harness import ROOT
 
 SERVICES = ROOT / "scripts/services"
 MEMORY_FILE_SYSTEM = Path("/dev/shm")
+# One run of the latency load writes about 400 MB. A container often has only 64 MB there.
+MIN_MEMORY_FILE_SYSTEM_BYTES = 1 << 30
 # With the small heap that tests use, the broker pauses to collect garbage for 3% of the time under the latency load.
 # Every engine's 99th percentile would then be the length of that pause.
 HEAP = "-Xms2g -Xmx2g -Xmn1700m -XX:MaxTenuringThreshold=1 -XX:+AlwaysPreTouch"
@@ -46,7 +49,11 @@ def in_memory() -> Iterator[str]:
     A broker's appends block for 100 ms or more whenever the system writes its log out to a disk. That alone would
     decide every engine's 99th percentile of latency.
     """
-    if os.environ.get("KAFKA_BROKERS") or not MEMORY_FILE_SYSTEM.is_dir():
+    if os.environ.get("KAFKA_BROKERS"):
+        yield on_disk()
+        return
+    if not MEMORY_FILE_SYSTEM.is_dir() or shutil.disk_usage(MEMORY_FILE_SYSTEM).free < MIN_MEMORY_FILE_SYSTEM_BYTES:
+        print(f"{MEMORY_FILE_SYSTEM} has under 1 GB free, so the broker keeps its log on a disk", file=sys.stderr)
         yield on_disk()
         return
     # The controller takes the next port.
