@@ -75,7 +75,7 @@ public final class Inputs {
     /** Only the third of the table's four columns, which is not needed, is ever quoted. */
     static Map<String, Code> iucrCodes(Path table) throws IOException {
         Map<String, Code> codes = new HashMap<>();
-        Files.readAllLines(table).stream().skip(1).map(line -> line.split(",")).forEach(row ->
+        Files.readAllLines(table).stream().skip(1).map(line -> line.strip().split(" *, *")).forEach(row ->
                 codes.put(withoutZeros(row[0], 0, row[0].length()), new Code(row[1], row[row.length - 1].equals("I"))));
         return codes;
     }
