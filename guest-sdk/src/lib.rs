@@ -22,6 +22,7 @@
 //! All that this documentation shows keeps working in later releases. Items that it hides may change.
 #![warn(missing_docs)]
 
+mod decimal;
 mod layout;
 mod log;
 pub mod raw;
@@ -34,6 +35,7 @@ mod typed;
 #[expect(missing_docs, reason = "only the macros reach these items")]
 mod wasm;
 
+pub use decimal::Decimal;
 pub use state::OldState;
 pub use streamhost_sdk_macros::{Row, aggregate, rule, transform};
 pub use typed::row::Row;
@@ -54,7 +56,7 @@ pub mod __private {
     pub use crate::log::{Level, log};
     pub use crate::typed::cell::{Cell, ReadCell};
     pub use crate::typed::row::{ReadRow, Returned, write_cell};
-    pub use crate::typed::{aggregate, migrate, no_migration, rule, shape, stateful_shape, transform};
+    pub use crate::typed::{aggregate, decimal_columns, migrate, no_migration, rule, shape, stateful_shape, transform};
     #[cfg(target_arch = "wasm32")]
     pub use crate::wasm::{Adapter, bindings};
 }

@@ -89,6 +89,10 @@ impl Plugin<'_> {
                         ::core::result::Result::Ok((Self(#parsed), #shape))
                     }
 
+                    fn decimal_columns(&self) -> __sdk::raw::DecimalColumns {
+                        __sdk::__private::decimal_columns::<#input, #output>()
+                    }
+
                     #methods
                     #migrate
                 }

@@ -21,6 +21,7 @@ pub fn expand(input: &DeriveInput) -> Result<TokenStream> {
     let private = quote!(::streamhost_sdk::__private);
     let (mut names, mut columns, mut reads, mut writes) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     let mut readers = Vec::new();
+    let mut scales = Vec::new();
     let mut borrows = Borrows(Vec::new());
     for (index, field) in fields.iter().enumerate() {
         let (ident, ty) = (field.ident.as_ref().expect("tuple structs were refused"), &field.ty);
@@ -30,6 +31,7 @@ pub fn expand(input: &DeriveInput) -> Result<TokenStream> {
         }
         borrows.visit_type_mut(&mut ty.clone());
         columns.push(quote_spanned!(ty.span()=> (#name, <#ty as #private::Cell>::TYPE)));
+        scales.push(quote_spanned!(ty.span()=> <#ty as #private::Cell>::SCALE));
         let reader = format_ident!("__read_{index}");
         readers.push(quote!(let #reader = <#ty as #private::ReadCell<'__batch>>::reader(__columns[#index]);));
         reads.push(quote!(#ident: #reader(__row).ok_or(#index)?));
@@ -42,6 +44,7 @@ pub fn expand(input: &DeriveInput) -> Result<TokenStream> {
         #[automatically_derived]
         impl<#lifetime> ::streamhost_sdk::Row for #ident<#lifetime> {
             const COLUMNS: &'static [(&'static str, ::streamhost_sdk::raw::ColumnType)] = &[#(#columns),*];
+            const SCALES: &'static [::core::option::Option<u8>] = &[#(#scales),*];
 
             #[inline]
             fn write_cells(&self, __builder: &mut ::streamhost_sdk::raw::Builder) {

@@ -6,6 +6,7 @@ import reprlib
 import typing
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
+from decimal import Decimal, InvalidOperation
 from typing import Any, NamedTuple
 
 from ._hints import is_dataclass_type, spell, without_none
@@ -46,8 +47,8 @@ def codec(hint: Any, within: tuple[type, ...] = ()) -> Codec:
     if origin is dict and len(arguments) == 2:
         return _mapping(codec(arguments[0], within), codec(arguments[1], within))
     raise TypeError(
-        "expected str, int, float, bool, datetime, bytes, a Literal of texts, or a dataclass, list[T], set[T], "
-        f"dict[K, V], tuple[A, B] or `T | None` of these, found {spell(hint)}"
+        "expected str, int, float, Decimal, bool, datetime, bytes, a Literal of texts, or a dataclass, list[T], "
+        f"set[T], dict[K, V], tuple[A, B] or `T | None` of these, found {spell(hint)}"
     )
 
 
@@ -75,6 +76,17 @@ def _float(value: Any) -> float:
     if type(value) not in (float, int):
         raise _expected("a number", value)
     return float(value)
+
+
+def _dump_decimal(value: Any) -> str:
+    return str(_checked(value, Decimal, "a Decimal"))
+
+
+def _load_decimal(value: Any) -> Decimal:
+    try:
+        return Decimal(str(value))
+    except InvalidOperation:
+        raise _expected("a number", value) from None
 
 
 def _dump_time(value: Any) -> str:
@@ -109,6 +121,7 @@ _SCALARS: dict[Any, Codec] = {
     str: Codec("str", _text, _text),
     int: Codec("int", _integer, _integer),
     float: Codec("float", _float, _float),
+    Decimal: Codec("Decimal", _dump_decimal, _load_decimal),
     bool: Codec("bool", _boolean, _boolean),
     datetime: Codec("datetime", _dump_time, _load_time),
     bytes: Codec("bytes", _dump_bytes, _load_bytes),

@@ -1,5 +1,6 @@
 """The exports of plugin.wit. `streamhost build` runs `load`, and the memory that results becomes the component."""
 
+import decimal
 import functools
 import importlib
 import logging
@@ -101,10 +102,17 @@ class Guest:
         return wire.pack(self.plugin.state.migrate(from_version, wire.unpack(states)))
 
 
+class Decimals:
+    def decimal_columns(self) -> Any:
+        return wire.scales(Guest.plugin.reader.fields, Guest.plugin.writer.fields)
+
+
 def load(module_name: str, name: str) -> type[Guest]:
     for late in _IMPORTED_LATE:
         importlib.import_module(late)
     logging.root.setLevel(logging.INFO)
+    # Python's default of 28 digits would round a column's 38, and a product has twice as many.
+    decimal.getcontext().prec = 76
     sys.dont_write_bytecode = True
     try:
         module = importlib.import_module(module_name)

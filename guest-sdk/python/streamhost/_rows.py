@@ -5,22 +5,37 @@ import reprlib
 import typing
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
+from decimal import Decimal
 from operator import attrgetter
 from types import NoneType
 from typing import Any, NamedTuple
 
 from ._hints import is_dataclass_type, spell, without_none
 
-_TYPES = {str: "text", int: "integer", float: "float", bool: "boolean", datetime: "time", bytes: "bytes"}
+_TYPES = {
+    str: "text",
+    int: "integer",
+    float: "float",
+    Decimal: "text",
+    bool: "boolean",
+    datetime: "time",
+    bytes: "bytes",
+}
+MAX_SCALE = 38
 
 Cells = tuple[Any, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Column:
-    """Gives a field's column another name: `sensor: Annotated[str, Column("ID EQP")]`."""
+    """Describes a field's column.
 
-    name: str
+    `Annotated[str, Column("ID EQP")]` gives it another name. `Annotated[Decimal, Column(scale=2)]` gives a decimal its
+    number of digits after the point, which one that is written needs.
+    """
+
+    name: str | None = None
+    scale: int | None = None
 
 
 class Batch(NamedTuple):
@@ -35,6 +50,7 @@ class Field(NamedTuple):
     column: str
     kind: type
     optional: bool
+    scale: int | None
 
     @property
     def column_type(self) -> str:
@@ -43,18 +59,20 @@ class Field(NamedTuple):
 
 def _field(cls: type, attribute: str, hint: Any) -> Field:
     hint, optional = without_none(hint)
-    column = attribute
+    note = Column()
     if typing.get_origin(hint) is typing.Annotated:
         hint, *notes = typing.get_args(hint)
-        column = next((note.name for note in notes if isinstance(note, Column)), column)
+        note = next((other for other in notes if isinstance(other, Column)), note)
         hint, optional_inside = without_none(hint)
         optional |= optional_inside
     if hint not in _TYPES:
         raise TypeError(
-            f"{cls.__name__}.{attribute}: expected str, int, float, bool, datetime or bytes, "
+            f"{cls.__name__}.{attribute}: expected str, int, float, Decimal, bool, datetime or bytes, "
             f"or one of these `| None`, found {spell(hint)}"
         )
-    return Field(attribute, column, hint, optional)
+    if note.scale is not None and (hint is not Decimal or note.scale not in range(MAX_SCALE + 1)):
+        raise TypeError(f"{cls.__name__}.{attribute}: only a Decimal has a scale, which is from 0 to {MAX_SCALE}")
+    return Field(attribute, attribute if note.name is None else note.name, hint, optional, note.scale)
 
 
 def _fields(cls: Any, wanted: Callable[[dataclasses.Field[Any]], bool]) -> list[Field]:
@@ -92,6 +110,12 @@ class Writer:
     def __init__(self, cls: Any) -> None:
         self.cls = cls
         self.fields = _fields(cls, lambda _: True)
+        for field in self.fields:
+            if field.kind is Decimal and field.scale is None:
+                raise TypeError(
+                    f"{cls.__name__}.{field.attribute}: a Decimal that is written needs a scale, "
+                    "as in `Annotated[Decimal, Column(scale=2)]`"
+                )
         names = [field.attribute for field in self.fields]
         # attrgetter is much faster, but gives a tuple only for two names or more.
         self._get: Callable[[Any], Cells] = (

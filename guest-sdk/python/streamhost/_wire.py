@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from itertools import accumulate, pairwise
 from typing import Any
 
-from wit_world.exports import guest
+from wit_world.exports import decimals, guest
 
 from ._plugin import Output, Rejections
 from ._report import printable
-from ._rows import Batch, Field
+from ._rows import MAX_SCALE, Batch, Field
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -28,6 +29,15 @@ def fields(row: list[Field]) -> list[Any]:
     return [guest.Field(field.column, guest.ColumnType[field.column_type.upper()]) for field in row]
 
 
+def scales(reads: list[Field], writes: list[Field]) -> Any:
+    """A Decimal that is read takes a column of any scale, unless it states one."""
+
+    def scale(field: Field) -> int | None:
+        return MAX_SCALE if field.kind is Decimal and field.scale is None else field.scale
+
+    return decimals.Scales(list(map(scale, reads)), list(map(scale, writes)))
+
+
 def read(batch: Any, row: list[Field]) -> Batch:
     return Batch(batch.rows, [_read(column, field.kind) for column, field in zip(batch.columns, row, strict=True)])
 
@@ -36,6 +46,8 @@ def _read(column: Any, kind: type) -> list[Any]:
     values = column.values.value
     if kind is str:
         values = list(map(bytes.decode, unpack(values)))
+    elif kind is Decimal:
+        values = [Decimal(text.decode() or 0) for text in unpack(values)]
     elif kind is bytes:
         values = unpack(values)
     elif kind is bool:
@@ -68,6 +80,8 @@ def _write(cells: Sequence[Any], kind: type) -> Any:
         cells = [blank if cell is None else cell for cell in cells]
     if kind is str:
         values = guest.Values_Blobs(pack(list(map(str.encode, cells))))
+    elif kind is Decimal:
+        values = guest.Values_Blobs(pack([str(cell).encode() for cell in cells]))
     elif kind is bytes:
         values = guest.Values_Blobs(pack(cells))
     elif kind is bool:

@@ -69,6 +69,11 @@ pub trait Plugin: Sized + 'static {
     /// Makes an instance from a JSON object of settings and the columns on offer.
     fn configure(settings: &str, input: &[Field]) -> Result<(Self, Shape)>;
 
+    /// Says which of the text columns in its [`Shape`] hold decimals. By default none does.
+    fn decimal_columns(&self) -> DecimalColumns {
+        DecimalColumns::default()
+    }
+
     /// Transform: turns each row into any number of rows.
     fn transform(&self, rows: &Batch) -> Result<Output> {
         let _ = rows;
@@ -158,6 +163,16 @@ impl Shape {
     pub fn stateless(reads: Vec<Field>, writes: Vec<Field>) -> Self {
         Self { reads, writes, state_version: 1, state_layout: String::new() }
     }
+}
+
+/// For each column of a [`Shape`], its scale if it is a decimal. Such a column is text, as in `-12.50`. A list may end
+/// early.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct DecimalColumns {
+    /// The input column must be an integer, or a decimal of at most this scale.
+    pub reads: Vec<Option<u8>>,
+    /// The output column is a decimal of this scale.
+    pub writes: Vec<Option<u8>>,
 }
 
 /// An input row that the plugin declines. It must have left no output and no trace in state.

@@ -1,26 +1,37 @@
 //! The Rust types that a row's fields may have.
 
-use crate::Time;
-use crate::raw::{ColumnType, Reader, Value, View};
+use crate::raw::{Builder, ColumnType, Reader, Value, View};
+use crate::{Decimal, Time};
 
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be a field of a row",
-    note = "use &str, String, i64, f64, bool, Time, &[u8], Vec<u8>, or an Option of one of these"
+    note = "use &str, String, i64, f64, Decimal<SCALE>, bool, Time, &[u8], Vec<u8>, or an Option of one of these"
 )]
 pub trait Cell {
     const TYPE: ColumnType;
+    /// The scale of a decimal, whose column is text.
+    const SCALE: Option<u8> = None;
 
-    fn to_value(&self) -> Value<'_>;
+    /// Appends the value to the column with this index.
+    fn write(&self, builder: &mut Builder, index: usize);
 }
 
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be a field of a row",
-    note = "use &str, String, i64, f64, bool, Time, &[u8], Vec<u8>, or an Option of one of these"
+    note = "use &str, String, i64, f64, Decimal<SCALE>, bool, Time, &[u8], Vec<u8>, or an Option of one of these"
 )]
 pub trait ReadCell<'batch>: Sized {
     /// A function from a row to its value, or to `None` for a null that `Self` cannot hold. The column must have the
     /// cell's type, which is matched here once, and not again for each row.
     fn reader(column: Reader<'batch>) -> impl Fn(usize) -> Option<Self>;
+}
+
+#[inline(always)]
+fn write_optional(cell: Option<&impl Cell>, builder: &mut Builder, index: usize) {
+    match cell {
+        Some(cell) => cell.write(builder, index),
+        None => builder.push_value(index, Value::Null),
+    }
 }
 
 macro_rules! cells {
@@ -29,9 +40,9 @@ macro_rules! cells {
             const TYPE: ColumnType = ColumnType::$variant;
 
             #[inline(always)]
-            fn to_value(&self) -> Value<'_> {
+            fn write(&self, builder: &mut Builder, index: usize) {
                 let $cell = self;
-                Value::$variant($borrow)
+                builder.push_value(index, Value::$variant($borrow));
             }
         }
 
@@ -47,8 +58,8 @@ macro_rules! cells {
             const TYPE: ColumnType = ColumnType::$variant;
 
             #[inline(always)]
-            fn to_value(&self) -> Value<'_> {
-                self.as_ref().map_or(Value::Null, Cell::to_value)
+            fn write(&self, builder: &mut Builder, index: usize) {
+                write_optional(self.as_ref(), builder, index);
             }
         }
 
@@ -71,4 +82,37 @@ cells! {
     Time: Time, |time| *time, |values, row| Time(values[row]);
     &'a [u8] where 'a: Bytes, |bytes| bytes, |values, row| values.get(row);
     Vec<u8>: Bytes, |bytes| bytes, |values, row| values.get(row).into();
+}
+
+impl<const SCALE: u8> Cell for Decimal<SCALE> {
+    const TYPE: ColumnType = ColumnType::Text;
+    const SCALE: Option<u8> = Some(SCALE);
+
+    fn write(&self, builder: &mut Builder, index: usize) {
+        builder.push_value(index, Value::Text(&self.to_string()));
+    }
+}
+
+impl<'batch, const SCALE: u8> ReadCell<'batch> for Decimal<SCALE> {
+    fn reader(column: Reader<'batch>) -> impl Fn(usize) -> Option<Self> {
+        let read = <&str>::reader(column);
+        // The host has checked the column's scale, so this fails only if a number has too many digits at this one.
+        move |row| read(row).map(|text| text.parse().unwrap_or_else(|error| panic!("{error}")))
+    }
+}
+
+impl<const SCALE: u8> Cell for Option<Decimal<SCALE>> {
+    const TYPE: ColumnType = ColumnType::Text;
+    const SCALE: Option<u8> = Some(SCALE);
+
+    fn write(&self, builder: &mut Builder, index: usize) {
+        write_optional(self.as_ref(), builder, index);
+    }
+}
+
+impl<'batch, const SCALE: u8> ReadCell<'batch> for Option<Decimal<SCALE>> {
+    fn reader(column: Reader<'batch>) -> impl Fn(usize) -> Option<Self> {
+        let read = Decimal::reader(column);
+        move |row| Some(read(row))
+    }
 }

@@ -11,13 +11,17 @@ use std::fmt::Display;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::raw::{Packed, Shape, decode_state, state_layout};
+use crate::raw::{DecimalColumns, Packed, Shape, decode_state, state_layout};
 use crate::state::encode_state;
 use crate::{Error, OldState, Result};
 use row::{Row, fields};
 
 pub fn shape<In: Row, Out: Row>() -> Shape {
     Shape::stateless(fields::<In>(), fields::<Out>())
+}
+
+pub fn decimal_columns<In: Row, Out: Row>() -> DecimalColumns {
+    DecimalColumns { reads: In::SCALES.into(), writes: Out::SCALES.into() }
 }
 
 pub fn stateful_shape<In: Row, Out: Row, S>(state_version: u32) -> Result<Shape>

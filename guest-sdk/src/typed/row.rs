@@ -10,6 +10,9 @@ use crate::raw::{Builder, ColumnType, Field, Reader};
 pub trait Row {
     #[doc(hidden)]
     const COLUMNS: &'static [(&'static str, ColumnType)];
+    /// For each column, its scale if it is a decimal.
+    #[doc(hidden)]
+    const SCALES: &'static [Option<u8>];
 
     /// Writes each field, and leaves ending the row to the caller.
     #[doc(hidden)]
@@ -24,7 +27,7 @@ pub trait ReadRow<'batch>: Row + Sized {
 
 #[inline(always)]
 pub fn write_cell(builder: &mut Builder, index: usize, cell: &impl Cell) {
-    builder.push_value(index, cell.to_value());
+    cell.write(builder, index);
 }
 
 pub(super) fn fields<R: Row>() -> Vec<Field> {

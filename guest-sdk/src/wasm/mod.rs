@@ -7,16 +7,16 @@ use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::sync::Once;
 
-use bindings::exports::streamhost::plugin::guest as wit;
+use bindings::exports::streamhost::plugin::{decimals, guest as wit};
 use bindings::streamhost::plugin::host;
 
 use crate::log::Level;
-use crate::raw::{Field, Plugin};
+use crate::raw::{DecimalColumns, Field, Plugin};
 
 pub mod bindings {
     wit_bindgen::generate!({
         path: "wit",
-        world: "plugin",
+        world: "plugin-with-decimals",
         pub_export_macro: true,
         export_macro_name: "export_plugin",
     });
@@ -99,5 +99,12 @@ impl<P: Plugin> wit::Guest for Adapter<P> {
 
     fn migrate(from_version: u32, states: wit::Packed) -> Result<wit::Packed, String> {
         Self::call(|plugin| plugin.migrate(from_version, &states.into()))
+    }
+}
+
+impl<P: Plugin> decimals::Guest for Adapter<P> {
+    fn decimal_columns() -> decimals::Scales {
+        let DecimalColumns { reads, writes } = Self::call(|plugin| Ok(plugin.decimal_columns())).unwrap_or_default();
+        decimals::Scales { reads, writes }
     }
 }

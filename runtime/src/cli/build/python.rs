@@ -53,7 +53,8 @@ pub fn build(file: &Path) -> Result<Vec<u8>> {
         .with_context(|| format!("cannot write the SDK to {}", build_folder.path().display()))?;
 
     let mut command = Command::new("componentize-py");
-    command.arg("--wit-path").arg(build_folder.path().join("plugin.wit")).args(["--world", "plugin", "componentize"]);
+    command.arg("--wit-path").arg(build_folder.path().join("plugin.wit"));
+    command.args(["--world", "plugin-with-decimals", "componentize"]);
     // This SDK comes first, since a copy in the plugin's folder may be of another release.
     command.arg("--python-path").arg(build_folder.path()).arg("--python-path").arg(folder);
     let built = build_folder.path().join("plugin.wasm");
@@ -78,7 +79,7 @@ fn write_build_files(build_folder: &Path, module: &str, name: &str) -> std::io::
     // A JSON string is also a valid Python string literal.
     let module = Value::from(module);
     let name = Value::from(name);
-    let entry = format!("from streamhost._component import load\n\nGuest = load({module}, {name})\n");
+    let entry = format!("from streamhost._component import Decimals, load\n\nGuest = load({module}, {name})\n");
     fs::create_dir(build_folder.join("streamhost"))?;
     for (path, text) in PYTHON_SDK {
         fs::write(build_folder.join(path), text)?;
