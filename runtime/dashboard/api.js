@@ -23,9 +23,9 @@
  *   trouble: string | null}} Task
  * @typedef {{process: string, tasks: Task[]}} Cluster
  * @typedef {{pipeline: string, running: boolean, side_run: boolean, started_at: string | null, now: string,
- *   notes: string[], read: number, late: number, rejected: number, sources: Source[], steps: Step[], sinks: Sink[],
- *   paused: string | null, checkpoint: {epoch: number, at: string, took_seconds: number} | null, swaps: Swap[],
- *   shadow: Shadow | null, cluster: Cluster | null}} Status
+ *   notes: string[], read: number, late: number, rejected: number, nulled: number, sources: Source[], steps: Step[],
+ *   sinks: Sink[], paused: string | null, checkpoint: {epoch: number, at: string, took_seconds: number} | null,
+ *   swaps: Swap[], shadow: Shadow | null, cluster: Cluster | null}} Status
  *
  * @typedef {{at: string, read: number, written: number, lag: number | null, watermark: string | null}} Point
  * @typedef {{points: Point[]}} History

@@ -6,7 +6,7 @@ import { HISTORY } from "./api.js";
 import { backlogTile } from "./backlog.js";
 import { lineChart } from "./chart.js";
 import { html } from "./dom.js";
-import { elapsed, count, duration, timestamp, timestampFromMs, NONE, perSecond } from "./format.js";
+import { elapsed, count, countWithNoun, duration, timestamp, timestampFromMs, NONE, perSecond } from "./format.js";
 import { graph } from "./graph.js";
 import { badge, card, empty, note, table, tiles } from "./parts.js";
 import { link } from "./route.js";
@@ -61,7 +61,7 @@ function totals(status, rates) {
     {
       label: "Rejected",
       value: count(rejected),
-      detail: "saved as dead letters",
+      detail: status.nulled > 0 ? `and ${countWithNoun(status.nulled, "value")} made null` : "saved as dead letters",
       href: link("aside", "rejected"),
       warn: rejected > 0,
     },

@@ -130,7 +130,7 @@ export function limitRows(response, showAllRows, list) {
 }
 
 /** @type {(column: {type: string}) => boolean} */
-export const isNumeric = ({ type }) => type === "integer" || type === "float";
+export const isNumeric = ({ type }) => type === "integer" || type === "float" || type.startsWith("decimal");
 
 /** Longer values are truncated, because a record can be megabytes long. */
 const MAX_VALUE_LENGTH = 2000;

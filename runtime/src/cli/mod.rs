@@ -7,6 +7,7 @@ mod build;
 mod change;
 mod check;
 mod completions;
+mod json_row;
 mod live;
 mod new;
 mod pipeline;

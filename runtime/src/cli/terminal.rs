@@ -160,11 +160,13 @@ fn draw(status: &PipelineStatus, progress: &serde_json::Value, shown_indicator: 
 pub fn row_counts(status: &PipelineStatus) -> String {
     let refused: u64 = status.sinks.iter().map(|sink| sink.refused).sum();
     let skipped = if status.skipped > 0 { format!(", tombstones {}", count(status.skipped)) } else { String::new() };
+    let nulled =
+        if status.nulled > 0 { format!(", unreadable values {}", count(status.nulled)) } else { String::new() };
     let read = count(status.read);
     let late = count(status.late);
     let rejected = count(status.rejected + refused);
     let written = count(status.written());
-    format!("read {read}, late {late}, rejected {rejected}{skipped}, written {written}")
+    format!("read {read}, late {late}, rejected {rejected}{skipped}{nulled}, written {written}")
 }
 
 /// Replaces the progress line with the run's totals, and lists the sinks that were written to.

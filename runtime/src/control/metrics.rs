@@ -33,10 +33,11 @@ fn unix_seconds(time: Option<Rfc3339>) -> Option<f64> {
     Some((time?.0 - Timestamp::EPOCH).as_secs_f64())
 }
 
-const RUN_METRICS: [Metric<PipelineStatus>; 12] = [
+const RUN_METRICS: [Metric<PipelineStatus>; 13] = [
     counter("records_read", "Records read from all sources", |run| Some(run.read as f64)),
     counter("rows_late", "Rows that were late", |run| Some(run.late as f64)),
     counter("rows_rejected", "Records and rows that a source or a step rejected", |run| Some(run.rejected as f64)),
+    counter("values_nulled", "Values that a lenient field could not read", |run| Some(run.nulled as f64)),
     counter("decode_busy_seconds", "Time that workers spent decoding", |run| Some(run.decoding_seconds())),
     counter("swaps", "Swaps, over all runs", |run| Some(run.swaps.last().map_or(0.0, |swap| swap.number as f64))),
     gauge("source_up", "Whether every source can be read", |run| Some(run.source_error().is_none().into())),

@@ -29,6 +29,7 @@ fn guest_column(column: ColumnBuilder) -> guest::Column {
         Values::Floats(values) => guest::Values::Floats(values),
         Values::Booleans(values) => guest::Values::Booleans(values.into_iter().map(u8::from).collect()),
         Values::Blobs(values) => guest::Values::Blobs(guest_packed(values)),
+        Values::Decimals(_) => unreachable!("the plugin ABI has decimals as text"),
     };
     guest::Column { nulls: column.nulls.0, values }
 }

@@ -14,11 +14,19 @@ use streamhost_formats::{
 
 use super::{check_column, read_repo_file};
 
-const TYPES: [Type; 7] = [Type::Text, Type::Integer, Type::Float, Type::Boolean, Type::Time, Type::Bytes, Type::Json];
-const PATHS: [&str; 7] = ["a", "b", "c", "d", "e", "f.g", "f.h"];
-const OBJECT: &str =
-    r#"{"a":"\u00e9\ud83d\ude00\n","b":16.0,"c":"-1e3","d":true,"e":"2024-03-10T02:30:00","f":{"g":"AA==","h":[{}]}}"#;
-const ROW: &str = "\"a \"\"b\"\"\nc\",16.0,-1e3,true,03/10/2024 02:30:00 AM,AA==,[1]";
+const TYPES: [Type; 8] = [
+    Type::Text,
+    Type::Integer,
+    Type::Float,
+    Type::Boolean,
+    Type::Time,
+    Type::Bytes,
+    Type::Json,
+    Type::Decimal { scale: 2 },
+];
+const PATHS: [&str; 8] = ["a", "b", "c", "d", "e", "f.g", "f.h", "i[1].j"];
+const OBJECT: &str = r#"{"a":"\u00e9\ud83d\ude00\n","b":16.0,"c":"-1e3","d":true,"e":"2024-03-10T02:30:00","f":{"g":"AA==","h":[{}]},"i":"[0,{\"j\":1.25}]"}"#;
+const ROW: &str = "\"a \"\"b\"\"\nc\",16.0,-1e3,true,03/10/2024 02:30:00 AM,AA==,[1],\"1,234.5\"";
 
 static ZONE: LazyLock<TimeZone> = LazyLock::new(|| TimeZone::get("America/Chicago").unwrap());
 static JSON: LazyLock<Arc<DecodeSpec>> = LazyLock::new(|| typed_spec(Format::Json));
@@ -31,7 +39,7 @@ fn typed_spec(format: Format) -> Arc<DecodeSpec> {
     let decimal_comma = matches!(format, Format::Csv(CsvColumns { delimiter: b';', .. }));
     for field in &mut spec.fields {
         field.aliases = vec![field.field.name.repeat(2)];
-        field.decimal_comma = decimal_comma;
+        field.spelling.decimal_comma = decimal_comma;
     }
     spec.format = format;
     spec.zone = ZONE.clone();
@@ -57,7 +65,7 @@ fn decode(spec: &Arc<DecodeSpec>, chunk: &Chunk) -> bool {
 fn rewrite_and_decode(spec: &Arc<DecodeSpec>, chunk: &Chunk) -> bool {
     let mut rewriters = [Rewriter::new(&JSON), Rewriter::new(&CSV[1])];
     for record in 0..chunk.records.len().min(8) {
-        names_in(chunk, record);
+        names_in(spec, chunk, record);
         for rewriter in &mut rewriters {
             _ = rewriter.value(chunk, record);
         }
@@ -73,7 +81,14 @@ pub fn json(bytes: &[u8]) -> bool {
     // Unlike serde_json, the decoder skips a prefix such as a schema registry's framing, so only lines that begin
     // with `{` are compared.
     for (line, index) in lines().zip(0..).filter(|(line, _)| line.starts_with(b"{")) {
-        let expected = serde_json::from_slice::<serde_json::Value>(line);
+        // What the decoder accepts beyond the standard, it must be able to rewrite as standard JSON.
+        let mut standard = Vec::new();
+        if accepted.contains(&index) {
+            streamhost_formats::json::compact(line, &mut standard);
+        } else {
+            standard.extend_from_slice(line);
+        }
+        let expected = serde_json::from_slice::<serde_json::Value>(&standard);
         assert_eq!(accepted.contains(&index), expected.is_ok(), "serde_json gives {expected:?}");
     }
     rewrite_and_decode(&JSON, &chunk(&JSON, lines()))

@@ -1,6 +1,6 @@
 //! One column of a batch, as an Arrow array.
 
-use arrow_array::{Array, BooleanArray, Float64Array, Int64Array, LargeBinaryArray, UInt32Array};
+use arrow_array::{Array, BooleanArray, Decimal128Array, Float64Array, Int64Array, LargeBinaryArray, UInt32Array};
 use arrow_buffer::{BooleanBuffer, NullBuffer, OffsetBuffer};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
@@ -14,6 +14,8 @@ pub enum Value<'a> {
     Float(f64),
     Boolean(bool),
     Blob(&'a [u8]),
+    /// Unscaled.
+    Decimal(i128),
 }
 
 /// The values of one field. A [`ColumnBuilder`] makes one row by row.
@@ -28,6 +30,8 @@ pub enum Column {
     Blobs(LargeBinaryArray),
     /// Blobs too. They are stored, and given to plugins, like any others.
     Dictionary(Box<DictionaryColumn>),
+    /// Unscaled. The scale is in the schema, and the one in Arrow's type means nothing.
+    Decimals(Decimal128Array),
 }
 
 impl Column {
@@ -39,6 +43,7 @@ impl Column {
             Self::Booleans(array) => array.len(),
             Self::Blobs(array) => array.len(),
             Self::Dictionary(dictionary) => dictionary.codes().len(),
+            Self::Decimals(array) => array.len(),
         }
     }
 
@@ -55,6 +60,7 @@ impl Column {
             Self::Booleans(array) => array.nulls(),
             Self::Blobs(array) => array.nulls(),
             Self::Dictionary(dictionary) => dictionary.nulls(),
+            Self::Decimals(array) => array.nulls(),
         }
     }
 
@@ -66,6 +72,7 @@ impl Column {
             Self::Booleans(array) if array.is_valid(row) => Value::Boolean(array.value(row)),
             Self::Blobs(array) if array.is_valid(row) => Value::Blob(array.value(row)),
             Self::Dictionary(dictionary) if dictionary.codes().is_valid(row) => Value::Blob(dictionary.value(row)),
+            Self::Decimals(array) if array.is_valid(row) => Value::Decimal(array.value(row)),
             _ => Value::Null,
         }
     }
@@ -86,6 +93,27 @@ impl Column {
         }
     }
 
+    /// The column for Arrow's kernels. A column with a dictionary is expanded for this, once.
+    pub fn as_array(&self) -> &dyn Array {
+        match self {
+            Self::Integers(array) => array,
+            Self::Floats(array) => array,
+            Self::Booleans(array) => array,
+            Self::Blobs(array) => array,
+            Self::Dictionary(dictionary) => dictionary.expanded(),
+            Self::Decimals(array) => array,
+        }
+    }
+
+    /// A copy in which these rows are null too.
+    pub fn with_nulls_at(&self, rows: impl Iterator<Item = usize>) -> Self {
+        let mut copy = ColumnBuilder::from(self);
+        for row in rows {
+            copy.nulls.set(row);
+        }
+        copy.finish()
+    }
+
     /// The same rows, with a dictionary if they are blobs that have few distinct values.
     pub fn with_dictionary(self) -> Self {
         self.blobs().and_then(DictionaryColumn::encode).map_or(self, Self::from)
@@ -99,6 +127,7 @@ impl Column {
             Self::Booleans(array) => Self::Booleans(array.slice(0, rows)),
             Self::Blobs(array) => Self::Blobs(array.slice(0, rows)),
             Self::Dictionary(dictionary) => dictionary.with_codes(dictionary.codes().slice(0, rows)).into(),
+            Self::Decimals(array) => Self::Decimals(array.slice(0, rows)),
         }
     }
 
@@ -120,6 +149,7 @@ impl Column {
             Self::Dictionary(dictionary) => {
                 dictionary.with_codes(UInt32Array::new(pick(dictionary.codes().values(), rows).into(), nulls)).into()
             }
+            Self::Decimals(array) => Self::Decimals(Decimal128Array::new(pick(array.values(), rows).into(), nulls)),
         }
     }
 
@@ -131,12 +161,18 @@ impl Column {
             Self::Dictionary(dictionary) => dictionary.value(row).len(),
             _ => 0,
         };
-        size_of::<i64>() + blob_bytes
+        self.fixed_row_bytes() + blob_bytes
+    }
+
+    /// The size of a number, or of a blob's offset.
+    #[inline]
+    pub(crate) fn fixed_row_bytes(&self) -> usize {
+        if let Self::Decimals(_) = self { size_of::<i128>() } else { size_of::<i64>() }
     }
 
     /// A column with a dictionary counts as it would once expanded.
     pub fn size_bytes(&self) -> usize {
-        self.len() * size_of::<i64>() + self.blob_bytes()
+        self.len() * self.fixed_row_bytes() + self.blob_bytes()
     }
 
     /// The total length of the column's blobs, if it has any.
@@ -157,6 +193,7 @@ impl Column {
             (Self::Blobs(_) | Self::Dictionary(_), Type::Text | Type::Json | Type::Bytes)
             | (Self::Integers(_), Type::Integer | Type::Time)
             | (Self::Floats(_), Type::Float)
+            | (Self::Decimals(_), Type::Decimal { .. })
             | (Self::Booleans(_), Type::Boolean) => Ok(()),
             _ => Err(format!("does not hold {ty} values")),
         }

@@ -3,7 +3,7 @@
 //! This is also the layout of a column in checkpoints, in a cluster's messages and in the plugin ABI. It differs from
 //! Arrow's in that offsets lack the leading zero, a set bit marks a null, and a boolean takes a byte.
 
-use arrow_array::{BooleanArray, Float64Array, Int64Array, LargeBinaryArray};
+use arrow_array::{BooleanArray, Decimal128Array, Float64Array, Int64Array, LargeBinaryArray};
 use arrow_buffer::{BooleanBuffer, NullBuffer};
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +17,7 @@ pub enum Values {
     Floats(Vec<f64>),
     Booleans(Vec<bool>),
     Blobs(Packed),
+    Decimals(Vec<i128>),
 }
 
 /// The values of one field, and a bitmap in which a set bit marks a null.
@@ -46,6 +47,7 @@ impl ColumnBuilder {
         Self::from(match ty {
             Type::Integer | Type::Time => Values::Integers(Vec::with_capacity(rows)),
             Type::Float => Values::Floats(Vec::with_capacity(rows)),
+            Type::Decimal { .. } => Values::Decimals(Vec::with_capacity(rows)),
             Type::Boolean => Values::Booleans(Vec::with_capacity(rows)),
             Type::Text | Type::Bytes | Type::Json => Values::Blobs(Packed::with_capacity(rows, blob_bytes)),
         })
@@ -58,6 +60,7 @@ impl ColumnBuilder {
             Values::Floats(values) => values.len(),
             Values::Booleans(values) => values.len(),
             Values::Blobs(values) => values.len(),
+            Values::Decimals(values) => values.len(),
         }
     }
 
@@ -74,6 +77,7 @@ impl ColumnBuilder {
             (Values::Floats(values), Value::Float(value)) => values.push(value),
             (Values::Booleans(values), Value::Boolean(value)) => values.push(value),
             (Values::Blobs(values), Value::Blob(value)) => values.push(value),
+            (Values::Decimals(values), Value::Decimal(value)) => values.push(value),
             (_, other) => {
                 debug_assert_eq!(other, Value::Null, "a value of another type than its column");
                 self.push_null();
@@ -89,6 +93,7 @@ impl ColumnBuilder {
             Values::Floats(values) => values.push(0.0),
             Values::Booleans(values) => values.push(false),
             Values::Blobs(values) => values.end_item(),
+            Values::Decimals(values) => values.push(0),
         }
     }
 
@@ -101,6 +106,7 @@ impl ColumnBuilder {
             Values::Floats(values) => values.truncate(rows),
             Values::Booleans(values) => values.truncate(rows),
             Values::Blobs(values) => values.truncate(rows),
+            Values::Decimals(values) => values.truncate(rows),
         }
     }
 
@@ -110,6 +116,7 @@ impl ColumnBuilder {
         match self.values {
             Values::Integers(values) => Column::Integers(Int64Array::new(values.into(), nulls)),
             Values::Floats(values) => Column::Floats(Float64Array::new(values.into(), nulls)),
+            Values::Decimals(values) => Column::Decimals(Decimal128Array::new(values.into(), nulls)),
             Values::Booleans(values) => Column::Booleans(BooleanArray::new(pack_booleans(&values), nulls)),
             Values::Blobs(Packed { ends, data }) => {
                 let mut offsets = Vec::with_capacity(ends.len() + 1);
@@ -150,6 +157,7 @@ impl From<&Column> for ColumnBuilder {
             Column::Booleans(array) => Values::Booleans(unpack_booleans(array.values())),
             Column::Blobs(array) => Values::Blobs(pack_blobs(array)),
             Column::Dictionary(dictionary) => Values::Blobs(pack_blobs(dictionary.expanded())),
+            Column::Decimals(array) => Values::Decimals(array.values().to_vec()),
         };
         Self { values, nulls: column.nulls().map(null_bits).unwrap_or_default() }
     }

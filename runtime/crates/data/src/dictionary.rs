@@ -9,7 +9,7 @@ use arrow_array::{Array, LargeBinaryArray, UInt32Array};
 use arrow_buffer::NullBuffer;
 
 use crate::column::{blob_array, gather_blobs};
-use crate::short;
+use crate::{Column, short};
 
 /// Every batch that is gathered from a column keeps its whole dictionary in memory, so a dictionary is small.
 const MAX_VALUES: usize = 4096;
@@ -60,8 +60,13 @@ impl DictionaryColumn {
     }
 
     #[inline]
-    pub(crate) fn codes(&self) -> &UInt32Array {
+    pub fn codes(&self) -> &UInt32Array {
         &self.codes
+    }
+
+    /// A column with the value of each code.
+    pub fn distinct_values(&self) -> Column {
+        Column::Blobs(self.values.clone())
     }
 
     /// Every code is below this.

@@ -16,7 +16,7 @@ impl<'a> KeyColumn<'a> {
     pub fn new(column: &'a Column) -> Self {
         Self(match column {
             Column::Integers(_) | Column::Blobs(_) | Column::Dictionary(_) => Cow::Borrowed(column),
-            Column::Floats(_) | Column::Booleans(_) => {
+            Column::Floats(_) | Column::Booleans(_) | Column::Decimals(_) => {
                 Cow::Owned(Values::Blobs(row::encode_columns(std::iter::once(column), column.len())).into())
             }
         })

@@ -9,6 +9,7 @@ mod bounds;
 pub mod cache;
 mod column;
 mod column_builder;
+pub mod decimal;
 mod dense_keys;
 mod dictionary;
 pub mod json;

@@ -1,8 +1,8 @@
 //! Encodes values as bytes, for keys and for rows that are buffered in state.
 //!
-//! A value is a tag byte, followed by 8 big-endian bytes for a number, or by a LEB128 length and the bytes for a blob.
-//! Equal values give equal bytes. The encoding is stored in checkpoints and decides a key's shard, so it must never
-//! change.
+//! A value is a tag byte, followed by 8 big-endian bytes for a number, 16 for a decimal, or a LEB128 length and the
+//! bytes for a blob. Equal values give equal bytes. The encoding is stored in checkpoints and decides a key's shard, so
+//! it must never change.
 
 use std::ops::Range;
 
@@ -17,6 +17,7 @@ const TRUE: u8 = 2;
 const INTEGER: u8 = 3;
 const FLOAT: u8 = 4;
 const BLOB: u8 = 5;
+const DECIMAL: u8 = 6;
 const SIGN_BIT: u64 = 1 << 63;
 
 #[inline(always)]
@@ -39,6 +40,10 @@ pub fn encode(value: Value<'_>, out: &mut Vec<u8>) {
             out.push(BLOB);
             write_blob(bytes, out);
         }
+        Value::Decimal(unscaled) => {
+            out.push(DECIMAL);
+            out.extend_from_slice(&(unscaled ^ i128::MIN).to_be_bytes());
+        }
     }
 }
 
@@ -52,6 +57,7 @@ pub fn decode<'a>(bytes: &mut &'a [u8]) -> Option<Value<'a>> {
         INTEGER => Value::Integer((u64::from_be_bytes(take(bytes)?) ^ SIGN_BIT) as i64),
         FLOAT => Value::Float(f64::from_be_bytes(take(bytes)?)),
         BLOB => Value::Blob(read_blob(bytes)?),
+        DECIMAL => Value::Decimal(i128::from_be_bytes(take(bytes)?) ^ i128::MIN),
         _ => return None,
     })
 }
@@ -85,11 +91,11 @@ pub fn encode_rows(batch: &Batch, columns: &[usize]) -> Packed {
 
 /// Like [`encode_rows`], for columns of this many rows.
 pub fn encode_columns<'a>(columns: impl Iterator<Item = &'a Column>, rows: usize) -> Packed {
-    // A value takes a tag and 8 bytes, or a tag, a length of up to 5 bytes and its own bytes.
+    // A value takes a tag and its fixed size, or a tag, a length of up to 5 bytes and its own bytes.
     let mut max_bytes = short::BLOCK_BYTES;
     let mut views = Vec::new();
     for column in columns {
-        max_bytes += rows * 9 + column.blob_bytes();
+        max_bytes += rows * (1 + column.fixed_row_bytes()) + column.blob_bytes();
         views.push(View::of(column));
     }
     let mut data = vec![0; max_bytes];
@@ -120,8 +126,10 @@ enum View<'a> {
 
 impl<'a> View<'a> {
     fn of(column: &'a Column) -> Self {
+        if column.nulls().is_some() {
+            return Self::Other(column);
+        }
         match (column.integers(), column.blobs()) {
-            _ if column.nulls().is_some() => Self::Other(column),
             (Some(integers), _) => Self::Integers(integers),
             (_, Some(array)) => Self::Blobs { offsets: array.value_offsets(), bytes: array.value_data(), column },
             (None, None) => Self::Other(column),

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use arrow_array::{BooleanArray, Float64Array, Int64Array, LargeBinaryArray, UInt32Array};
+use arrow_array::{BooleanArray, Decimal128Array, Float64Array, Int64Array, LargeBinaryArray, UInt32Array};
 use arrow_buffer::{BooleanBuffer, BooleanBufferBuilder, NullBuffer};
 
 use crate::Column;
@@ -46,6 +46,9 @@ impl Runs {
             }
             Column::Floats(array) => {
                 Column::Floats(Float64Array::new(self.gather_values(array.values()).into(), nulls))
+            }
+            Column::Decimals(array) => {
+                Column::Decimals(Decimal128Array::new(self.gather_values(array.values()).into(), nulls))
             }
             Column::Booleans(array) => Column::Booleans(BooleanArray::new(self.gather_bits(array.values()), nulls)),
             Column::Blobs(array) => Column::Blobs(self.gather_blobs(array, nulls)),

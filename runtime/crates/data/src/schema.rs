@@ -2,13 +2,12 @@
 
 use std::fmt;
 
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::ColumnBuilder;
 
 /// The type of a column. Any column can hold nulls.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Type {
     /// UTF-8 text.
@@ -25,6 +24,14 @@ pub enum Type {
     Bytes,
     /// Any JSON value, kept as it is. Plugins see it as text.
     Json,
+    /// An exact number of up to 38 digits, of which `scale` are after the point.
+    Decimal { scale: u8 },
+}
+
+impl Type {
+    pub fn is_number(self) -> bool {
+        matches!(self, Self::Integer | Self::Float | Self::Decimal { .. })
+    }
 }
 
 impl fmt::Display for Type {
@@ -37,6 +44,7 @@ impl fmt::Display for Type {
             Self::Time => "time",
             Self::Bytes => "bytes",
             Self::Json => "json",
+            Self::Decimal { scale } => return write!(f, "decimal({scale})"),
         })
     }
 }

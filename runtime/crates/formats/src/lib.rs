@@ -21,7 +21,7 @@ mod avro;
 mod csv;
 mod decode;
 mod input;
-mod json;
+pub mod json;
 mod protobuf;
 mod record_schema;
 mod rewrite;
@@ -31,8 +31,9 @@ pub use self::avro::{AvroRowWriter, is_avro_name};
 pub use self::csv::CsvColumns;
 pub use self::decode::{
     Chunk, ChunkData, DecodeSpec, Decoded, Decoder, Envelope, FieldLocation, FieldSpec, Format, Record, RecordLayout,
-    absent_field, names_in, parse_time,
+    Spelling, TimeReader, TimeUnit, absent_field, names_in, parse_time,
 };
+pub use self::decode::{number, path::parse_path};
 pub use self::input::{Input, OffsetLocator, input_includes};
 pub use self::record_schema::{ChunkSchemas, RecordSchema, SchemaLookup, SchemaSource, split_prefix};
 pub use self::rewrite::Rewriter;

@@ -13,8 +13,12 @@ use streamhost_data::Type;
 
 use crate::csv::syntax::CsvCell;
 use crate::csv::{CsvColumns, write_cell};
-use crate::decode::{Chunk, DecodeSpec, FieldLocation, FieldSpec, Format, RecordLayout};
-use crate::json;
+use crate::decode::cell::Cell;
+use crate::decode::path::{index_in, path_text};
+use crate::decode::{
+    Block, Chunk, Converter, DecodeSpec, FieldLocation, FieldSpec, Format, RecordLayout, is_null_marker,
+};
+use crate::json::{self, JsonReader};
 
 type JsonObject<'a> = IndexMap<String, &'a RawValue>;
 
@@ -22,6 +26,9 @@ type JsonObject<'a> = IndexMap<String, &'a RawValue>;
 struct DeclaredField {
     path: Vec<String>,
     spec: FieldSpec,
+    /// The field's column in the block.
+    column: usize,
+    converter: Converter,
 }
 
 /// Converts records from the format of a file to the format of a topic.
@@ -29,18 +36,33 @@ pub struct Rewriter {
     topic: Arc<RecordLayout>,
     /// The fields that have a path, by their names as CSV columns.
     declared: HashMap<String, DeclaredField>,
+    json: JsonReader,
+    block: Block,
     cells: Vec<CsvCell>,
+}
+
+impl DeclaredField {
+    /// A value's text, as it must be written to mean the same without the rest of its file.
+    fn portable<'a>(&mut self, text: &'a [u8], file: &RecordLayout) -> Cow<'a, [u8]> {
+        self.converter.bind(file);
+        self.converter.without_conventions(text).map_or(text.into(), Cow::Owned)
+    }
 }
 
 impl Rewriter {
     pub fn new(spec: &DecodeSpec) -> Self {
         let mut declared = HashMap::new();
+        let mut columns = 0;
         for field in &spec.fields {
             if let FieldLocation::Path(path) = &field.location {
-                declared.insert(path.join("."), DeclaredField { path: path.clone(), spec: field.clone() });
+                let converter = Converter::new(field, &spec.zone);
+                let field = DeclaredField { path: path.clone(), spec: field.clone(), column: columns, converter };
+                declared.insert(path_text(path), field);
+                columns += 1;
             }
         }
-        Self { topic: RecordLayout::of_topic(spec), declared, cells: Vec::new() }
+        let topic = RecordLayout::of_topic(spec);
+        Self { topic, declared, json: JsonReader::new(spec), block: Block::new(columns), cells: Vec::new() }
     }
 
     /// The record's value as the topic should have it.
@@ -51,15 +73,16 @@ impl Rewriter {
         let value = chunk.value(record).ok_or("expected a record with a value, found none")?;
         let topic = self.topic.clone();
         let mut out = Vec::with_capacity(value.len());
-        let result = match (&chunk.layout.format, &topic.format) {
+        let file = &*chunk.layout;
+        let result = match (&file.format, &topic.format) {
             (Format::Raw, _) | (_, Format::Raw) => {
                 out.extend_from_slice(value);
                 Ok(())
             }
             (Format::Json, Format::Json) => json::validate(value).map(|()| json::compact(value, &mut out)),
-            (Format::Json, Format::Csv(to)) => self.json_to_csv(value, to, &mut out),
-            (Format::Csv(from), Format::Json) => self.csv_to_json(value, from, &mut out),
-            (Format::Csv(from), Format::Csv(to)) => self.csv_to_csv(value, from, to, &mut out),
+            (Format::Json, Format::Csv(to)) => self.json_to_csv(value, file, to, &mut out),
+            (Format::Csv(from), Format::Json) => self.csv_to_json(value, file, from, &mut out),
+            (Format::Csv(from), Format::Csv(to)) => self.csv_to_csv(value, file, from, to, &mut out),
         };
         if let Err(reason) = result {
             if matches!(&topic.format, Format::Csv(to) if to.split(value, &mut self.cells).is_ok()) {
@@ -79,6 +102,7 @@ impl Rewriter {
     fn csv_to_csv(
         &mut self,
         record: &[u8],
+        file: &RecordLayout,
         from: &CsvColumns,
         to: &CsvColumns,
         out: &mut Vec<u8>,
@@ -87,7 +111,8 @@ impl Rewriter {
         let mut unescaped = Vec::new();
         for name in &to.names {
             if let Some(text) = from.position(name).and_then(|cell| self.cells[cell].text(record, &mut unescaped)) {
-                write_cell(text, to.delimiter, out);
+                let text = self.declared.get_mut(name).map_or(text.into(), |field| field.portable(text, file));
+                write_cell(&text, to.delimiter, out);
             }
             out.push(to.delimiter);
         }
@@ -95,17 +120,33 @@ impl Rewriter {
         Ok(())
     }
 
-    fn json_to_csv(&self, record: &[u8], to: &CsvColumns, out: &mut Vec<u8>) -> Result<(), String> {
+    fn json_to_csv(
+        &mut self,
+        record: &[u8],
+        file: &RecordLayout,
+        to: &CsvColumns,
+        out: &mut Vec<u8>,
+    ) -> Result<(), String> {
         json::validate(record)?;
-        let object: JsonObject<'_> = serde_json::from_slice(record).map_err(|_| "expected a JSON object")?;
+        let mut standard = Vec::new();
+        json::compact(record, &mut standard);
+        let object: JsonObject<'_> = serde_json::from_slice(&standard).map_err(|_| "expected a JSON object")?;
+        self.block.scratch.clear();
+        self.json.read(&standard, 0..standard.len(), &mut self.block)?;
         for name in &to.names {
-            let declared = self.declared.get(name);
-            let path = declared.map_or(std::slice::from_ref(name), |field| &field.path);
-            let field = declared.map(|field| &field.spec);
-            if let Some(member) = self.find_path(&object, path, field)
-                && member != "null"
-            {
-                write_cell(json_as_cell(member, field).as_bytes(), to.delimiter, out);
+            let text = match self.declared.get_mut(name) {
+                None => object.get(name).and_then(|member| json_as_cell(member.get().as_bytes(), None)),
+                Some(field) => {
+                    let json = match *self.block.cell(field.column) {
+                        Cell::InPlace(token) => &standard[token.json_range()],
+                        Cell::Rewritten(token) => &self.block.scratch[token.json_range()],
+                        _ => b"null",
+                    };
+                    json_as_cell(json, Some(&field.spec)).map(|text| field.portable(&text, file).into_owned())
+                }
+            };
+            if let Some(text) = text {
+                write_cell(&text, to.delimiter, out);
             }
             out.push(to.delimiter);
         }
@@ -113,45 +154,44 @@ impl Rewriter {
         Ok(())
     }
 
-    /// The JSON text at a path. If the path is that of a declared `field`, its names may also match loosely.
-    fn find_path<'a>(&self, object: &JsonObject<'a>, path: &[String], field: Option<&FieldSpec>) -> Option<&'a str> {
-        let find_member = |object: &JsonObject<'a>, depth: usize| {
-            let matches_loosely = |written: &String| match field {
-                Some(field) => field.matches_name_at(depth, written) && !self.declared.contains_key(written),
-                None => false,
-            };
-            let index = object.get_index_of(&path[depth]).or_else(|| object.keys().rposition(matches_loosely))?;
-            Some(object[index].get())
-        };
-        let mut member = find_member(object, 0)?;
-        for depth in 1..path.len() {
-            let parent: JsonObject<'a> = serde_json::from_str(member).ok()?;
-            member = find_member(&parent, depth)?;
-        }
-        Some(member)
-    }
-
-    fn csv_to_json(&mut self, record: &[u8], from: &CsvColumns, out: &mut Vec<u8>) -> Result<(), String> {
+    fn csv_to_json(
+        &mut self,
+        record: &[u8],
+        file: &RecordLayout,
+        from: &CsvColumns,
+        out: &mut Vec<u8>,
+    ) -> Result<(), String> {
         from.split(record, &mut self.cells)?;
-        let mut members = Vec::with_capacity(self.cells.len());
+        let mut values = Vec::with_capacity(self.cells.len());
+        let mut unescaped = Vec::new();
         for (cell, name) in self.cells.iter().zip(&from.names) {
-            let declared = self.declared.get(name);
-            let value = cell_as_json(cell.text(record, &mut Vec::new()), declared.map(|field| &field.spec))?;
-            let path = declared.map_or(std::slice::from_ref(name), |field| &field.path);
-            members.push(Member { path, value });
+            let text = cell.text(record, &mut unescaped);
+            values.push(match self.declared.get_mut(name) {
+                Some(field) => cell_as_json(text.map(|text| field.portable(text, file)).as_deref(), Some(&field.spec))?,
+                None => cell_as_json(text, None)?,
+            });
         }
-        write_object(members, out);
+        let members = from.names.iter().zip(values).map(|(name, value)| {
+            // A path with an index becomes one name, which the decoder matches to that path.
+            let nested = self.declared.get(name).filter(|field| field.path.iter().all(|name| index_in(name).is_none()));
+            Member { path: nested.map_or(std::slice::from_ref(name), |field| &field.path), value }
+        });
+        write_object(members.collect(), out);
         Ok(())
     }
 }
 
 /// Converts a JSON value to the text of a cell. A string loses its quotes, unless the field's type is `json`.
-fn json_as_cell<'a>(json: &'a str, declared: Option<&FieldSpec>) -> Cow<'a, str> {
+fn json_as_cell(json: &[u8], declared: Option<&FieldSpec>) -> Option<Vec<u8>> {
     let is_json_field = declared.is_some_and(|field| field.field.ty == Type::Json);
-    if !is_json_field && let Ok(string) = serde_json::from_str::<String>(json) {
-        return string.into();
-    }
-    if declared.is_some_and(FieldSpec::uses_decimal_comma) { json.replace('.', ",").into() } else { json.into() }
+    Some(match json {
+        b"null" => return None,
+        [b'"', ..] if !is_json_field => json::unescape(json, &mut Vec::new()).into(),
+        _ if declared.is_some_and(FieldSpec::uses_decimal_comma) => {
+            String::from_utf8_lossy(json).replace('.', ",").into()
+        }
+        _ => json.into(),
+    })
 }
 
 /// Converts a cell to JSON. It becomes a number or a boolean if it is written like one in JSON, and the manifest gives
@@ -160,13 +200,19 @@ fn cell_as_json(text: Option<&[u8]>, declared: Option<&FieldSpec>) -> Result<Vec
     let Some(text) = text else { return Ok(b"null".into()) };
     let is_unquoted = match declared.map(|field| field.field.ty) {
         _ if declared.is_some_and(FieldSpec::uses_decimal_comma) => false,
-        Some(Type::Json) if text.trim_ascii().is_empty() => return Ok(b"null".into()),
+        Some(Type::Json) if text.trim_ascii().is_empty() || is_null_marker(text.trim_ascii()) => {
+            return Ok(b"null".into());
+        }
         Some(Type::Json) => {
             json::validate(text)?;
             true
         }
         Some(Type::Text | Type::Time | Type::Bytes) => false,
-        _ => matches!(text, [b'0'..=b'9' | b'-' | b't' | b'f', ..]) && json::validate(text).is_ok(),
+        _ => {
+            matches!(text, [b'0'..=b'9' | b'-' | b't' | b'f', ..])
+                && json::validate(text).is_ok()
+                && text != b"-Infinity"
+        }
     };
     Ok(if is_unquoted { text.into() } else { quoted(&String::from_utf8_lossy(text)) })
 }

@@ -9,7 +9,7 @@ use crate::decode::{Chunk, DecodeSpec, FieldLocation, FieldSpec, Format, Record,
 
 /// A field at a dotted path, which is also its name.
 pub fn field(path: &str, ty: Type) -> FieldSpec {
-    let place = FieldLocation::Path(path.split('.').map(String::from).collect());
+    let place = FieldLocation::Path(crate::parse_path(path));
     FieldSpec::new(Field::new(path, ty), place)
 }
 

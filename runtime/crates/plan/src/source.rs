@@ -12,7 +12,7 @@ use streamhost_data::time::{Duration, WatermarkRules};
 use streamhost_formats::{DecodeSpec, FieldLocation, FieldSpec, SchemaSource, parse_time};
 
 use crate::checks::{check_name, check_properties, check_topic, one_of};
-use crate::fields::plan_fields;
+use crate::fields::{SpellingKeys, plan_fields};
 use crate::files::existing_path;
 use crate::format::{encoding_named, plan_format};
 use crate::manifest::{Document, KafkaSource, Manifest, Source, Time, UsageError};
@@ -163,12 +163,14 @@ impl SourcePlanner<'_> {
     }
 
     fn fields(&self, input: &SourceInput) -> Result<Vec<FieldSpec>, UsageError> {
-        let mut fields = plan_fields(self.document, &["sources", self.name, "fields"], &self.source.fields)?;
+        let Source { decimal_comma, ref thousands, ref nulls, trim, .. } = *self.source;
+        let spelling = SpellingKeys { decimal_comma, thousands: thousands.as_deref(), nulls, trim }.plan();
+        let spelling = spelling.map_err(|message| self.error(&["thousands"], message))?;
+        let mut fields = plan_fields(self.document, &["sources", self.name, "fields"], &self.source.fields, &spelling)?;
         if fields.is_empty() {
             return Err(self.error(&["fields"], "expected at least one field here"));
         }
         for field in &mut fields {
-            field.decimal_comma = self.source.decimal_comma;
             if let FieldLocation::Topic(names) = &mut field.location
                 && let SourceInput::Topic(topic) = input
             {

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use streamhost_common::text::suggest;
+use streamhost_data::decimal::MAX_DIGITS;
 use streamhost_data::time::Duration;
 use streamhost_data::{Field, Schema, Type};
 
-use crate::instance::Running;
-use crate::wire::field_from_guest;
+use crate::instance::{Declaration, Running};
+use crate::wire::{field_from_guest, guest};
 use crate::{Code, PluginKind};
 
 const MAX_COLUMNS: usize = 1_000;
@@ -42,8 +43,16 @@ pub struct StateFormat {
 pub(super) enum InputColumn {
     /// The column at this index of the step's input.
     Column(usize),
-    /// An integer column that the plugin reads as floats.
-    IntegersAsFloats(usize),
+    /// A column of integers, whose scale is 0, or of decimals, that the plugin reads as floats.
+    ExactAsFloats {
+        column: usize,
+        scale: u8,
+    },
+    /// The same, for one that it reads as text.
+    ExactAsText {
+        column: usize,
+        scale: u8,
+    },
     /// This and the following variants are taken from each row's stamp.
     Time,
     Partition,
@@ -92,7 +101,7 @@ impl Plugin {
             let message = format!("the plugin `{name}` has no setting `{unknown}`; {help}");
             return Err(Mismatch::Setting { name: unknown.clone(), message });
         }
-        let (_, shape) = Running::start(step, &code, &settings, limits, input)
+        let (_, Declaration { shape, scales }) = Running::start(step, &code, &settings, limits, input)
             .map_err(|reason| Mismatch::Settings(format!("the plugin `{name}` {reason}")))?;
         if shape.reads.len().max(shape.writes.len()) > MAX_COLUMNS {
             return Err(Mismatch::Code(format!(
@@ -100,15 +109,31 @@ impl Plugin {
             )));
         }
         let mut reads = Vec::new();
-        for field in shape.reads {
-            let column = resolve_column(&field_from_guest(field), input)
-                .map_err(|why| Mismatch::Input(format!("the plugin `{name}` {why}")))?;
+        for field in with_scales(shape.reads, &scales.reads)? {
+            let column =
+                resolve_column(&field, input).map_err(|why| Mismatch::Input(format!("the plugin `{name}` {why}")))?;
             reads.push(column);
         }
-        let writes = Schema(shape.writes.into_iter().map(field_from_guest).collect());
+        let writes = Schema(with_scales(shape.writes, &scales.writes)?);
         let state = StateFormat { version: shape.state_version, layout: shape.state_layout };
         Ok(Arc::new(Self { step: step.into(), code, settings, limits, input: input.clone(), writes, state, reads }))
     }
+}
+
+/// Converts the plugin's fields, and makes those that have a scale decimals.
+fn with_scales(fields: Vec<guest::Field>, scales: &[Option<u8>]) -> Result<Vec<Field>, Mismatch> {
+    let mut fields: Vec<_> = fields.into_iter().map(field_from_guest).collect();
+    for (field, scale) in fields.iter_mut().zip(scales) {
+        match *scale {
+            None => {}
+            Some(scale @ ..=MAX_DIGITS) if field.ty == Type::Text => field.ty = Type::Decimal { scale },
+            Some(_) => {
+                let message = format!("the plugin's decimal `{}` must be text, with a scale of at most 38", field.name);
+                return Err(Mismatch::Code(message));
+            }
+        }
+    }
+    Ok(fields)
 }
 
 /// Finds a column that the plugin reads, and checks that its type converts to the one that the plugin wants.
@@ -121,10 +146,21 @@ fn resolve_column(wanted: &Field, input: &Schema) -> Result<InputColumn, String>
         ("@offset", _) => (InputColumn::Offset, Type::Integer),
         _ => return Err(format!("reads a column `{name}` that its input lacks; {}", suggest(name, input.names()))),
     };
-    match (column, offered, wanted.ty) {
+    let exact_scale = match offered {
+        Type::Integer => Some(0),
+        Type::Decimal { scale } => Some(scale),
+        _ => None,
+    };
+    match (column, exact_scale, wanted.ty) {
+        (InputColumn::Column(column), Some(scale), Type::Float) => Ok(InputColumn::ExactAsFloats { column, scale }),
+        (InputColumn::Column(column), Some(scale), Type::Decimal { scale: most }) if scale <= most => {
+            Ok(InputColumn::ExactAsText { column, scale })
+        }
+        (InputColumn::Column(column), Some(scale), Type::Text) if offered != Type::Integer => {
+            Ok(InputColumn::ExactAsText { column, scale })
+        }
         _ if offered == wanted.ty => Ok(column),
-        (_, Type::Json, Type::Text) | (_, Type::Text, Type::Bytes) => Ok(column),
-        (InputColumn::Column(index), Type::Integer, Type::Float) => Ok(InputColumn::IntegersAsFloats(index)),
+        _ if matches!((offered, wanted.ty), (Type::Json, Type::Text) | (Type::Text, Type::Bytes)) => Ok(column),
         _ => Err(format!("reads the column `{name}` as {}, and its input has it as {offered}", wanted.ty)),
     }
 }

@@ -8,13 +8,13 @@ use std::sync::Arc;
 use streamhost_common::text::size;
 use streamhost_data::time::Duration;
 use streamhost_data::{Batch, Column, Packed, Schema, Stamp};
-use wasmtime::{Store, Trap};
+use wasmtime::{Store, Trap, component};
 use wasmtime_wasi::I32Exit;
 
 use crate::bisect::RecentFailures;
 use crate::plugin_log::{TrapContext, sanitize};
 use crate::sandbox::{LimitExceeded, Sandbox, with_deadline};
-use crate::wire::{self, Output, guest};
+use crate::wire::{self, Output, Scales, guest};
 use crate::{CallTimeout, Code, Failure, Limits, Pause, Plugin, Settings};
 
 #[cfg(not(feature = "bench"))]
@@ -31,6 +31,12 @@ pub(super) struct Running {
     exports: Exports,
 }
 
+/// The columns and the state format of a configured plugin.
+pub(super) struct Declaration {
+    pub shape: guest::Shape,
+    pub scales: Scales,
+}
+
 impl Running {
     /// Instantiates and configures the code. Also returns the columns and state format that the plugin declares.
     pub(super) fn start(
@@ -39,26 +45,40 @@ impl Running {
         settings: &Settings,
         limits: Limits,
         input: &Schema,
-    ) -> Result<(Self, guest::Shape), String> {
+    ) -> Result<(Self, Declaration), String> {
         let limits = Limits { deadline: limits.deadline.max(MIN_START_DEADLINE), ..limits };
         let mut store = Sandbox::store(step, limits).map_err(|error| format!("cannot start: {error:#}"))?;
         let settings = serde_json::Value::Object(settings.clone()).to_string();
         let input: Vec<_> = input.0.iter().map(wire::field_to_guest).collect();
         let started = call_with_deadline(&mut store, limits.deadline, |store| {
-            let exports = code.linked.instantiate(&mut *store)?.streamhost_plugin_guest().clone();
-            let configured = exports.call_configure(store, &settings, &input)?;
+            let instance = code.linked.instance_pre().instantiate(&mut *store)?;
+            let exports = wire::Plugin::new(&mut *store, &instance)?.streamhost_plugin_guest().clone();
+            let configured = match exports.call_configure(&mut *store, &settings, &input)? {
+                Ok(shape) => Ok(Declaration { shape, scales: ask_for_scales(store, instance)? }),
+                Err(refusal) => Err(refusal),
+            };
             Ok((configured, exports))
         });
         match started {
-            Ok((Ok(shape), exports)) => {
+            Ok((Ok(declaration), exports)) => {
                 #[cfg(feature = "bench")]
                 let exports = Exports::new(exports, &code.name, &settings)?;
-                Ok((Self { store, exports }, shape))
+                Ok((Self { store, exports }, declaration))
             }
             Ok((Err(refusal), _)) => Err(format!("refused its settings: {}", sanitize(&refusal))),
             Err(failure) => Err(format!("cannot start: it {}", failure.reason())),
         }
     }
+}
+
+/// Calls the optional interface `decimals`. A plugin that lacks it has no decimals.
+fn ask_for_scales(store: &mut Store<Sandbox>, instance: component::Instance) -> wasmtime::Result<Scales> {
+    let interface = instance.get_export_index(&mut *store, None, "streamhost:plugin/decimals@1.1.0");
+    let function =
+        interface.and_then(|interface| instance.get_export_index(&mut *store, Some(&interface), "decimal-columns"));
+    let Some(function) = function else { return Ok(Scales::default()) };
+    let (scales,) = instance.get_typed_func::<(), (Scales,)>(&mut *store, function)?.call(store, ())?;
+    Ok(scales)
 }
 
 /// Makes one call into the plugin, and converts a trap into a [`Failure`].
@@ -125,7 +145,7 @@ impl Instance {
     pub fn ensure_started(&mut self) -> Result<(), String> {
         if self.running.is_none() {
             let Plugin { step, code, settings, limits, input, .. } = &*self.plugin;
-            let (running, _shape) = Running::start(step, code, settings, *limits, input)?;
+            let (running, _) = Running::start(step, code, settings, *limits, input)?;
             self.running = Some(running);
         }
         Ok(())
@@ -169,11 +189,11 @@ impl Instance {
     /// can cost megabytes. Those additions may exceed the size of the input by at most the plugin's memory limit.
     pub fn check_output_size(&self, output: &Output, input: &Batch, keep: &[usize]) -> Result<(), Failure> {
         let limits = self.plugin.limits;
-        let mut added_bytes = output.parents.len() * (size_of::<Stamp>() + keep.len() * size_of::<i64>());
-        for &column in keep {
-            if let Some(blobs) = input.columns[column].blobs() {
-                added_bytes += output.parents.iter().map(|row| blobs.value(*row as usize).len()).sum::<usize>();
-            }
+        let kept_bytes =
+            |row: &u32| keep.iter().map(|column| input.columns[*column].row_bytes(*row as usize)).sum::<usize>();
+        let mut added_bytes = output.parents.len() * size_of::<Stamp>();
+        if !keep.is_empty() {
+            added_bytes += output.parents.iter().map(kept_bytes).sum::<usize>();
         }
         // No column can hold more than 4 GiB.
         let max_bytes = limits.memory_bytes.saturating_add(input.size_bytes() as u64).min(u32::MAX.into());

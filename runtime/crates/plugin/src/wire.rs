@@ -3,8 +3,10 @@
 //! Every length, offset and index that a plugin returns is checked here. An error describes the invalid value, in words
 //! that complete the sentence "the plugin returned ...".
 
+use streamhost_common::text::excerpt;
+use streamhost_data::decimal::Decimal;
 use streamhost_data::time::Timestamp;
-use streamhost_data::{Batch, Bits, Column, ColumnBuilder, Field, Origin, Packed, Schema, Stamp, Type, Values};
+use streamhost_data::{Batch, Bits, Column, ColumnBuilder, Field, Origin, Packed, Schema, Stamp, Type, Value, Values};
 
 use crate::configure::InputColumn;
 use crate::plugin_log::sanitize;
@@ -13,6 +15,14 @@ wasmtime::component::bindgen!({ path: "../../../guest-sdk/wit", world: "plugin" 
 
 pub use self::streamhost::plugin::host;
 pub use exports::streamhost::plugin::guest;
+
+/// The record `scales` of the optional interface `decimals`.
+#[derive(Default, wasmtime::component::ComponentType, wasmtime::component::Lift)]
+#[component(record)]
+pub struct Scales {
+    pub reads: Vec<Option<u8>>,
+    pub writes: Vec<Option<u8>>,
+}
 
 /// The validated result of a transform or a rule.
 pub struct Output {
@@ -25,7 +35,7 @@ pub struct Output {
 
 pub fn field_to_guest(field: &Field) -> guest::Field {
     let column_type = match field.ty {
-        Type::Text | Type::Json => guest::ColumnType::Text,
+        Type::Text | Type::Json | Type::Decimal { .. } => guest::ColumnType::Text,
         Type::Integer => guest::ColumnType::Integer,
         Type::Float => guest::ColumnType::Float,
         Type::Boolean => guest::ColumnType::Boolean,
@@ -70,22 +80,43 @@ fn column_to_guest(batch: &Batch, read: InputColumn) -> guest::Column {
         InputColumn::Offset => {
             guest::Column { nulls: derived_rows(stamps).0, values: stamp_values(stamps, |stamp| stamp.offset) }
         }
-        InputColumn::Column(index) | InputColumn::IntegersAsFloats(index) => {
-            let column = ColumnBuilder::from(&*batch.columns[index]);
-            let values = match column.values {
-                Values::Integers(values) if matches!(read, InputColumn::IntegersAsFloats(_)) => {
-                    guest::Values::Floats(values.iter().map(|value| *value as f64).collect())
-                }
-                Values::Integers(values) => guest::Values::Integers(values),
-                Values::Floats(values) => guest::Values::Floats(values),
-                Values::Booleans(values) => {
-                    guest::Values::Booleans(values.iter().map(|value| u8::from(*value)).collect())
-                }
-                Values::Blobs(values) => guest::Values::Blobs(packed_to_guest(values)),
-            };
-            guest::Column { nulls: column.nulls.0, values }
+        InputColumn::Column(index) => builder_to_guest(ColumnBuilder::from(&*batch.columns[index])),
+        InputColumn::ExactAsFloats { column, scale } => {
+            let mut floats = ColumnBuilder::with_capacity(Type::Float, batch.len());
+            for number in exact_numbers(&batch.columns[column], scale) {
+                floats.push(number.map_or(Value::Null, |number| Value::Float(number.to_float())));
+            }
+            builder_to_guest(floats)
+        }
+        InputColumn::ExactAsText { column, scale } => {
+            let mut texts = ColumnBuilder::with_capacity(Type::Text, batch.len());
+            for number in exact_numbers(&batch.columns[column], scale) {
+                let text = number.map(|number| number.to_string());
+                texts.push(text.as_ref().map_or(Value::Null, |text| Value::Blob(text.as_bytes())));
+            }
+            builder_to_guest(texts)
         }
     }
+}
+
+/// The values of a column of integers or decimals.
+fn exact_numbers(column: &Column, scale: u8) -> impl Iterator<Item = Option<Decimal>> {
+    (0..column.len()).map(move |row| match column.get(row) {
+        Value::Integer(integer) => Some(Decimal { unscaled: integer.into(), scale }),
+        Value::Decimal(unscaled) => Some(Decimal { unscaled, scale }),
+        _ => None,
+    })
+}
+
+fn builder_to_guest(column: ColumnBuilder) -> guest::Column {
+    let values = match column.values {
+        Values::Integers(values) => guest::Values::Integers(values),
+        Values::Floats(values) => guest::Values::Floats(values),
+        Values::Booleans(values) => guest::Values::Booleans(values.iter().map(|value| u8::from(*value)).collect()),
+        Values::Blobs(values) => guest::Values::Blobs(packed_to_guest(values)),
+        Values::Decimals(_) => unreachable!("a decimal is converted to text or to a float"),
+    };
+    guest::Column { nulls: column.nulls.0, values }
 }
 
 fn stamp_values(stamps: &[Stamp], value_of: impl Fn(&Stamp) -> i64) -> guest::Values {
@@ -129,6 +160,10 @@ fn column_from_guest(column: guest::Column, field: &Field, rows: usize) -> Resul
     };
     let invalid = |why: String| format!("a column `{}` that {why}", field.name);
     let column = ColumnBuilder { values, nulls: Bits(column.nulls) }.try_finish().map_err(invalid)?;
+    if let Type::Decimal { scale } = field.ty {
+        column.check(Type::Text, rows).map_err(invalid)?;
+        return parse_decimals(&column, scale).map_err(invalid);
+    }
     column.check(field.ty, rows).map_err(invalid)?;
     if let (Column::Integers(times), Type::Time) = (&column, field.ty)
         && times.iter().flatten().any(|time| !Timestamp::from_micros(time).is_writable())
@@ -136,6 +171,22 @@ fn column_from_guest(column: guest::Column, field: &Field, rows: usize) -> Resul
         return Err(format!("a time outside the years 1 to 9999 in the column `{}`", field.name));
     }
     Ok(column)
+}
+
+fn parse_decimals(texts: &Column, scale: u8) -> Result<Column, String> {
+    let mut decimals = ColumnBuilder::with_capacity(Type::Decimal { scale }, texts.len());
+    for row in 0..texts.len() {
+        decimals.push(match texts.get(row) {
+            Value::Blob(text) => match Decimal::parse(text, scale) {
+                Some(decimal) => Value::Decimal(decimal.unscaled),
+                None => {
+                    return Err(format!("has `{}`, which does not fit 38 digits with {scale} decimals", excerpt(text)));
+                }
+            },
+            _ => Value::Null,
+        });
+    }
+    Ok(decimals.finish())
 }
 
 fn rejections_from_guest(rejections: Vec<guest::Rejection>, rows: usize) -> Result<Vec<(usize, String)>, String> {

@@ -11,6 +11,8 @@ use streamhost_common::text::printable;
 use streamhost_connectors::console::{self, TextTable};
 use streamhost_data::{Schema, SinkShape, Type};
 
+use crate::cli::json_row::parse_row;
+
 /// A record of a topic, or a line of a file.
 pub struct RawRecord<'a> {
     pub key: Option<&'a [u8]>,
@@ -55,7 +57,7 @@ impl RecordPrinter {
                 None => retraction(key).into(),
             };
             if let Some((schema, _)) = &self.table
-                && let Ok(row) = serde_json::from_str::<Map<_, _>>(&line)
+                && let Ok(row) = parse_row(&line, schema)
             {
                 let key = match row.get("key") {
                     Some(key) if value.is_none() => format!(": {}", cell(Some(key))),

@@ -4,6 +4,7 @@ use jiff::tz::TimeZone;
 use serde_json::Value;
 use streamhost_common::text::suggest;
 use streamhost_data::Type;
+use streamhost_data::decimal::Decimal;
 use streamhost_plan::Plan;
 use streamhost_plan::manifest::{Document, UsageError};
 
@@ -54,7 +55,8 @@ impl ExpectedRows {
     }
 }
 
-/// Converts an expected value to the JSON that a sink writes for a column of type `ty`.
+/// Converts an expected value to the JSON that a sink writes for a column of type `ty`. A decimal becomes text, so that
+/// it is compared exactly.
 fn as_written(value: &Value, ty: Type, zone: &TimeZone) -> Result<Value, String> {
     let text = || value.as_str().map_or_else(|| value.to_string(), String::from);
     match (ty, value) {
@@ -63,6 +65,9 @@ fn as_written(value: &Value, ty: Type, zone: &TimeZone) -> Result<Value, String>
         }
         (Type::Integer, _) if value.is_i64() => Ok(value.clone()),
         (Type::Text | Type::Bytes, Value::String(_) | Value::Number(_) | Value::Bool(_)) => Ok(text().into()),
+        (Type::Decimal { scale }, _) if let Some(decimal) = Decimal::parse(text().as_bytes(), scale) => {
+            Ok(decimal.to_string().into())
+        }
         (Type::Time, _) => streamhost_formats::parse_time(&text(), zone).map(|time| time.to_string().into()),
         _ => Err(format!("expected a value of the type `{ty}`, found `{value}`")),
     }

@@ -22,6 +22,7 @@ use streamhost_formats::{Chunk, DecodeSpec, Format, Record, RecordLayout};
 use streamhost_plan::{Plan, SourcePlan};
 
 use super::case::Row;
+use crate::cli::json_row::parse_row;
 
 /// More than one, so that a case also exercises an aggregate's `merge`.
 const WORKERS: usize = 2;
@@ -44,8 +45,9 @@ pub fn run(mut plan: Plan, records: &[&[Value]], mode: ReadMode) -> Result<Index
     let mut receivers = Vec::new();
     for (name, shape) in shapes(&plan) {
         let (sender, lines) = crossbeam_channel::unbounded();
+        let schema = shape.schema.clone();
         all.push(SinkHandle::new(&name, "the test".into(), shape, false, Box::new(ChannelSink(sender))));
-        receivers.push((name, lines));
+        receivers.push((name, schema, lines));
     }
     let options = EngineOptions {
         workers: WORKERS,
@@ -72,9 +74,9 @@ pub fn run(mut plan: Plan, records: &[&[Value]], mode: ReadMode) -> Result<Index
     let mut engine = Engine::start(Arc::new(plan), options, parts, restored)?;
     while engine.run_round()? {}
     let mut written = IndexMap::new();
-    for (name, lines) in receivers {
+    for (name, schema, lines) in receivers {
         let lines: Vec<u8> = lines.try_iter().flatten().collect();
-        let rows = serde_json::Deserializer::from_slice(&lines).into_iter().collect::<Result<_, _>>()?;
+        let rows = str::from_utf8(&lines)?.lines().map(|line| parse_row(line, &schema)).collect::<Result<_, _>>()?;
         written.insert(name, rows);
     }
     Ok(written)

@@ -58,7 +58,7 @@ impl TextTable {
     fn draw_row(&self, schema: &Schema, row: &[String], text: &mut String) {
         for (column, cell) in row.iter().enumerate() {
             let padding = " ".repeat(self.widths.get(column).map_or(0, |width| width - cell.width()));
-            let numeric = schema.0.get(column).is_some_and(|field| matches!(field.ty, Type::Integer | Type::Float));
+            let numeric = schema.0.get(column).is_some_and(|field| field.ty.is_number());
             let _ = if numeric { write!(text, "{padding}{cell}  ") } else { write!(text, "{cell}{padding}  ") };
         }
         text.truncate(text.trim_end_matches(' ').len());

@@ -10,6 +10,7 @@ use anyhow::anyhow;
 use postgres::config::TargetSessionAttrs;
 use postgres::types::{ToSql, Type as WireType};
 use postgres::{Client, Config, Row, SimpleQueryMessage};
+use streamhost_data::decimal::{Decimal, MAX_DIGITS};
 use streamhost_data::time::Timestamp;
 use streamhost_data::{Batch, Column, RowKind, Schema, Stamp, Type, Value};
 
@@ -41,7 +42,7 @@ fn array_type(ty: Type) -> WireType {
         Type::Float => WireType::FLOAT8_ARRAY,
         Type::Boolean => WireType::BOOL_ARRAY,
         Type::Bytes => WireType::BYTEA_ARRAY,
-        Type::Text | Type::Json => WireType::TEXT_ARRAY,
+        Type::Text | Type::Json | Type::Decimal { .. } => WireType::TEXT_ARRAY,
     }
 }
 
@@ -68,6 +69,7 @@ fn to_array(column: &Column, ty: Type) -> Box<dyn ToSql + Sync + '_> {
         Type::Boolean => array!(Boolean, Some),
         Type::Bytes => array!(Blob, Some),
         Type::Text | Type::Json => array!(Blob, |bytes| Some(String::from_utf8_lossy(bytes))),
+        Type::Decimal { scale } => array!(Decimal, |unscaled| Some(Decimal { unscaled, scale }.to_string())),
     }
 }
 
@@ -81,15 +83,25 @@ fn read_value(row: &Row, index: usize, ty: Type) -> Result<Option<Value<'_>>, po
         Type::Boolean => row.try_get::<_, Option<bool>>(index)?.map(Value::Boolean),
         Type::Bytes => row.try_get::<_, Option<&[u8]>>(index)?.map(Value::Blob),
         Type::Text | Type::Json => row.try_get::<_, Option<&str>>(index)?.map(|text| Value::Blob(text.as_bytes())),
+        Type::Decimal { scale } => {
+            let text = row.try_get::<_, Option<&str>>(index)?;
+            text.and_then(|text| Decimal::parse(text.as_bytes(), scale)).map(|decimal| Value::Decimal(decimal.unscaled))
+        }
     })
 }
 
 /// The types whose values a column stores without rounding them. `category` is its `pg_type.typcategory`, where `E` is
-/// an enum and `S` a string.
-fn accepted_types(name: &str, category: &str) -> Vec<Type> {
+/// an enum and `S` a string. `full_name` has the column's precision, as in `numeric(10,2)`.
+fn accepted_types(name: &str, category: &str, full_name: &str) -> Vec<Type> {
     match (name, category) {
         ("smallint" | "integer" | "bigint", _) => vec![Type::Integer],
-        ("numeric" | "double precision" | "real", _) => vec![Type::Integer, Type::Float],
+        ("numeric", _) => {
+            let declared_scale = full_name.trim_end_matches(')').rsplit_once(',').map(|(_, scale)| scale);
+            let max_scale = declared_scale.and_then(|scale| scale.parse().ok()).unwrap_or(i32::MAX);
+            let scales = (0..=MAX_DIGITS).filter(|scale| i32::from(*scale) <= max_scale);
+            [Type::Integer, Type::Float].into_iter().chain(scales.map(|scale| Type::Decimal { scale })).collect()
+        }
+        ("double precision" | "real", _) => vec![Type::Integer, Type::Float],
         ("timestamp with time zone" | "timestamp without time zone", _) => vec![Type::Time],
         ("boolean", _) => vec![Type::Boolean],
         ("bytea", _) => vec![Type::Bytes],
@@ -191,6 +203,7 @@ impl Connection for Postgres {
             Type::Time => "timestamptz",
             Type::Bytes => "bytea",
             Type::Json => "jsonb",
+            Type::Decimal { .. } => "numeric",
         }
     }
 
@@ -229,10 +242,10 @@ impl Connection for Postgres {
             FROM pg_attribute JOIN pg_type ON pg_type.oid = atttypid
             WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
         let column = |row: &Row| {
-            let accepted_types = accepted_types(row.try_get(1)?, row.try_get(2)?);
+            let accepted_types = accepted_types(row.try_get(1)?, row.try_get(2)?, row.try_get(4)?);
             Ok(TableColumn {
                 name: row.try_get(0)?,
-                declared_type: row.try_get(1)?,
+                declared_type: row.try_get(4)?,
                 accepted_types,
                 required: row.try_get(3)?,
             })

@@ -1,10 +1,12 @@
-//! The connection to SQLite. A time is stored as RFC 3339 text, and a boolean as 0 or 1.
+//! The connection to SQLite. A time is stored as RFC 3339 text, and a boolean as 0 or 1. A decimal is stored as text,
+//! because SQLite has no exact type for it.
 
 use std::path::Path;
 
 use anyhow::{Context, anyhow};
 use rusqlite::types::{Value as SqliteValue, ValueRef};
 use rusqlite::{ErrorCode, ffi, params_from_iter};
+use streamhost_data::decimal::{Decimal, MAX_DIGITS};
 use streamhost_data::time::Timestamp;
 use streamhost_data::{Batch, ColumnBuilder, RowKind, Schema, Stamp, Type, Value};
 
@@ -32,7 +34,10 @@ fn parameter(value: Value<'_>, ty: Type) -> SqliteValue {
         (Value::Boolean(flag), _) => SqliteValue::Integer(flag.into()),
         (Value::Blob(bytes), Type::Bytes) => SqliteValue::Blob(bytes.into()),
         (Value::Blob(text), _) => SqliteValue::Text(String::from_utf8_lossy(text).into()),
-        (Value::Null | Value::Float(_), _) => SqliteValue::Null,
+        (Value::Decimal(unscaled), Type::Decimal { scale }) => {
+            SqliteValue::Text(Decimal { unscaled, scale }.to_string())
+        }
+        (Value::Null | Value::Float(_) | Value::Decimal(_), _) => SqliteValue::Null,
     }
 }
 
@@ -46,6 +51,9 @@ fn push_value(column: &mut ColumnBuilder, value: ValueRef<'_>, ty: Type) {
         (ValueRef::Real(number), Type::Float) => Value::Float(number),
         (ValueRef::Text(text), Type::Time) => time(text).map_or(Value::Null, Value::Integer),
         (ValueRef::Text(text), Type::Text | Type::Json) if str::from_utf8(text).is_ok() => Value::Blob(text),
+        (ValueRef::Text(text), Type::Decimal { scale }) => {
+            Decimal::parse(text, scale).map_or(Value::Null, |decimal| Value::Decimal(decimal.unscaled))
+        }
         (ValueRef::Blob(bytes), Type::Bytes) => Value::Blob(bytes),
         _ => Value::Null,
     });
@@ -56,10 +64,16 @@ fn accepted_types(declared_type: &str) -> Vec<Type> {
     let has = |words: &[&str]| words.iter().any(|word| declared_type.to_uppercase().contains(word));
     let numbers = [Type::Integer, Type::Float, Type::Boolean];
     let texts = [Type::Text, Type::Json, Type::Time];
+    // A column of numeric affinity would turn a decimal's text into a float.
+    let decimals = (0..=MAX_DIGITS).map(|scale| Type::Decimal { scale });
     if has(&["INT", "REAL", "FLOA", "DOUB", "NUM", "DEC", "BOOL"]) {
         numbers.into()
-    } else if has(&["CHAR", "CLOB", "TEXT", "DATE", "TIME", "JSON"]) {
+    } else if has(&["CHAR", "CLOB", "TEXT"]) {
+        texts.into_iter().chain(decimals).collect()
+    } else if has(&["DATE", "TIME", "JSON"]) {
         texts.into()
+    } else if declared_type.is_empty() {
+        numbers.into_iter().chain(texts).chain([Type::Bytes]).chain(decimals).collect()
     } else {
         [&numbers[..], &texts, &[Type::Bytes]].concat()
     }
@@ -90,7 +104,7 @@ impl Sqlite {
 impl Connection for Sqlite {
     fn type_name(&self, ty: Type) -> &'static str {
         match ty {
-            Type::Text | Type::Time | Type::Json => "text",
+            Type::Text | Type::Time | Type::Json | Type::Decimal { .. } => "text",
             Type::Integer => "integer",
             Type::Float => "real",
             Type::Boolean => "boolean",

@@ -104,12 +104,13 @@ fn read_table(
     let key: Vec<_> = planned.schema.select(&planned.key).names().filter_map(|name| schema.position(name)).collect();
     let mut columns = Vec::new();
     for field in &schema.0 {
-        let ty = if field.ty == Type::Json { Type::Text } else { field.ty };
+        let ty = if matches!(field.ty, Type::Json | Type::Decimal { .. }) { Type::Text } else { field.ty };
         columns.push(format!("CAST({} AS {})", quoted(&field.name), connection.type_name(ty)));
     }
-    let key_ordinals: Vec<_> = key.iter().map(|column| (column + 1).to_string()).collect();
-    let order = if key.is_empty() { String::new() } else { format!(" ORDER BY {}", key_ordinals.join(", ")) };
-    let sql = format!("SELECT {} FROM {}{order}", columns.join(", "), quoted_table(table));
+    // A qualified name is the table's column, so a decimal is ordered as a number and not as its text.
+    let key_names: Vec<_> = schema.select(&key).names().map(|name| format!("t.{}", quoted(name))).collect();
+    let order = if key.is_empty() { String::new() } else { format!(" ORDER BY {}", key_names.join(", ")) };
+    let sql = format!("SELECT {} FROM {} AS t{order}", columns.join(", "), quoted_table(table));
     let rows = connection.query(&sql, &[], &schema)?;
     Ok(Some(TableSnapshot { shape: SinkShape { schema, key, mode: Mode::Update }, rows }))
 }

@@ -2,10 +2,13 @@
 
 mod batch;
 
+use std::io::Write;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
 pub use self::batch::Enclosure;
+use crate::decimal::Decimal;
 use crate::short;
 use crate::time::{TimeWriter, Timestamp};
 use crate::{Batch, Schema, Type, Value};
@@ -13,6 +16,7 @@ use crate::{Batch, Schema, Type, Value};
 /// Writes the rows of one schema as JSON objects.
 pub struct JsonRows {
     members: Vec<Member>,
+    quotes_decimals: bool,
 }
 
 /// One column, as a member of each row's object.
@@ -39,14 +43,23 @@ impl JsonRows {
             prefix.push(b':');
             members.push(Member { column, prefix, ty: field.ty, times: TimeWriter::default() });
         }
-        Self { members }
+        Self { members, quotes_decimals: false }
+    }
+
+    /// Makes [`Self::write`] and [`Self::text`] put decimals in quotes, for a reader that would parse them as floats.
+    pub fn quoting_decimals(self) -> Self {
+        Self { quotes_decimals: true, ..self }
     }
 
     pub fn write(&mut self, batch: &Batch, row: usize, out: &mut Vec<u8>) {
         out.push(b'{');
         for member in &mut self.members {
             short::extend(out, &member.prefix);
-            write_value(batch.columns[member.column].get(row), member.ty, &mut member.times, out);
+            let value = batch.columns[member.column].get(row);
+            let quote = (self.quotes_decimals && matches!(value, Value::Decimal(_))).then_some(b'"');
+            out.extend(quote);
+            write_value(value, member.ty, &mut member.times, out);
+            out.extend(quote);
         }
         out.push(b'}');
     }
@@ -75,14 +88,24 @@ fn write_value(value: Value<'_>, ty: Type, times: &mut TimeWriter, out: &mut Vec
             out.extend_from_slice(ryu::Buffer::new().format_finite(number).as_bytes());
         }
         (Value::Boolean(boolean), _) => out.extend_from_slice(if boolean { b"true" } else { b"false" }),
-        (Value::Null | Value::Float(_), _) => out.extend_from_slice(b"null"),
+        (Value::Decimal(unscaled), Type::Decimal { scale }) => {
+            // Writing to a vector cannot fail.
+            let _ = write!(out, "{}", Decimal { unscaled, scale });
+        }
+        (Value::Null | Value::Float(_) | Value::Decimal(_), _) => out.extend_from_slice(b"null"),
     }
+}
+
+/// Appends one value as JSON.
+pub fn write(value: Value<'_>, ty: Type, out: &mut Vec<u8>) {
+    write_value(value, ty, &mut TimeWriter::default(), out);
 }
 
 /// A value as bare text, with no quotes or escapes; `None` for a null.
 pub fn plain(value: Value<'_>, ty: Type) -> Option<String> {
     match (value, ty) {
-        (Value::Null, _) => None,
+        (Value::Decimal(unscaled), Type::Decimal { scale }) => Some(Decimal { unscaled, scale }.to_string()),
+        (Value::Null | Value::Decimal(_), _) => None,
         (Value::Blob(bytes), Type::Bytes) => Some(BASE64_STANDARD.encode(bytes)),
         (Value::Blob(text), _) => Some(String::from_utf8_lossy(text).into_owned()),
         (Value::Integer(time), Type::Time) => Some(Timestamp::from_micros(time).to_string()),

@@ -23,6 +23,7 @@ use crate::task::{RECENT_ROWS, TrialSample, Worker, check_state, step_status};
 pub struct UncommittedCounts {
     pub read: u64,
     pub skipped: u64,
+    pub nulled: u64,
     pub late: u64,
     pub rejected: u64,
     pub last_read: Option<Batch>,
@@ -51,6 +52,7 @@ pub fn committed(process: &Process, lease: &Lease, worker: &mut Worker, counts: 
     let mut status = monitor.status();
     status.read += counts.read;
     status.skipped += counts.skipped;
+    status.nulled += counts.nulled;
     status.late += counts.late;
     status.rejected += counts.rejected;
     if let Some(source) = own_source {

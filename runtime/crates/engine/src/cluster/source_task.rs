@@ -132,6 +132,7 @@ impl SourceTask {
         let records = piece.records.len();
         let decoded = runner.worker.decode(source, &piece);
         runner.counts.skipped += decoded.tombstones;
+        runner.counts.nulled += decoded.nulled_values;
         let stamper = runner.intake.stamper(*reads, ReadMode::Stream, watermarks, runner.process.now());
         let Stamped { mut batch, rejected } =
             stamper.stamp(&plan, &piece.chunk, decoded, watermarks.partition(reads.partition));

@@ -148,6 +148,7 @@ impl Round {
 
         let decoded = worker.decode(source, &piece);
         let tombstones = decoded.tombstones;
+        let nulled_values = decoded.nulled_values;
         let mut progress = progress_before.recv().context("a worker has stopped")?;
         let Stamped { batch, rejected } = partition.stamper.stamp(&worker.plan, &piece.chunk, decoded, &mut progress);
         let _ = progress_after.send(progress);
@@ -157,6 +158,7 @@ impl Round {
         let input = StageInput { source_batches, ..StageInput::default() };
         let mut output = worker.run_stage(0, input, &StageEvent::RowsOnly)?;
         output.rejected.splice(..0, rejected);
+        output.nulled_values += nulled_values;
         worker.piece_sizes[source].adapt(records, output.emitted_bytes);
         self.output_bytes.fetch_add(output.size_bytes(), Ordering::Relaxed);
         let piece = partition.is_watched.then_some(piece);

@@ -174,6 +174,9 @@ impl Engine {
         for SinkBatch { sink, batch } in output.sink_batches {
             self.epochs.add(sink, batch);
         }
+        if output.nulled_values > 0 {
+            self.monitor.status().nulled += output.nulled_values;
+        }
         self.send_dead_letters(output.late, output.rejected);
     }
 

@@ -60,7 +60,7 @@ impl RecentRows {
     }
 
     pub fn to_json(&self) -> Value {
-        let mut json = JsonRows::new(&self.schema);
+        let mut json = JsonRows::new(&self.schema).quoting_decimals();
         let rows = Batch::rows(&self.batches).map(|(batch, row)| {
             let status = match batch.kind {
                 RowKind::Final => "final",
@@ -73,7 +73,9 @@ impl RecentRows {
         let rows: Vec<_> = rows.collect();
         let key = self.schema.select(&self.key);
         let key_names: Vec<_> = key.names().collect();
-        json!({"columns": self.schema.0, "key": key_names, "rows": rows})
+        let columns: Vec<_> =
+            self.schema.0.iter().map(|field| json!({"name": field.name, "type": field.ty.to_string()})).collect();
+        json!({"columns": columns, "key": key_names, "rows": rows})
     }
 }
 

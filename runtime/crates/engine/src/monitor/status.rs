@@ -26,6 +26,8 @@ pub struct PipelineStatus {
     pub read: u64,
     /// The number of Kafka tombstones, which have no value to decode.
     pub skipped: u64,
+    /// The number of values that lenient fields could not read, and made null.
+    pub nulled: u64,
     pub late: u64,
     pub rejected: u64,
     /// A copy of the first of `sources`, for readers that know of only one. [`super::Monitor::report`] fills it in.

@@ -147,12 +147,14 @@ impl InputGuard {
         if worst.count.min(seen) as f64 > seen as f64 * source.max_rejected {
             bail!(
                 "`{}` rejected {} of the first {} records, so the manifest may not fit the data. Of {} it said: {}. \
-                 If so many are expected, raise the source's `max_rejected`",
+                 Any key of the source can be given with --set sources.{}.KEY=VALUE. If so many are expected, raise \
+                 the source's `max_rejected`",
                 worst.first.step,
                 count(worst.count),
                 count(seen),
                 describe_origin(&worst.first),
-                worst.first.reason
+                worst.first.reason,
+                source.name
             );
         }
         Ok(())

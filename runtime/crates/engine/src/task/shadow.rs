@@ -24,7 +24,7 @@ pub struct Shadow {
 
 /// The final rows as JSON, which is the form in which they are compared.
 fn final_rows(batches: &[Batch], schema: &Schema) -> Vec<String> {
-    let mut json = JsonRows::new(schema);
+    let mut json = JsonRows::new(schema).quoting_decimals();
     let finals = batches.iter().filter(|batch| batch.kind == RowKind::Final);
     Batch::rows(finals).map(|(batch, row)| json.text(batch, row)).collect()
 }

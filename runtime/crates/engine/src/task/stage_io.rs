@@ -48,6 +48,8 @@ pub struct StageOutput {
     pub sink_batches: Vec<SinkBatch>,
     pub late: Vec<DeadLetter>,
     pub rejected: Vec<DeadLetter>,
+    /// How many values lenient fields have made null.
+    pub nulled_values: u64,
     /// The size of all that the steps emitted, whether or not it left the stage.
     pub emitted_bytes: usize,
 }

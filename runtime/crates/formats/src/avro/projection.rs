@@ -64,6 +64,7 @@ fn project(whole: &AvroSchema, schema: &Schema, namespace: NamespaceRef<'_>, pla
         Schema::Boolean => Shape::Boolean,
         Schema::Int | Schema::Long | Schema::TimeMillis | Schema::TimeMicros => Shape::Long,
         Schema::Double => Shape::Double,
+        Schema::String if place.leads_further() => return None,
         Schema::String | Schema::Uuid(UuidSchema::String) => Shape::String,
         Schema::Date
         | Schema::TimestampMillis

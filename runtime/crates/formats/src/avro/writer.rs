@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use serde_json::json;
+use streamhost_data::decimal::MAX_DIGITS;
 use streamhost_data::{Batch, Schema, Type, Value};
 
 use crate::decode::wire::write_zigzag;
@@ -31,6 +32,9 @@ impl AvroRowWriter {
                 Type::Boolean => json!("boolean"),
                 Type::Time => json!({"type": "long", "logicalType": "timestamp-micros"}),
                 Type::Bytes => json!("bytes"),
+                Type::Decimal { scale } => {
+                    json!({"type": "bytes", "logicalType": "decimal", "precision": MAX_DIGITS, "scale": scale})
+                }
             };
             json!({"name": field.name, "type": ["null", ty], "default": null})
         });
@@ -53,11 +57,18 @@ impl AvroRowWriter {
                 Value::Integer(number) => write_zigzag(number, out),
                 Value::Float(number) => out.extend_from_slice(&number.to_le_bytes()),
                 Value::Boolean(boolean) => out.push(boolean.into()),
-                Value::Blob(bytes) => {
-                    write_zigzag(bytes.len() as i64, out);
-                    out.extend_from_slice(bytes);
+                Value::Blob(bytes) => write_bytes(bytes, out),
+                Value::Decimal(unscaled) => {
+                    // Two's complement, without the leading bytes that only repeat the sign.
+                    let sign_bits = unscaled.leading_zeros().max(unscaled.leading_ones());
+                    write_bytes(&unscaled.to_be_bytes()[(sign_bits as usize - 1) / 8..], out);
                 }
             }
         }
     }
+}
+
+fn write_bytes(bytes: &[u8], out: &mut Vec<u8>) {
+    write_zigzag(bytes.len() as i64, out);
+    out.extend_from_slice(bytes);
 }

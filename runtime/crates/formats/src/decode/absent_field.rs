@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use streamhost_common::text::{count, list, nearest};
 
+use super::path::path_text;
 use super::{Chunk, DecodeSpec, names_in};
 
 const MAX_RECORDS: usize = 1_000;
@@ -20,10 +21,10 @@ pub fn absent_field(spec: &DecodeSpec, chunks: &[&Chunk]) -> Option<String> {
         if not_found.is_empty() {
             return None;
         }
-        let names = names_in(chunk, record);
+        let names = names_in(spec, chunk, record);
         readable += u64::from(!names.is_empty());
         not_found.retain(|field| !names.iter().any(|name| field.matches_path(name)));
-        seen.extend(names.iter().take(MAX_RECORDS).map(|path| path.join(".")));
+        seen.extend(names.iter().take(MAX_RECORDS).map(|path| path_text(path)));
     }
     if readable == 0 {
         return None;

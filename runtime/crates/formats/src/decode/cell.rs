@@ -52,6 +52,12 @@ impl Token {
     pub fn range(self) -> Range<usize> {
         self.start as usize..self.end as usize
     }
+
+    /// The range of a JSON token, with the quotes of a string.
+    pub fn json_range(self) -> Range<usize> {
+        let quotes = usize::from(matches!(self.kind, TokenKind::String | TokenKind::EscapedJsonString));
+        self.start as usize - quotes..self.end as usize + quotes
+    }
 }
 
 impl Cell {
@@ -60,6 +66,12 @@ impl Cell {
     /// The same cell, for a reader that was given the scratch buffer in place of the chunk's data.
     pub fn in_scratch(self) -> Self {
         if let Self::InPlace(token) = self { Self::Rewritten(token) } else { self }
+    }
+
+    /// The same cell, once the scratch buffer's contents have been moved this many bytes on.
+    pub fn moved_in_scratch(self, bytes: usize) -> Self {
+        let Self::Rewritten(token) = self else { return self };
+        Self::Rewritten(Token::new(token.kind, token.range().start + bytes..token.range().end + bytes))
     }
 
     #[inline(always)]

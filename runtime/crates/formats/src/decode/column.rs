@@ -15,8 +15,8 @@ pub struct Buffers<'a> {
     pub scratch: &'a [u8],
 }
 
-/// Appends a value for the cell of each of `rows` rows. For a cell that cannot be converted, it appends a null and calls
-/// `reject` with the cell's row in the column.
+/// Appends a value for the cell of each of `rows` rows. For a cell that cannot be converted, it appends a null and,
+/// unless the field is lenient, calls `reject` with the cell's row in the column.
 pub fn convert(
     converter: &mut Converter,
     rows: usize,
@@ -31,9 +31,10 @@ pub fn convert(
         if row == rows {
             return;
         }
-        if let Err(reason) = converter.cell(cell_of(row), buffers, column) {
-            reject(column.len(), reason);
-            column.push_null();
+        if let Err(reason) = converter.cell(cell_of(row), buffers, column)
+            && let Some(reason) = converter.give_up(reason, column)
+        {
+            reject(column.len() - 1, reason);
         }
         row += 1;
     }
@@ -46,8 +47,8 @@ fn take_usual(
     data: &[u8],
     values: &mut Values,
 ) -> usize {
-    match (converter.ty, values) {
-        _ if converter.uses_decimal_comma() => 0,
+    match (converter.ty(), values) {
+        _ if !converter.allows_shortcuts() => 0,
         (Type::Text, Values::Blobs(texts)) => {
             let bytes = &mut texts.data;
             extend_while(&mut texts.ends, cells, move |cell| {
@@ -67,6 +68,9 @@ fn take_usual(
         (Type::Float, Values::Floats(floats)) => extend_while(floats, cells, move |cell| match cell {
             Cell::Float(float) => Some(float),
             _ => number::float(&data[plain_token(cell, data)?.range()]).ok(),
+        }),
+        (Type::Decimal { scale }, Values::Decimals(decimals)) => extend_while(decimals, cells, move |cell| {
+            number::decimal(&data[plain_token(cell, data)?.range()], scale).ok()
         }),
         (Type::Boolean, Values::Booleans(booleans)) => extend_while(booleans, cells, move |cell| match cell {
             Cell::Boolean(boolean) => Some(boolean),

@@ -30,6 +30,8 @@ pub struct Decoded {
     pub rejected: Vec<(u32, String)>,
     /// The number of tombstones.
     pub tombstones: u64,
+    /// The number of values that lenient fields could not read.
+    pub nulled_values: u64,
 }
 
 /// Decodes chunks into columns. Its caches only make it faster: a record's result never depends on earlier records.
@@ -106,16 +108,20 @@ impl Decoder {
 
     /// Decodes the records with these indexes.
     pub fn decode_part(&mut self, chunk: &Chunk, part: Range<usize>) -> Decoded {
-        let columns = self.converters.iter().map(|converter| ColumnBuilder::with_capacity(converter.ty, part.len()));
+        let columns = self.converters.iter().map(|converter| ColumnBuilder::with_capacity(converter.ty(), part.len()));
         let mut rows = Rows { columns: columns.collect(), failures: BTreeMap::new() };
         let mut decoded = Decoded { records: Vec::with_capacity(part.len()), ..Decoded::default() };
         if let Format::Csv(layout) = &chunk.layout.format {
             self.csv.bind(&self.spec, layout);
         }
+        for converter in &mut self.converters {
+            converter.bind(&chunk.layout);
+        }
         for first in part.clone().step_by(BLOCK_RECORDS) {
             self.decode_block(chunk, first..part.end.min(first + BLOCK_RECORDS), &mut rows, &mut decoded);
         }
         self.read_envelope_fields(chunk, &decoded.records, &mut rows);
+        decoded.nulled_values = self.converters.iter_mut().map(Converter::finish_chunk).sum();
         rows.finish(decoded)
     }
 
@@ -200,8 +206,11 @@ impl Decoder {
             }
         };
         let outcome = format.and_then(|format| self.read_text(format, &scratch, start..scratch.len()));
+        // The reader has itself rewritten any JSON that the value holds in strings.
+        let embedded_start = scratch.len();
+        scratch.append(&mut self.block.scratch);
         self.block.scratch = scratch;
-        self.block.cells().for_each(|cell| *cell = cell.in_scratch());
+        self.block.cells().for_each(|cell| *cell = cell.moved_in_scratch(embedded_start).in_scratch());
         outcome
     }
 
@@ -229,14 +238,13 @@ impl Decoder {
 
     fn read_envelope_fields(&mut self, chunk: &Chunk, records: &[u32], rows: &mut Rows) {
         for &field in &self.envelope_fields {
-            let location = &self.spec.fields[field].location;
+            let converter = &mut self.converters[field];
             let column = &mut rows.columns[field];
             for (row, &record) in records.iter().enumerate() {
-                if let Err(reason) =
-                    envelope::read(chunk, record as usize, location, &mut self.converters[field], column)
+                if let Err(reason) = envelope::read(chunk, record as usize, &self.spec.fields[field], converter, column)
+                    && let Some(reason) = converter.give_up(reason, column)
                 {
                     rows.failures.entry(row).or_insert(reason);
-                    column.push_null();
                 }
             }
         }

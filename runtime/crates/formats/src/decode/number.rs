@@ -1,5 +1,7 @@
 //! Reads numbers and booleans from text. Integers never pass through a float, so every digit survives.
 
+use streamhost_data::decimal::{self, DecimalText};
+
 /// A parse error: a description of what was expected, such as "an integer".
 type Expected = &'static str;
 
@@ -11,11 +13,19 @@ pub fn integer(text: &[u8]) -> Result<i64, Expected> {
     if (1..=18).contains(&digits.len()) && digits.iter().all(u8::is_ascii_digit) {
         return Ok(digits.iter().fold(0, |number, digit| number * 10 + i64::from(digit - b'0')));
     }
-    match Decimal::parse(text).ok_or("an integer")?.scaled(0) {
-        Some(Scaled { integer, is_exact: true }) => Ok(integer),
-        Some(_) => Err("an integer, with no fraction"),
-        None => Err("an integer that fits in 64 bits"),
-    }
+    let too_large = "an integer that fits in 64 bits";
+    let scaled = DecimalText::parse(text).ok_or("an integer")?.scaled(0).ok_or(too_large)?;
+    let integer = i64::try_from(scaled.truncated).map_err(|_| too_large)?;
+    if scaled.is_exact { Ok(integer) } else { Err("an integer, with no fraction") }
+}
+
+/// Reads the unscaled value of a decimal. No digit is ever rounded away.
+#[inline]
+pub fn decimal(text: &[u8], scale: u8) -> Result<i128, Expected> {
+    let too_large = "a decimal of at most 38 digits";
+    let scaled = DecimalText::parse(text).ok_or("a number")?.scaled(scale.into()).ok_or(too_large)?;
+    let unscaled = decimal::fitting(scaled.truncated).ok_or(too_large)?;
+    if scaled.is_exact { Ok(unscaled) } else { Err("a number with no more decimals than the field's `scale`") }
 }
 
 /// Reads `bytes[..length]` if it is digits, perhaps followed by `.0`, and has at most 8 bytes. `bytes` must reach further
@@ -88,59 +98,13 @@ fn short_float(text: &[u8]) -> Option<f64> {
 
 #[inline]
 pub fn boolean(text: &[u8]) -> Result<bool, Expected> {
-    match text {
-        _ if text.eq_ignore_ascii_case(b"true") || text == b"1" => Ok(true),
-        _ if text.eq_ignore_ascii_case(b"false") || text == b"0" => Ok(false),
-        _ => Err("true or false"),
-    }
-}
-
-/// The result of [`Decimal::scaled`].
-pub struct Scaled {
-    pub integer: i64,
-    /// Whether no fraction was cut off.
-    pub is_exact: bool,
-}
-
-/// A decimal number, kept as the digits that it was written with.
-pub struct Decimal<'a> {
-    negative: bool,
-    whole: &'a [u8],
-    fraction: &'a [u8],
-    exponent: i64,
-}
-
-impl<'a> Decimal<'a> {
-    pub fn parse(text: &'a [u8]) -> Option<Self> {
-        let digits = |text: &'a [u8]| text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
-        let (negative, rest) = match text {
-            [sign @ (b'-' | b'+'), rest @ ..] => (*sign == b'-', rest),
-            _ => (false, text),
-        };
-        let (whole, rest) = digits(rest);
-        let (fraction, rest) = rest.strip_prefix(b".").map_or((&[][..], rest), digits);
-        let exponent = match rest {
-            [] => 0,
-            [b'e' | b'E', exponent @ ..] => str::from_utf8(exponent).ok()?.parse::<i32>().ok()?.into(),
-            _ => return None,
-        };
-        (whole.len() + fraction.len() > 0).then_some(Self { negative, whole, fraction, exponent })
-    }
-
-    /// Multiplies the number by ten to the `power`, and truncates it. Returns `None` if the result overflows.
-    pub fn scaled(&self, power: i64) -> Option<Scaled> {
-        let mut digits = self.whole.iter().chain(self.fraction).map(|digit| u64::from(digit - b'0'));
-        let mut magnitude = 0u64;
-        for _ in 0..self.whole.len() as i64 + self.exponent + power {
-            match digits.next() {
-                // Any other number soon overflows, but zero would loop for as long as a huge exponent says.
-                None if magnitude == 0 => break,
-                digit => magnitude = magnitude.checked_mul(10)?.checked_add(digit.unwrap_or(0))?,
-            }
-        }
-        let integer =
-            if self.negative { 0i64.checked_sub_unsigned(magnitude)? } else { i64::try_from(magnitude).ok()? };
-        Some(Scaled { integer, is_exact: digits.all(|digit| digit == 0) })
+    let is_among = |words: [&str; 5]| words.iter().any(|word| text.eq_ignore_ascii_case(word.as_bytes()));
+    if is_among(["true", "1", "t", "yes", "y"]) {
+        Ok(true)
+    } else if is_among(["false", "0", "f", "no", "n"]) {
+        Ok(false)
+    } else {
+        Err("true or false")
     }
 }
 

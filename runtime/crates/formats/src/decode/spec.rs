@@ -2,9 +2,12 @@
 
 use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
-use streamhost_data::{Field, Schema, Type};
+use streamhost_data::{Field, Schema};
 
 use super::names::matches_name_or_alias;
+use super::path::path_text;
+use super::time::TimeUnit;
+use super::warnings::FieldHistory;
 use crate::csv::CsvColumns;
 
 /// How to decode a source's records.
@@ -31,8 +34,8 @@ impl DecodeSpec {
             let FieldLocation::Path(path) = &field.location else { continue };
             let (parents, last) = path.split_at(path.len() - 1);
             for name in last.iter().chain(&field.aliases) {
-                let alias = [parents, std::slice::from_ref(name)].concat().join(".");
-                aliases.push(ColumnAlias { alias, column: path.join(".") });
+                let alias = path_text(&[parents, std::slice::from_ref(name)].concat());
+                aliases.push(ColumnAlias { alias, column: path_text(path) });
             }
         }
         aliases
@@ -75,14 +78,38 @@ pub struct FieldSpec {
     pub location: FieldLocation,
     /// Alternatives to the last name of the field's path.
     pub aliases: Vec<String>,
-    /// Whether a number in text has a comma before its fraction.
-    pub decimal_comma: bool,
+    pub spelling: Spelling,
     /// Whether a record is rejected when this field is missing or null.
     pub required: bool,
     /// Whether it is fine for no record at all to have this field.
     pub optional: bool,
     /// A `strftime` pattern, for a time that is in none of the built-in formats.
     pub pattern: Option<String>,
+    /// The unit of a time that is written as a count.
+    pub unit: Option<TimeUnit>,
+    /// Whether a value that cannot be read becomes null, instead of rejecting its record.
+    pub lenient: bool,
+    /// Whether a key or a header is a big-endian integer.
+    pub binary: bool,
+    pub history: FieldHistory,
+}
+
+/// How a source writes its values as text.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Spelling {
+    /// Whether a number has a comma before its fraction.
+    pub decimal_comma: bool,
+    pub thousands: Option<char>,
+    /// Texts that stand for null in a field of any type.
+    pub nulls: Vec<String>,
+    /// Whether a text field keeps the spaces around its value.
+    pub keeps_spaces: bool,
+}
+
+impl Spelling {
+    pub(crate) fn has_marks(&self) -> bool {
+        self.decimal_comma || self.thousands.is_some()
+    }
 }
 
 impl FieldSpec {
@@ -92,16 +119,20 @@ impl FieldSpec {
             field,
             location: place,
             aliases: Vec::new(),
-            decimal_comma: false,
+            spelling: Spelling::default(),
             required: false,
             optional: false,
             pattern: None,
+            unit: None,
+            lenient: false,
+            binary: false,
+            history: FieldHistory::default(),
         }
     }
 
     /// Whether the field is a number that is written with a decimal comma.
     pub(crate) fn uses_decimal_comma(&self) -> bool {
-        self.decimal_comma && matches!(self.field.ty, Type::Integer | Type::Float)
+        self.field.ty.is_number() && (self.spelling.decimal_comma || self.spelling.thousands == Some('.'))
     }
 
     /// Whether the path `written`, as found in a record, leads to this field or into it.
@@ -119,17 +150,19 @@ impl FieldSpec {
 
     /// The field's path joined with dots, which is its name as a CSV column. `None` if the field has no path.
     pub fn column_name(&self) -> Option<String> {
-        if let FieldLocation::Path(path) = &self.location { Some(path.join(".")) } else { None }
+        if let FieldLocation::Path(path) = &self.location { Some(path_text(path)) } else { None }
     }
 }
 
 /// Where in a record a field is found.
 #[derive(Clone, Debug, PartialEq)]
 pub enum FieldLocation {
-    /// In the value, by a path of names: one name, unless the field is in nested JSON.
+    /// In the value, by the segments of a path: one name, unless the field is in nested JSON.
     Path(Vec<String>),
     /// The whole value.
     Value,
+    /// The whole value, which is an item of a JSON array. A string is read without its quotes.
+    Item,
     Key,
     /// The last header of this name.
     Header(String),

@@ -119,8 +119,8 @@ fn the_envelope_gives_columns() {
 #[test]
 fn a_record_lists_its_paths() {
     let chunk = chunk(&spec([]), [r#"{"a":{"b":1},"c":[{"d":2}]}"#, "{"]);
-    assert_eq!(names_in(&chunk, 0), [vec!["a"], vec!["a", "b"], vec!["c"]]);
-    assert!(names_in(&chunk, 1).is_empty());
+    assert_eq!(names_in(&spec([]), &chunk, 0), [vec!["a"], vec!["a", "b"], vec!["c"]]);
+    assert!(names_in(&spec([]), &chunk, 1).is_empty());
 }
 
 #[test]

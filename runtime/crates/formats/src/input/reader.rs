@@ -10,12 +10,14 @@ use super::framing::{self, DetectedFormat, FramedRecord, Framer};
 use super::offsets::OffsetAssigner;
 use super::stream::ByteStream;
 use super::utf8::Utf8Stream;
-use crate::decode::{Chunk, DecodeSpec, Record, RecordLayout};
+use crate::decode::{Chunk, DecodeSpec, Record, RecordLayout, Survey};
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// The smallest read that is worth a system call, and about the most that one read gets from a pipe.
 const READ_BYTES: usize = 64 << 10;
 const RECORD_LIMIT_BYTES: usize = 16 << 20;
+/// A file's conventions are judged by this many records, and by more only if those leave a question open.
+const SURVEY_RECORDS: usize = 1_000;
 
 pub struct FileReader {
     buffer: ReadBuffer,
@@ -29,8 +31,27 @@ pub struct FileReader {
 }
 
 impl FileReader {
-    /// Opens a file, and reads as much of it as is needed to detect its format.
+    /// Opens a file, and detects its format and its conventions. A pipe cannot be read twice, so it shows no conventions.
     pub fn open(file: &InputFile, spec: &DecodeSpec) -> Result<Self> {
+        let mut reader = Self::detect_format(file, spec)?;
+        if let Some(mut survey) = Survey::new(spec, &reader.layout).filter(|_| !file.is_pipe()) {
+            let mut ahead = Self::detect_format(file, spec)?;
+            let mut offsets = OffsetAssigner::default();
+            offsets.start_file(&file.name());
+            // An error is reported when the reader itself gets there.
+            while let Ok(Some(chunk)) = ahead.next_chunk(SURVEY_RECORDS, &mut offsets) {
+                survey.add(&chunk);
+                if !survey.needs_more() {
+                    break;
+                }
+            }
+            Arc::make_mut(&mut reader.layout).conventions = survey.conventions();
+        }
+        Ok(reader)
+    }
+
+    /// Opens a file, and reads as much of it as is needed to detect its format.
+    fn detect_format(file: &InputFile, spec: &DecodeSpec) -> Result<Self> {
         let (stream, start) = ByteStream::open(file.open()?)?;
         let stream = Utf8Stream::new(stream, start, spec.encoding);
         let mut buffer = ReadBuffer { stream, bytes: Vec::new(), start: 0, at_eof: false };

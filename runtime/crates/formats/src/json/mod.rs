@@ -1,6 +1,9 @@
 //! JSON: `reader` finds the fields in records, and `writer` writes the JSON that Avro and Protobuf are translated to.
 
+mod embedded;
 mod member_prefix;
+mod names;
+mod navigate;
 mod reader;
 mod shape;
 mod strings;
@@ -10,7 +13,10 @@ mod tests;
 mod walk;
 mod writer;
 
-pub use self::reader::{JsonReader, cell_at, names_in, validate, without_prefix};
+pub(crate) use self::names::names_in;
+pub use self::navigate::{items, member};
+pub use self::reader::validate;
+pub(crate) use self::reader::{JsonReader, cell_at, without_prefix};
 pub use self::strings::{compact, unescape};
-pub use self::walk::PathWalker;
-pub use self::writer::{JsonWriter, utf8};
+pub(crate) use self::walk::PathWalker;
+pub(crate) use self::writer::{JsonWriter, utf8};

@@ -1,12 +1,12 @@
 //! Finds the cells of the declared fields in JSON records, in one pass that also checks the whole record.
 //!
-//! The syntax that it accepts is exactly what `serde_json` accepts as a `Value`, and the tests compare the two.
+//! It accepts what `serde_json` accepts as a `Value`, and the two additions that `syntax` names. The tests compare the two.
 
 use std::ops::Range;
 
-use serde_json::Value;
 use streamhost_common::text::excerpt;
 
+use super::embedded::read_embedded;
 use super::member_prefix;
 use super::shape::Shape;
 use super::syntax::{self, Expected, SyntaxError, ValueKind};
@@ -85,6 +85,9 @@ impl JsonReader {
                 None => Cell::Missing,
             };
         }
+        if self.walker.has_met_string {
+            read_embedded(&mut self.walker, record, &self.field_nodes, block);
+        }
         Ok(())
     }
 }
@@ -138,20 +141,4 @@ fn rejection_reason(record: &[u8]) -> String {
         Err(reason) if str::from_utf8(record).is_err() => format!("{reason}; {NOT_UTF8_HELP}"),
         Err(reason) => reason,
     }
-}
-
-/// The path of every member of a JSON object, including those of nested objects. Invalid JSON has none.
-pub fn names_in(value: &[u8]) -> Vec<Vec<String>> {
-    fn collect(value: &Value, parent: &[String], paths: &mut Vec<Vec<String>>) {
-        for (name, member) in value.as_object().into_iter().flatten() {
-            let path = [parent, std::slice::from_ref(name)].concat();
-            paths.push(path.clone());
-            collect(member, &path, paths);
-        }
-    }
-    let mut paths = Vec::new();
-    if let Ok(value) = serde_json::from_slice(without_prefix(value)) {
-        collect(&value, &[], &mut paths);
-    }
-    paths
 }

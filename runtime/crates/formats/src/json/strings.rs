@@ -1,6 +1,6 @@
 //! JSON strings: checking and unescaping them, and removing the whitespace outside them.
 
-use super::syntax::{Expected, SyntaxError, ValueKind, skip_whitespace};
+use super::syntax::{Expected, SyntaxError, ValueKind, non_finite, skip_whitespace};
 use crate::decode::wide::{Baseline, Simd, WIDE};
 
 /// Checks the string whose opening quote is at `open`, and returns the index after its closing quote.
@@ -62,7 +62,7 @@ fn next_stop(bytes: &[u8], mut at: usize) -> usize {
 }
 
 /// Decodes the escape that the bytes start with, into its character and its length in bytes. Returns `None` for an
-/// invalid escape, which includes half a surrogate pair.
+/// invalid escape. Half a surrogate pair is U+FFFD.
 fn escape(bytes: &[u8]) -> Option<(char, usize)> {
     let unit = |at: usize| {
         let digits = bytes.get(at..at + 6)?.strip_prefix(b"\\u")?;
@@ -76,12 +76,12 @@ fn escape(bytes: &[u8]) -> Option<(char, usize)> {
         b'r' => '\r',
         b't' => '\t',
         _ => {
-            return match unit(0)? {
-                high @ 0xd800..0xdc00 => {
-                    let low = unit(6).filter(|low| (0xdc00..0xe000).contains(low))?;
-                    Some((char::from_u32(0x1_0000 + ((high - 0xd800) << 10) + (low - 0xdc00))?, 12))
+            let first = unit(0)?;
+            return match (first, unit(6)) {
+                (0xd800..0xdc00, Some(low @ 0xdc00..0xe000)) => {
+                    Some((char::from_u32(0x1_0000 + ((first - 0xd800) << 10) + (low - 0xdc00))?, 12))
                 }
-                unit => Some((char::from_u32(unit)?, 6)),
+                _ => Some((char::from_u32(first).unwrap_or(char::REPLACEMENT_CHARACTER), 6)),
             };
         }
     };
@@ -101,20 +101,33 @@ pub fn unescape<'a>(quoted: &[u8], out: &'a mut Vec<u8>) -> &'a [u8] {
     }
 }
 
-/// Appends valid JSON without the whitespace between its tokens. Everything else stays as it was written.
+/// Appends valid JSON without the whitespace between its tokens. `NaN`, the infinities and half a surrogate pair are
+/// replaced, so that any parser takes the result. Everything else stays as it was written.
 pub fn compact(valid: &[u8], out: &mut Vec<u8>) {
     let mut run_start = 0;
     let mut at = 0;
+    let mut is_in_string = false;
     while let Some(byte) = valid.get(at) {
-        match byte {
-            b'"' => at = string(valid, at).map_or(valid.len(), |(end, _)| end),
-            b' ' | b'\n' | b'\r' | b'\t' => {
-                out.extend_from_slice(&valid[run_start..at]);
-                at = skip_whitespace(valid, at);
-                run_start = at;
+        let (length, replacement) = match byte {
+            b'"' => {
+                is_in_string = !is_in_string;
+                (1, None)
             }
-            _ => at += 1,
+            b'\\' => match escape(&valid[at..]) {
+                Some((char::REPLACEMENT_CHARACTER, length)) => (length, Some("\\ufffd")),
+                found => (found.map_or(1, |(_, length)| length), None),
+            },
+            _ if is_in_string => (next_stop(valid, at + 1) - at, None),
+            b' ' | b'\n' | b'\r' | b'\t' => (skip_whitespace(valid, at) - at, Some("")),
+            b'N' | b'I' | b'-' if let Some(length) = non_finite(&valid[at..]) => (length, Some("null")),
+            _ => (1, None),
+        };
+        if let Some(replacement) = replacement {
+            out.extend_from_slice(&valid[run_start..at]);
+            out.extend_from_slice(replacement.as_bytes());
+            run_start = at + length;
         }
+        at += length;
     }
     out.extend_from_slice(&valid[run_start..]);
 }

@@ -1,5 +1,8 @@
 //! JSON's grammar. Each function takes the index at which a token or value starts, and returns the index after it.
 //!
+//! Python and JavaScript write two things that the standard does not allow, and both are accepted: `NaN` and `Infinity`
+//! are null, and half a surrogate pair is U+FFFD.
+//!
 //! Only a string may have bytes that are not ASCII, so checking the strings shows that the whole value is UTF-8.
 
 use std::ops::Range;
@@ -89,12 +92,12 @@ pub fn skip_whitespace(bytes: &[u8], mut at: usize) -> usize {
 pub fn value(bytes: &[u8], at: usize, depth: usize) -> Result<(usize, ValueKind), SyntaxError> {
     match bytes.get(at) {
         Some(b'"') => string(bytes, at),
-        Some(b'0'..=b'9' | b'-') => Ok((number(bytes, at)?, ValueKind::Number)),
+        Some(b'0'..=b'9') => Ok((number(bytes, at)?, ValueKind::Number)),
         _ => other_value(bytes, at, depth),
     }
 }
 
-/// Checks a literal, an object or an array.
+/// Checks a negative number, a literal, an object or an array.
 fn other_value(bytes: &[u8], at: usize, depth: usize) -> Result<(usize, ValueKind), SyntaxError> {
     match bytes.get(at..).unwrap_or_default() {
         [b'n', b'u', b'l', b'l', ..] => Ok((at + 4, ValueKind::Null)),
@@ -102,8 +105,16 @@ fn other_value(bytes: &[u8], at: usize, depth: usize) -> Result<(usize, ValueKin
         [b'f', b'a', b'l', b's', b'e', ..] => Ok((at + 5, ValueKind::Boolean)),
         [b'{', ..] => Ok((object(bytes, at, enter_container(at, depth)?)?, ValueKind::Container)),
         [b'[', ..] => Ok((array(bytes, at, enter_container(at, depth)?)?, ValueKind::Container)),
+        rest if let Some(length) = non_finite(rest) => Ok((at + length, ValueKind::Null)),
+        [b'-', ..] => Ok((number(bytes, at)?, ValueKind::Number)),
         _ => Err(SyntaxError { at, expected: Expected::Value }),
     }
+}
+
+/// The length of the `NaN` or infinity that the bytes start with, if they do.
+#[inline]
+pub fn non_finite(bytes: &[u8]) -> Option<usize> {
+    ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| bytes.starts_with(word.as_bytes())).map(str::len)
 }
 
 /// Returns the depth inside the array or object that opens at `at`, unless that is too deep.
@@ -157,12 +168,22 @@ fn object(bytes: &[u8], open: usize, depth: usize) -> Result<usize, SyntaxError>
 }
 
 fn array(bytes: &[u8], open: usize, depth: usize) -> Result<usize, SyntaxError> {
+    each_item(bytes, open, |start| Ok(value(bytes, start, depth)?.0))
+}
+
+/// Checks an array. `check_item` is given the start of each item, and returns its end.
+#[inline]
+pub fn each_item(
+    bytes: &[u8],
+    open: usize,
+    mut check_item: impl FnMut(usize) -> Result<usize, SyntaxError>,
+) -> Result<usize, SyntaxError> {
     let mut at = skip_whitespace(bytes, open + 1);
     if bytes.get(at) == Some(&b']') {
         return Ok(at + 1);
     }
     loop {
-        at = skip_whitespace(bytes, value(bytes, at, depth)?.0);
+        at = skip_whitespace(bytes, check_item(at)?);
         match bytes.get(at) {
             Some(b',') => at = skip_whitespace(bytes, at + 1),
             Some(b']') => return Ok(at + 1),

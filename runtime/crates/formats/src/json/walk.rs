@@ -6,6 +6,7 @@ use super::member_prefix::MemberPrefix;
 use super::strings::unescape;
 use super::syntax::{self, Expected, ObjectItem, SyntaxError, ValueKind};
 use crate::decode::names::matches_name_or_alias;
+use crate::decode::path::{index_in, parse_path};
 use crate::decode::{DecodeSpec, FieldLocation};
 
 /// The most members of one object whose prefixes are cached.
@@ -15,13 +16,17 @@ const MAX_CACHED_PREFIXES: usize = 1024;
 pub struct PathWalker {
     /// The tree of declared paths. Nodes refer to each other by their index here.
     nodes: Vec<PathNode>,
+    /// Whether a path has led into a string in the last record, which may hold JSON.
+    pub has_met_string: bool,
     unescaped: Vec<u8>,
 }
 
-/// One name in a declared path.
+/// One segment of a declared path.
 #[derive(Default)]
 struct PathNode {
     name: String,
+    /// The array index that the name stands for, if it is one.
+    index: Option<usize>,
     aliases: Vec<String>,
     children: Vec<usize>,
     /// The prefix of each member of the last object seen at this node, in order. All but the first include a comma.
@@ -44,7 +49,7 @@ impl PathWalker {
 
     /// A walker of the fields that have a path, and the node of each of those.
     pub fn of_fields(spec: &DecodeSpec) -> (Self, Vec<usize>) {
-        let mut walker = Self { nodes: vec![PathNode::default()], unescaped: Vec::new() };
+        let mut walker = Self { nodes: vec![PathNode::default()], has_met_string: false, unescaped: Vec::new() };
         let mut field_nodes = Vec::new();
         for field in &spec.fields {
             if let FieldLocation::Path(path) = &field.location {
@@ -52,6 +57,14 @@ impl PathWalker {
             }
         }
         (walker, field_nodes)
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.nodes.len()
+    }
+
+    pub fn children(&self, node: usize) -> &[usize] {
+        &self.nodes[node].children
     }
 
     pub fn has_nested_paths(&self) -> bool {
@@ -88,7 +101,7 @@ impl PathWalker {
 
     fn add_child(&mut self, parent: usize, name: &str) -> usize {
         let node = self.nodes.len();
-        self.nodes.push(PathNode { name: name.into(), ..PathNode::default() });
+        self.nodes.push(PathNode { name: name.into(), index: index_in(name), ..PathNode::default() });
         self.nodes[parent].children.push(node);
         node
     }
@@ -99,11 +112,24 @@ impl PathWalker {
         for node in &mut self.nodes {
             node.found = None;
         }
+        self.has_met_string = false;
         let at = syntax::skip_whitespace(bytes, 0);
         if bytes.get(at) != Some(&b'{') {
             return Err(SyntaxError { at, expected: Expected::Value });
         }
         self.object(bytes, at, 0, Self::ROOT)
+    }
+
+    /// Walks the JSON at `bytes[start..]`, which a node's string holds. If that is not JSON, the node's children have no
+    /// values.
+    pub fn walk_inside(&mut self, node: usize, bytes: &[u8], start: usize) {
+        let string = self.nodes[node].found.clone();
+        let start = syntax::skip_whitespace(bytes, start);
+        let end = self.parent_value(bytes, start, 0, node).map(|(end, _)| syntax::skip_whitespace(bytes, end));
+        if end.ok() != Some(bytes.len()) {
+            self.clear_values(node);
+        }
+        self.nodes[node].found = string;
     }
 
     /// The kind and byte range of a node's value in the record that was last walked.
@@ -156,16 +182,21 @@ impl PathWalker {
                 at = syntax::value(bytes, start, depth)?.0;
                 continue;
             };
-            let kind;
-            (at, kind) = if self.nodes[node].children.is_empty() {
-                syntax::value(bytes, start, depth)?
-            } else {
-                self.parent_value(bytes, start, depth, node)?
-            };
-            let node = &mut self.nodes[node];
-            node.found = Some((kind, start..at));
-            node.is_exact = is_exact;
+            at = self.node_value(bytes, start, depth, node)?;
+            self.nodes[node].is_exact = is_exact;
         }
+    }
+
+    /// Checks a node's value and records where it is. Returns the index after it.
+    #[inline(always)]
+    fn node_value(&mut self, bytes: &[u8], start: usize, depth: usize, node: usize) -> Result<usize, SyntaxError> {
+        let (end, kind) = if self.nodes[node].children.is_empty() {
+            syntax::value(bytes, start, depth)?
+        } else {
+            self.parent_value(bytes, start, depth, node)?
+        };
+        self.nodes[node].found = Some((kind, start..end));
+        Ok(end)
     }
 
     /// Reads the value of a node that has children.
@@ -178,18 +209,35 @@ impl PathWalker {
         node: usize,
     ) -> Result<(usize, ValueKind), SyntaxError> {
         // If two members have the same name the last one wins, so the values found inside the first must be cleared.
-        self.clear_values(node);
+        if self.nodes[node].found.is_some() {
+            self.clear_values(node);
+        }
         match bytes.get(at) {
             Some(b'{') => Ok((self.object(bytes, at, depth, node)?, ValueKind::Container)),
-            _ => syntax::value(bytes, at, depth),
+            Some(b'[') => Ok((self.array(bytes, at, depth, node)?, ValueKind::Container)),
+            first => {
+                self.has_met_string |= first == Some(&b'"');
+                syntax::value(bytes, at, depth)
+            }
         }
     }
 
-    fn clear_values(&mut self, node: usize) {
-        if self.nodes[node].found.take().is_some() {
-            for index in 0..self.nodes[node].children.len() {
-                self.clear_values(self.nodes[node].children[index]);
+    fn array(&mut self, bytes: &[u8], open: usize, depth: usize, parent: usize) -> Result<usize, SyntaxError> {
+        let depth = syntax::enter_container(open, depth)?;
+        let mut indexes = 0..;
+        syntax::each_item(bytes, open, |start| {
+            let index = indexes.next();
+            match self.nodes[parent].children.iter().copied().find(|child| self.nodes[*child].index == index) {
+                Some(node) => self.node_value(bytes, start, depth, node),
+                None => Ok(syntax::value(bytes, start, depth)?.0),
             }
+        })
+    }
+
+    fn clear_values(&mut self, node: usize) {
+        self.nodes[node].found = None;
+        for index in 0..self.nodes[node].children.len() {
+            self.clear_values(self.nodes[node].children[index]);
         }
     }
 
@@ -203,13 +251,18 @@ impl PathWalker {
     }
 }
 
+/// A name such as `service.name` or `items[0]` also matches the node that it leads to as a path.
 fn match_name(nodes: &[PathNode], parent: usize, name: &[u8]) -> Option<NameMatch> {
     if let Some(node) = child(nodes, parent, name) {
         return Some(NameMatch { node, is_exact: true });
     }
     let name = str::from_utf8(name).ok()?;
-    let matches_loosely = |child: &usize| matches_name_or_alias(name, &nodes[*child].name, &nodes[*child].aliases);
-    let node = nodes[parent].children.iter().copied().find(matches_loosely)?;
+    let loose_child = |parent: usize, name: &str| {
+        let matches = |child: &usize| matches_name_or_alias(name, &nodes[*child].name, &nodes[*child].aliases);
+        nodes[parent].children.iter().copied().find(matches)
+    };
+    let descendant = || parse_path(name).iter().try_fold(parent, |node, segment| loose_child(node, segment));
+    let node = loose_child(parent, name).or_else(|| name.contains(['.', '[']).then(descendant)?)?;
     Some(NameMatch { node, is_exact: false })
 }
 

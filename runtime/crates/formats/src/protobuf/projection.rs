@@ -150,6 +150,7 @@ fn project(
         },
         (Type::TYPE_MESSAGE, Some(inner)) if inner.is_map_entry && !inner.is_valid_map_entry() => return None,
         (Type::TYPE_MESSAGE, Some(_)) => Shape::Message(ProtobufProjection::compile(schema, field.type_name(), place)?),
+        (Type::TYPE_STRING, _) if place.leads_further() => return None,
         (scalar, _) => Shape::Scalar(scalar),
     };
     let shortcut = match field.type_() {

@@ -80,6 +80,11 @@ impl<'a> Place<'a> {
         self.paths.first_column_of(self.node?)
     }
 
+    /// Whether a path goes on below this place. A string here may hold JSON, which no projection reads.
+    pub fn leads_further(self) -> bool {
+        self.node.is_some_and(|node| !self.paths.tree.children(node).is_empty())
+    }
+
     /// Counts one more type. Returns `None` if the schema is too large.
     pub fn visit(self) -> Option<()> {
         self.types_left.set(self.types_left.get().checked_sub(1)?);

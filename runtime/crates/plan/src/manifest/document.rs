@@ -70,7 +70,7 @@ impl Document {
         for (name, value) in defaults {
             params::set_default(&mut root, name, value).map_err(|message| unknown(name, message))?;
         }
-        params::interpolate(&mut root, path, sets).map_err(|error| render(path, &text, error))?;
+        params::interpolate(&mut root, path, sets).map_err(|error| render_with_sets(path, &text, sets, error))?;
         Ok(Self { path: path.into(), text, sets: sets.to_vec(), root })
     }
 
@@ -88,7 +88,7 @@ impl Document {
 
     pub fn parse(path: &Path, text: String, sets: &[(String, String)]) -> Result<Self, UsageError> {
         let mut root = tree::parse(&text).map_err(|error| render(path, &text, error))?;
-        params::interpolate(&mut root, path, sets).map_err(|error| render(path, &text, error))?;
+        params::interpolate(&mut root, path, sets).map_err(|error| render_with_sets(path, &text, sets, error))?;
         Ok(Self { path: path.into(), text, sets: sets.to_vec(), root })
     }
 
@@ -103,21 +103,27 @@ impl Document {
         self.render(YamlError::new(self.root.location_of(path), message))
     }
 
-    /// The quoted line shows `${name}` and not its value, so the message says when that value came from `--set`.
-    fn render(&self, mut error: YamlError) -> UsageError {
-        if let Some(name) = error.location.and_then(|location| self.set_parameter_at(location)) {
-            error.message += &format!(" (from --set {name})");
-        }
-        render(&self.path, &self.text, error)
+    fn render(&self, error: YamlError) -> UsageError {
+        render_with_sets(&self.path, &self.text, &self.sets, error)
     }
+}
 
-    /// The first parameter given with `--set` that the text at this location refers to.
-    fn set_parameter_at(&self, location: Location) -> Option<&str> {
-        let line = location.line_in(&self.text)?;
-        let marked: String = line.chars().skip(location.column).take(location.width).collect();
-        let mut names = self.sets.iter().map(|(name, _)| name.as_str());
-        names.find(|name| marked.contains(&format!("${{{name}}}")))
+/// The quoted line shows `${name}` and not its value, so the message says when that value came from `--set`.
+fn render_with_sets(path: &Path, text: &str, sets: &[(String, String)], mut error: YamlError) -> UsageError {
+    if let Some(name) = error.location.and_then(|location| set_name_at(location, text, sets)) {
+        error.message += &format!(" (from --set {name})");
     }
+    render(path, text, error)
+}
+
+/// The name of the `--set` that gave the value at this location, or of the first that the text there refers to.
+fn set_name_at<'a>(location: Location, text: &str, sets: &'a [(String, String)]) -> Option<&'a str> {
+    let mut names = sets.iter().map(|(name, _)| name.as_str());
+    if let Some(position) = location.set_position() {
+        return names.nth(position);
+    }
+    let marked: String = location.line_in(text)?.chars().skip(location.column).take(location.width).collect();
+    names.find(|name| marked.contains(&format!("${{{name}}}")))
 }
 
 /// Reads a file of bounded size, and normalizes its line endings to `\n`.

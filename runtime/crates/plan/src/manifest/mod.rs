@@ -7,6 +7,7 @@ mod de;
 mod document;
 mod json_schema;
 mod model;
+mod overrides;
 mod params;
 mod scalars;
 mod tree;

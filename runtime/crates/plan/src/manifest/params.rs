@@ -9,7 +9,8 @@ use std::path::Path;
 use indexmap::IndexMap;
 use streamhost_common::text::suggest;
 
-use super::tree::{Content, MAX_TEXT_BYTES, MapEntry, Scalar, YamlError, YamlNode};
+use super::overrides;
+use super::tree::{Content, Location, MAX_TEXT_BYTES, MapEntry, Scalar, YamlError, YamlNode};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -38,13 +39,22 @@ fn declared_params(root: &YamlNode) -> &[MapEntry] {
     root.entry("params").map_or(&[], |params| params.value.entries())
 }
 
-/// Applies `sets` to the tree's `params`, and replaces every `${…}` in the tree. `manifest` is the tree's file.
+/// Applies `sets` to the tree's `params` and to the keys that they name, and replaces every `${…}` in the tree.
+/// `manifest` is the tree's file.
 pub fn interpolate(root: &mut YamlNode, manifest: &Path, sets: &[(String, String)]) -> Result<(), YamlError> {
     let declared = declared_params(root);
-    if let Some((name, _)) = sets.iter().find(|(name, _)| declared.iter().all(|param| param.key != *name)) {
-        let help = suggest(name, declared.iter().map(|param| param.key.as_str()));
+    let is_param = |name: &str| declared.iter().any(|param| param.key == name);
+    let paths: Vec<_> = sets.iter().enumerate().filter(|(_, (name, _))| !is_param(name)).collect();
+    if let Some((_, (name, _))) = paths.iter().find(|(_, (name, _))| !overrides::is_path(name)) {
+        let mut help = suggest(name, declared.iter().map(|param| param.key.as_str()));
+        if !help.ends_with('?') {
+            help.push('.');
+        }
         return Err(YamlError {
-            message: format!("--set names `{name}`, which is not a parameter; {help}"),
+            message: format!(
+                "--set names `{name}`, which is not a parameter; {help} Other keys are set by their path, as in \
+                 `sources.NAME.encoding`"
+            ),
             location: None,
         });
     }
@@ -56,6 +66,9 @@ pub fn interpolate(root: &mut YamlNode, manifest: &Path, sets: &[(String, String
         if entry.key != "params" {
             interpolator.expand_node(&mut entry.value)?;
         }
+    }
+    for (position, (path, value)) in paths {
+        overrides::apply(root, path, value, Location::of_set(position))?;
     }
     Ok(())
 }

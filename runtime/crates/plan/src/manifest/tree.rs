@@ -33,6 +33,16 @@ impl Location {
         Self { width, ..Self::at(&span.start) }
     }
 
+    /// Stands for the `--set` at this position among all of them. It is on no line.
+    pub fn of_set(position: usize) -> Self {
+        Self { line: 0, column: position, width: 1 }
+    }
+
+    /// The reverse of [`Self::of_set`].
+    pub fn set_position(self) -> Option<usize> {
+        (self == Self::of_set(self.column)).then_some(self.column)
+    }
+
     /// The line of `text` that this location is on.
     pub fn line_in(self, text: &str) -> Option<&str> {
         text.lines().nth(self.line.checked_sub(1)?)

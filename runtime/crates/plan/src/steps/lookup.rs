@@ -4,11 +4,11 @@ use std::sync::{Arc, RwLock};
 
 use streamhost_common::sync;
 use streamhost_common::text::counted;
-use streamhost_formats::{DecodeSpec, Format};
+use streamhost_formats::{DecodeSpec, FieldSpec, Format};
 use streamhost_steps::{LookupSpec, StepSpec};
 
 use super::{PlannedStep, StepContext};
-use crate::fields::{plain_field, plan_fields};
+use crate::fields::{SpellingKeys, plain_field, plan_fields};
 use crate::files::existing_path;
 use crate::format::encoding_named;
 use crate::manifest::{Lookup, LookupJoin, UsageError};
@@ -23,19 +23,19 @@ impl Planner<'_> {
             let message = "expected a column and the table's field that it matches, such as `code: CODE`";
             return Err(error("on", message.into()));
         }
-        let added = plan_fields(self.document, &context.path(&["fields"]), &step.fields)?;
+        let Lookup { decimal_comma, ref thousands, ref nulls, trim, .. } = *step;
+        let spelling = SpellingKeys { decimal_comma, thousands: thousands.as_deref(), nulls, trim }.plan();
+        let spelling = spelling.map_err(|message| error("thousands", message.into()))?;
+        let added = plan_fields(self.document, &context.path(&["fields"]), &step.fields, &spelling)?;
         let mut output = context.input.0.clone();
         output.extend(added.iter().map(|spec| spec.field.clone()));
 
         // The table's key fields come first. Each has the type of the input column that it is matched with.
         let mut fields = Vec::new();
         for (name, &column) in step.on.values().zip(&on) {
-            fields.push(plain_field(name, context.input.0[column].ty));
+            fields.push(FieldSpec { spelling: spelling.clone(), ..plain_field(name, context.input.0[column].ty) });
         }
         fields.extend(added);
-        for field in &mut fields {
-            field.decimal_comma = step.decimal_comma;
-        }
         let encoding = step.encoding.as_deref().map(encoding_named).transpose();
         let encoding = encoding.map_err(|message| error("encoding", message))?;
         let spec = Arc::new(DecodeSpec { fields, format: Format::Json, encoding, zone: self.zone.clone() });

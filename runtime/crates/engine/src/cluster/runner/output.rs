@@ -22,6 +22,7 @@ impl Runner {
         self.worker.pre_shuffle = if sends_individual_rows { PreShuffle::None } else { PreShuffle::Windows };
         let produced = self.worker.run_stage(self.stage, input, &event)?;
         let emitted_bytes = produced.emitted_bytes;
+        self.counts.nulled += produced.nulled_values;
         if let StageEvent::EarlyResults(_) | StageEvent::EarlyResultsForNextStage = event {
             self.early_result_messages = Some(BTreeMap::new());
         }

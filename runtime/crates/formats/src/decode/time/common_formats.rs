@@ -3,6 +3,7 @@
 use streamhost_data::time::{MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_MINUTE, MICROS_PER_SECOND};
 
 /// A time as it was written, in microseconds.
+#[derive(Clone, Copy)]
 pub struct ParsedTime {
     /// The local time, counted from 1970-01-01T00:00 local time.
     pub local: i64,
@@ -104,7 +105,7 @@ pub fn is_packed_date(text: &[u8]) -> bool {
 /// Parses `:05`, optionally followed by `:00` and a fraction, and returns the microseconds and the remaining text.
 /// Digits past the microsecond are dropped, and a leap second is read as the second before it.
 #[inline(always)]
-fn within_hour(text: &[u8]) -> Option<(i64, &[u8])> {
+pub fn within_hour(text: &[u8]) -> Option<(i64, &[u8])> {
     let &[b':', m0, m1, ref rest @ ..] = text else { return None };
     let mut time = two_digits(m0, m1).filter(|minute| *minute < 60)? * MICROS_PER_MINUTE;
     let &[b':', s0, s1, ref rest @ ..] = rest else { return Some((time, rest)) };
@@ -119,7 +120,7 @@ fn within_hour(text: &[u8]) -> Option<(i64, &[u8])> {
 }
 
 #[inline]
-fn offset(text: &[u8]) -> Option<i64> {
+pub fn offset(text: &[u8]) -> Option<i64> {
     let (sign, hours, minutes) = match *text {
         [b'Z' | b'z'] | [b'U', b'T', b'C'] | [b'G', b'M', b'T'] => return Some(0),
         [sign, h0, h1] => (sign, two_digits(h0, h1)?, 0),
@@ -139,7 +140,7 @@ fn offset(text: &[u8]) -> Option<i64> {
 
 /// The start of a day in microseconds since 1970, or `None` if there is no such date.
 #[inline(always)]
-fn date(year: i64, month: i64, day: i64) -> Option<i64> {
+pub fn date(year: i64, month: i64, day: i64) -> Option<i64> {
     let days_in_month = match month {
         2 => 28 + i64::from(year % 4 == 0 && (year % 100 != 0 || year % 400 == 0)),
         4 | 6 | 9 | 11 => 30,

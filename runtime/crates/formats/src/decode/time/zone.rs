@@ -10,7 +10,7 @@ use super::{EPOCH, micros};
 
 /// A time zone that caches the range between two transitions, so that its rules are rarely consulted.
 pub struct CachedZone {
-    zone: TimeZone,
+    pub zone: TimeZone,
     /// A range of local times that each occur exactly once, and that all have the UTC offset `offset`.
     cached_range: Range<i64>,
     offset: i64,

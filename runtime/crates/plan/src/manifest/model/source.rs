@@ -5,7 +5,6 @@ use schemars::JsonSchema;
 use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
-use streamhost_data::Type;
 
 use crate::manifest::{DurationOrNever, FilePath, FixedDuration};
 
@@ -35,6 +34,13 @@ pub struct Source {
     /// Read `3,8` in text as 3.8.
     #[serde(default)]
     pub decimal_comma: bool,
+    /// The mark between thousands, such as `.` in `11.250`.
+    pub thousands: Option<String>,
+    /// More texts that stand for null, in a field of any type.
+    #[serde(default)]
+    pub nulls: Vec<String>,
+    /// Remove the spaces around text. True by default.
+    pub trim: Option<bool>,
     /// The columns to take from each record.
     pub fields: IndexMap<String, FieldOrType>,
     /// Event time. Without it, a record's time is when it is read.
@@ -78,12 +84,15 @@ pub struct Field {
     /// The column's type.
     #[serde(rename = "type")]
     pub ty: Type,
+    /// For a decimal: the number of digits after the point.
+    #[schemars(range(max = 38))]
+    pub scale: Option<u32>,
     /// Its name in the record, if that is not the column's.
     pub name: Option<String>,
     /// Other names that it may have in a record.
     #[serde(default)]
     pub aliases: Vec<String>,
-    /// Its place in nested JSON, such as `vehicle.speed`.
+    /// Its place in nested JSON, such as `vehicle.speed` or `items[0].qty`.
     pub path: Option<String>,
     /// A part of the Kafka record to take whole.
     pub from: Option<Part>,
@@ -97,6 +106,53 @@ pub struct Field {
     pub optional: bool,
     /// A `strftime` pattern for a time, such as `%d.%m.%Y %H:%M`.
     pub pattern: Option<String>,
+    /// For a time that is given as a count: what it counts.
+    pub unit: Option<Unit>,
+    /// Turn a value that cannot be read into null, and count it, instead of rejecting the record.
+    #[serde(default)]
+    pub lenient: bool,
+    /// Read a key or a header as a big-endian integer.
+    #[serde(default)]
+    pub binary: bool,
+}
+
+/// The type of a column. Any column can hold nulls.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Type {
+    /// UTF-8 text.
+    Text,
+    /// A signed 64-bit integer.
+    Integer,
+    /// A 64-bit floating-point number.
+    Float,
+    /// An exact number of up to 38 digits. It needs a `scale`.
+    Decimal,
+    /// True or false.
+    Boolean,
+    /// An instant, to the microsecond.
+    Time,
+    /// Any bytes; written to JSON as base64.
+    Bytes,
+    /// Any JSON value, kept as it is. Plugins see it as text.
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Unit {
+    /// Days since 1970-01-01, in the pipeline's time zone.
+    Days,
+    /// Days since 1899-12-30, in the pipeline's time zone, as a spreadsheet counts them.
+    Spreadsheet,
+    /// Seconds since 1970.
+    S,
+    /// Milliseconds since 1970.
+    Ms,
+    /// Microseconds since 1970.
+    Us,
+    /// Nanoseconds since 1970.
+    Ns,
 }
 
 /// A field, or only its type.
@@ -104,7 +160,7 @@ pub struct Field {
 #[schemars(untagged)]
 pub enum FieldOrType {
     Type(Type),
-    Field(Field),
+    Field(Box<Field>),
 }
 
 // This is written by hand because serde's `untagged` would lose the location of a mistake inside the field.
@@ -123,7 +179,7 @@ impl<'de> Deserialize<'de> for FieldOrType {
             }
 
             fn visit_map<A: MapAccess<'de>>(self, keys: A) -> Result<FieldOrType, A::Error> {
-                Field::deserialize(MapAccessDeserializer::new(keys)).map(FieldOrType::Field)
+                Box::deserialize(MapAccessDeserializer::new(keys)).map(FieldOrType::Field)
             }
         }
         deserializer.deserialize_any(FieldOrTypeVisitor)

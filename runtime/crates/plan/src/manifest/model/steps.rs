@@ -134,6 +134,13 @@ pub struct Lookup {
     /// Read `3,8` in text as 3.8.
     #[serde(default)]
     pub decimal_comma: bool,
+    /// The mark between thousands, such as `.` in `11.250`.
+    pub thousands: Option<String>,
+    /// More texts that stand for null, in a field of any type.
+    #[serde(default)]
+    pub nulls: Vec<String>,
+    /// Remove the spaces around text. True by default.
+    pub trim: Option<bool>,
     /// What becomes of a row that the table lacks.
     #[serde(default)]
     pub join: LookupJoin,
