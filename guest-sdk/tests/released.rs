@@ -155,3 +155,28 @@ fn a_rule_of_0_1_0_runs() -> Result<()> {
     assert_eq!(Raw::configure(r#"{"by": 2}"#, &[Field::new("n", ColumnType::Integer)])?.1.reads, number());
     Ok(())
 }
+
+mod with_decimals {
+    use streamhost_sdk::Decimal;
+
+    use super::*;
+
+    #[derive(Row)]
+    struct Price {
+        price: Option<Decimal<2>>,
+    }
+
+    #[streamhost_sdk::transform]
+    fn double(row: Price) -> Price {
+        Price { price: row.price.map(|price| price * 2) }
+    }
+
+    #[test]
+    fn a_decimal_is_exact() {
+        let prices = ["19.99", "5.01", "4.35"].map(|text| text.parse::<Decimal<2>>().unwrap());
+        let total: Decimal<2> = prices.into_iter().sum();
+        assert_eq!((total - Decimal(2940)).to_string(), "-0.05");
+        assert_eq!(double(Price { price: Some(-total) }).price, Some(Decimal(-5870)));
+        assert!("0.001".parse::<Decimal<2>>().is_err());
+    }
+}

@@ -106,19 +106,16 @@ fn is_stdout_closed(error: &anyhow::Error) -> bool {
 
 /// Logs the error. The exit code is 2 for an invalid manifest or argument, and 1 for any other failure.
 fn report_failure(error: &anyhow::Error) -> ExitCode {
-    match error.downcast_ref::<UsageError>() {
-        Some(UsageError { message, snippet }) => {
-            tracing::error!("{message}");
-            for line in snippet.iter().flat_map(|snippet| snippet.lines()) {
-                tracing::info!("{line}");
-            }
-            ExitCode::from(2)
-        }
-        None => {
-            tracing::error!("{error:#}");
-            ExitCode::FAILURE
-        }
+    let usage_error = error.downcast_ref::<UsageError>();
+    let message = usage_error.map_or_else(|| format!("{error:#}"), |usage| usage.message.clone());
+    // A message may end in indented lines that point into an expression.
+    let (message, pointer) = message.split_at(message.find("\n    ").unwrap_or(message.len()));
+    tracing::error!("{message}");
+    let snippet = usage_error.and_then(|usage| usage.snippet.as_deref()).unwrap_or_default();
+    for line in pointer.lines().skip(1).chain(snippet.lines()) {
+        tracing::info!("{line}");
     }
+    ExitCode::from(if usage_error.is_some() { 2 } else { 1 })
 }
 
 /// Writes to standard output. Unlike `print!`, it does not panic if the pipe is closed.

@@ -98,7 +98,7 @@ impl ProduceCommand {
                 "`produce` does not write Avro or Protobuf; to try the pipeline on a file, use `streamhost run --input`"
             ));
         }
-        if self.sort && source.time_column.is_none() {
+        if self.sort && source.time.column().is_none() {
             bail!(UsageError::new("--sort needs the source to have a `time`"));
         }
         let brokers = self.pipeline.require_brokers(&plan)?.with(&topic.properties);
@@ -148,7 +148,7 @@ impl ProduceCommand {
 
 /// A decoder of only the source's event time field.
 fn time_decoder(source: &SourcePlan) -> Decoder {
-    let fields = source.time_column.iter().map(|&column| source.spec.fields[column].clone()).collect();
+    let fields = source.time.column().into_iter().map(|column| source.spec.fields[column].clone()).collect();
     Decoder::new(Arc::new(DecodeSpec { fields, ..(*source.spec).clone() }))
 }
 

@@ -9,7 +9,8 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
         let candidate = candidate.to_lowercase();
         let is_substring =
             candidate.len().min(name.len()) > 2 && (candidate.contains(&name) || name.contains(&candidate));
-        let bonus = if is_substring { 0.35 } else { 0.0 };
+        let is_one_slip = name.len() > 3 && strsim::damerau_levenshtein(&name, &candidate) <= 1;
+        let bonus = if is_substring || is_one_slip { 0.35 } else { 0.0 };
         strsim::normalized_damerau_levenshtein(&name, &candidate) + bonus
     };
     candidates

@@ -36,6 +36,8 @@ pub enum Lateness {
     Overtaken,
     /// A drain had already advanced the watermark to the end of time.
     Drained,
+    /// A step's `time` moved the row back from this time, by more than the step's `delay`.
+    MovedBack { from: Timestamp },
 }
 
 impl Lateness {

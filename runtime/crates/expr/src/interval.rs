@@ -78,14 +78,17 @@ impl Interval {
         (i128::from(self.months) * 30 + i128::from(self.days)) * i128::from(MICROS_PER_DAY) + i128::from(self.micros)
     }
 
+    /// Adds the months and then the days. As in DuckDB, the rest comes last, or first if any part is negative.
     pub fn add_to(self, time: Timestamp, zone: &TimeZone) -> Option<Timestamp> {
-        let mut time = time;
-        if self.months != 0 || self.days != 0 {
-            let local = zone.to_datetime(time.to_jiff().ok()?);
-            let local = local.checked_add(Span::new().try_months(self.months).ok()?).ok()?;
-            let local = local.checked_add(Span::new().try_days(self.days).ok()?).ok()?;
-            time = Timestamp::from_jiff(zone.to_timestamp(local).ok()?);
+        let rest = Duration::from_micros(self.micros);
+        let rest_is_first = self.months < 0 || self.days < 0 || self.micros < 0;
+        let mut time = if rest_is_first { time.saturating_add(rest) } else { time };
+        for span in [Span::new().try_months(self.months).ok()?, Span::new().try_days(self.days).ok()?] {
+            if !span.is_zero() {
+                let local = zone.to_datetime(time.to_jiff().ok()?).checked_add(span).ok()?;
+                time = Timestamp::from_jiff(zone.to_timestamp(local).ok()?);
+            }
         }
-        Some(time.saturating_add(Duration::from_micros(self.micros)))
+        Some(if rest_is_first { time } else { time.saturating_add(rest) })
     }
 }

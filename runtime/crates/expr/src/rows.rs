@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::cmp::Ordering;
 
 use arrow_buffer::NullBuffer;
-use streamhost_data::decimal::{Decimal, fitting};
+use streamhost_data::decimal::fitting;
 use streamhost_data::time::Timestamp;
 use streamhost_data::{ColumnBuilder, Type, Value};
 
@@ -67,11 +67,6 @@ impl<'a> Row<'a> {
             Value::Integer(integer) => integer.into(),
             _ => 0,
         }
-    }
-
-    #[inline]
-    pub fn decimal(self, argument: usize, scale: u8) -> Decimal {
-        Decimal { unscaled: self.exact(argument), scale }
     }
 
     #[inline]

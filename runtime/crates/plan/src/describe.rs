@@ -6,7 +6,7 @@ use serde_json::Value;
 use streamhost_common::text::printable;
 use streamhost_data::Mode;
 
-use crate::{Plan, PlanNode, SinkPlan, SourceInput, SourcePlan};
+use crate::{Plan, PlanNode, SinkPlan, SourceInput, SourcePlan, SourceTime, StepTime};
 
 impl fmt::Display for SourceInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -21,7 +21,7 @@ impl fmt::Display for SourceInput {
 
 impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut sections: Vec<_> = self.sources.iter().map(Self::describe_source).collect();
+        let mut sections: Vec<_> = self.sources.iter().map(|source| self.describe_source(source)).collect();
         sections.extend(self.nodes.iter().map(|node| self.describe_step(node)));
         sections.extend(self.sinks.iter().map(|sink| self.describe_sink(sink)));
 
@@ -42,11 +42,13 @@ impl Plan {
         self.sources.iter().map(|source| source.input.to_string()).collect::<Vec<_>>().join(" and ")
     }
 
-    fn describe_source(source: &SourcePlan) -> Vec<String> {
+    fn describe_source(&self, source: &SourcePlan) -> Vec<String> {
         let schema = source.spec.schema();
-        let time = match source.time_column {
-            Some(column) => format!("{}, up to {} out of order", schema.0[column].name, source.watermark_rules.delay),
-            None => "when a record is read".into(),
+        let delay = source.watermark_rules.delay;
+        let time = match source.time {
+            SourceTime::Column(column) => format!("{}, up to {delay} out of order", schema.0[column].name),
+            SourceTime::Step(step) => format!("from step {}, up to {delay} out of order", self.nodes[step].name),
+            SourceTime::Clock => "when a record is read".into(),
         };
         vec![
             format!("source {}: {}", source.name, source.input),
@@ -58,6 +60,9 @@ impl Plan {
     fn describe_step(&self, node: &PlanNode) -> Vec<String> {
         let from = self.names_of(&node.inputs[0].from);
         let mut lines = vec![format!("step {}, from {from}: {}", node.name, node.summary)];
+        if let Some(StepTime::Trailing { column, delay }) = node.time {
+            lines.push(format!("  time     {}, up to {delay} before the input's", node.output.0[column].name));
+        }
         if let Some(plugin) = node.op.plugin() {
             let code = &plugin.code;
             lines.push(format!("  plugin   {} {} ({})", code.name, code.version, code.short_hash()));

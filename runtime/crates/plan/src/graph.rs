@@ -1,13 +1,15 @@
 //! The plan as a dataflow graph: its nodes, the edges between them, and what can be worked out from those.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use streamhost_data::Schema;
+use streamhost_data::time::Duration;
 use streamhost_state::layout::StateLayout;
 use streamhost_steps::StepSpec;
 
 use crate::Plan;
+use crate::steps::Timing;
 
 /// A node that has output: an index into [`Plan::sources`], or into [`Plan::nodes`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,8 +32,11 @@ pub struct PlanNode {
     pub name: String,
     /// A join has two inputs, and any other step has one.
     pub inputs: Vec<StepInput>,
-    /// The index of every source upstream. The step's watermark is the lowest of theirs.
+    /// The index of every source upstream. The step's watermark is the lowest of theirs, each less its lag.
     pub sources: BTreeSet<usize>,
+    /// The sources whose rows have passed a [`StepTime::Trailing`], each with the greatest sum of delays on any path.
+    pub lags: BTreeMap<usize, Duration>,
+    pub time: Option<StepTime>,
     /// The number of shuffles on the longest path from a source to this step's output.
     pub stage: usize,
     pub output: Schema,
@@ -48,9 +53,36 @@ pub struct PlanNode {
     pub(crate) unique_key: Option<Vec<String>>,
     /// Whether the output can include early results, as it can from a window, a rule or a join onwards.
     pub(crate) has_early_results: bool,
+    /// Where the times of the output rows come from.
+    pub(crate) timing: Timing,
+}
+
+/// How a step gives its output rows a new event time, which is in the output's `column`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum StepTime {
+    /// In place of its sources, which have none. The rows move the watermarks of their partitions.
+    OfSources { column: usize },
+    /// The watermark of the output trails that of the input by `delay`.
+    Trailing { column: usize, delay: Duration },
+}
+
+impl StepTime {
+    pub fn column(self) -> usize {
+        let (Self::OfSources { column } | Self::Trailing { column, .. }) = self;
+        column
+    }
 }
 
 impl PlanNode {
+    /// How far the step's watermark trails that of a source.
+    pub fn lag(&self, source: usize) -> Duration {
+        self.lags.get(&source).copied().unwrap_or_default()
+    }
+
+    pub fn longest_lag(&self) -> Duration {
+        self.lags.values().copied().max().unwrap_or_default()
+    }
+
     /// The columns of the first input, which are those that a plugin reads.
     pub fn input_schema(&self) -> &Schema {
         &self.inputs[0].schema

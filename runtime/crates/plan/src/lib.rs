@@ -29,10 +29,10 @@ use streamhost_data::time::Duration;
 use streamhost_plugin::{Code, Plugin, Settings};
 
 pub use files::must_exist;
-pub use graph::{NodeId, PlanNode, StepInput};
+pub use graph::{NodeId, PlanNode, StepInput, StepTime};
 pub use plugin_code::load_plugin;
 pub use sinks::{SinkPlan, SinkTarget};
-pub use source::{SourceInput, SourcePlan};
+pub use source::{SourceInput, SourcePlan, SourceTime};
 
 use crate::checks::{check_cluster, check_kafka, check_name, zone_named};
 use crate::manifest::{Cluster, Document, FixedDuration, Kafka, Manifest, UsageError};
@@ -104,6 +104,7 @@ impl Plan {
             planner.resolve(name, &["steps", name], &mut Vec::new())?;
         }
         let sinks = planner.plan_sinks()?;
+        planner.check_no_keyed_step_lacks_time()?;
         graph::mark_uses_of_early_results(&mut planner.nodes);
         Ok(Self {
             name: manifest.name.clone(),

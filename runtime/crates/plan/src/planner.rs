@@ -12,6 +12,7 @@ use streamhost_steps::{StepSpec, TransformSpec};
 
 use crate::checks::check_name;
 use crate::manifest::{Document, Manifest, UsageError};
+use crate::steps::Timing;
 use crate::table::TableFile;
 use crate::{NodeId, Overrides, PlanNode, SourcePlan, StepInput};
 
@@ -33,6 +34,7 @@ pub(crate) struct Upstream {
     /// The last stage in which any of them emits rows.
     pub stage: usize,
     pub has_early_results: bool,
+    pub timing: Timing,
 }
 
 impl Planner<'_> {
@@ -124,8 +126,10 @@ impl Planner<'_> {
 
     /// Sums up the nodes that feed these inputs.
     pub fn upstream_of(&self, inputs: &[StepInput]) -> Upstream {
-        let mut upstream = Upstream::default();
-        for &node in inputs.iter().flat_map(|input| &input.from) {
+        let nodes = || inputs.iter().flat_map(|input| input.from.iter().copied());
+        let timing = nodes().map(|node| self.timing_of(node)).reduce(Timing::union).unwrap_or_default();
+        let mut upstream = Upstream { timing, ..Upstream::default() };
+        for node in nodes() {
             match node {
                 NodeId::Source(index) => {
                     upstream.sources.insert(index);
@@ -154,22 +158,31 @@ impl Planner<'_> {
     pub fn passes_on_unchanged(&self, input: &StepInput, columns: &[String]) -> bool {
         let [NodeId::Step(index)] = input.from[..] else { return true };
         let node = &self.nodes[index];
-        if let StepSpec::Transform(TransformSpec { plugin, .. }) = &node.op {
-            let version = plugin.version();
-            let only_copies =
-                node.plugin_file.is_none() && version.name == "select" && !version.settings.contains_key("rename");
-            if !only_copies && columns.iter().any(|column| plugin.writes.position(column).is_some()) {
-                return false;
+        let may_change = |column: &String| match &node.op {
+            StepSpec::Transform(TransformSpec { plugin, .. }) => {
+                plugin.writes.position(column).is_some() && !plugin.copies(column)
             }
+            StepSpec::Explode(_) => true,
+            _ => false,
+        };
+        if columns.iter().any(may_change) {
+            return false;
         }
         node.op.is_keyed() || self.passes_on_unchanged(&node.inputs[0], columns)
     }
 
-    /// The source that is reached by going upstream from this input, always to the first node that is named.
-    pub fn first_source_of(&self, input: &StepInput) -> &SourcePlan {
-        match input.from[0] {
-            NodeId::Source(index) => &self.sources[index],
-            NodeId::Step(index) => self.first_source_of(&self.nodes[index].inputs[0]),
+    fn timing_of(&self, node: NodeId) -> Timing {
+        let index = match node {
+            NodeId::Step(index) => return self.nodes[index].timing.clone(),
+            NodeId::Source(index) => index,
+        };
+        let source = &self.sources[index];
+        match source.time.column() {
+            Some(column) => {
+                let field = Some(source.spec.fields[column].field.name.clone());
+                Timing { field, timed: [index].into(), ..Timing::default() }
+            }
+            None => Timing { clocked: [index].into(), ..Timing::default() },
         }
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use streamhost_common::text::suggest;
-use streamhost_plugin::{BUILT_IN, Code};
+use streamhost_plugin::{BuiltIn, Code};
 
 use crate::files::existing_path;
 use crate::manifest::FilePath;
@@ -15,14 +15,12 @@ pub(super) fn is_built_in(file: &FilePath) -> bool {
 
 /// Reads and compiles a plugin. The error is a message for the user.
 pub fn load_plugin(file: &FilePath) -> Result<Arc<Code>, String> {
-    let code = if is_built_in(file) {
-        let Some((_, bytes)) = BUILT_IN.iter().find(|(name, _)| *name == file.text) else {
-            let help = suggest(&file.text, BUILT_IN.iter().map(|(name, _)| *name));
-            return Err(format!("`{}` is neither a .wasm file nor a built-in plugin; {help}", file.text));
-        };
-        Code::compile(bytes.to_vec())
-    } else {
-        Code::read(&existing_path(file)?)
-    };
-    code.map_err(|error| format!("{error:#}"))
+    if is_built_in(file) {
+        let found = BuiltIn::ALL.into_iter().find(|plugin| plugin.name() == file.text);
+        return found.map(Code::built_in).ok_or_else(|| {
+            let help = suggest(&file.text, BuiltIn::ALL.map(BuiltIn::name));
+            format!("`{}` is neither a .wasm file nor a built-in plugin; {help}", file.text)
+        });
+    }
+    Code::read(&existing_path(file)?).map_err(|error| format!("{error:#}"))
 }

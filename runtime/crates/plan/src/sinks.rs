@@ -287,6 +287,9 @@ fn changes_step(sink: &SinkPlan, input: StepInput, upstream: Upstream, unique_ke
         name: format!("{}.changes", sink.name),
         inputs: vec![input],
         sources: upstream.sources,
+        lags: upstream.timing.lags.clone(),
+        time: None,
+        timing: upstream.timing,
         stage: upstream.stage + 1,
         output,
         op: StepSpec::Changes(ChangesSpec {

@@ -40,11 +40,27 @@ pub struct SourcePlan {
     pub spec: Arc<DecodeSpec>,
     /// Where the schemas of Avro or Protobuf records come from. `None` for other formats.
     pub schemas: Option<SchemaSource>,
-    /// The column that holds event time. Without one, the source uses processing time.
-    pub time_column: Option<usize>,
+    pub time: SourceTime,
     pub watermark_rules: WatermarkRules,
     /// The fraction of the first records that may be rejected before the run stops.
     pub max_rejected: f64,
+}
+
+/// Where a source's rows get their event time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SourceTime {
+    /// From the clock, when they are read. This is processing time.
+    Clock,
+    /// From the source's column with this index.
+    Column(usize),
+    /// From the plan's node with this index. Before that step they have the clock's time.
+    Step(usize),
+}
+
+impl SourceTime {
+    pub fn column(self) -> Option<usize> {
+        if let Self::Column(column) = self { Some(column) } else { None }
+    }
 }
 
 /// The input that a source reads.
@@ -105,7 +121,7 @@ impl SourcePlanner<'_> {
             let column = self.time_column(time, &fields)?;
             fields[column].required = true;
             time_column = Some(column);
-            rules = self.watermark_rules(time)?;
+            rules = watermark_rules(self.document, &["sources", self.name, "time"], time)?;
         }
 
         let max_rejected = source.max_rejected.unwrap_or(0.5);
@@ -123,7 +139,7 @@ impl SourcePlanner<'_> {
             sample,
             spec: Arc::new(DecodeSpec { fields, format, encoding, zone: self.zone.clone() }),
             schemas: source_schemas(self.document, self.manifest, self.name, source)?,
-            time_column,
+            time: time_column.map_or(SourceTime::Clock, SourceTime::Column),
             watermark_rules: rules,
             max_rejected,
         })
@@ -193,22 +209,22 @@ impl SourcePlanner<'_> {
         Ok(column)
     }
 
-    fn watermark_rules(&self, time: &Time) -> Result<WatermarkRules, UsageError> {
-        let delay = time.delay.0;
-        let max_jump = time.max_jump.map_or(delay.max(DEFAULT_RULES.max_jump), |given| given.0);
-        let idle_after = time.idle_after.map_or(DEFAULT_RULES.idle_after, |given| given.0);
-        if time.follow_clock && idle_after.is_none() {
-            let message =
-                "the clock is followed only while every partition is idle, which `idle_after: never` rules out";
-            return Err(self.error(&["time", "follow_clock"], message));
-        }
-        Ok(WatermarkRules { delay, max_jump, idle_after, follow_clock: time.follow_clock })
-    }
-
     /// An error about the value at `keys`, which are relative to the source.
     fn error(&self, keys: &[&str], message: impl Into<String>) -> UsageError {
         self.document.error(&[&["sources", self.name], keys].concat(), message)
     }
+}
+
+/// Plans the `time` at `path`.
+pub(super) fn watermark_rules(document: &Document, path: &[&str], time: &Time) -> Result<WatermarkRules, UsageError> {
+    let delay = time.delay.0;
+    let max_jump = time.max_jump.map_or(delay.max(DEFAULT_RULES.max_jump), |given| given.0);
+    let idle_after = time.idle_after.map_or(DEFAULT_RULES.idle_after, |given| given.0);
+    if time.follow_clock && idle_after.is_none() {
+        let message = "the clock is followed only while every partition is idle, which `idle_after: never` rules out";
+        return Err(document.error(&[path, &["follow_clock"]].concat(), message));
+    }
+    Ok(WatermarkRules { delay, max_jump, idle_after, follow_clock: time.follow_clock })
 }
 
 /// Checks a comma-separated list of topics and sorts it, so that reordering the list in the manifest changes nothing.

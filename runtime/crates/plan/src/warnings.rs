@@ -6,7 +6,7 @@ use streamhost_state::layout::JoinKind;
 use streamhost_steps::window::WindowKind;
 use streamhost_steps::{JoinSpec, StepSpec, Wait, WindowSpec};
 
-use crate::{NodeId, Plan, PlanNode, SinkPlan, SinkTarget};
+use crate::{NodeId, Plan, PlanNode, SinkPlan, SinkTarget, SourceTime};
 
 impl Plan {
     /// Logs a warning for each step or sink that is likely to surprise its author.
@@ -35,7 +35,8 @@ impl Plan {
         let StepSpec::Window(WindowSpec { kind: WindowKind::Fixed(grid), zone, .. }) = &node.op else { return None };
         let step = &node.name;
         let source = &self.sources[*node.sources.first()?];
-        if source.time_column.is_none()
+        if source.time == SourceTime::Clock
+            && node.lags.is_empty()
             && let Some(unused) = source.spec.fields.iter().find(|spec| spec.field.ty == Type::Time)
         {
             let field = &unused.field.name;

@@ -1,6 +1,6 @@
 //! Compiles a plugin's WebAssembly component, and asks it for its name, kind and settings.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, LazyLock, Mutex, Weak};
@@ -10,16 +10,10 @@ use streamhost_common::sync::lock;
 use streamhost_common::text::hex;
 use wasmtime::component::Component;
 
-use crate::Limits;
 use crate::plugin_log::sanitize;
 use crate::sandbox::{Sandbox, runtime, with_deadline};
 use crate::wire::{PluginPre, guest};
-
-/// The plugins that any manifest can name without a path.
-pub const BUILT_IN: [(&str, &[u8]); 2] = [
-    ("aggregate", include_bytes!("../../../../plugins/compiled/aggregate.wasm")),
-    ("select", include_bytes!("../../../../plugins/compiled/select.wasm")),
-];
+use crate::{BuiltIn, Limits};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
 
@@ -41,20 +35,52 @@ impl fmt::Display for PluginKind {
     }
 }
 
-/// A compiled component that has not been configured for any step.
+/// A plugin that has not been configured for any step.
 pub struct Code {
-    pub bytes: Arc<[u8]>,
-    /// The SHA-256 of `bytes`, in hexadecimal.
+    /// The SHA-256 of the component, in hexadecimal.
     pub hash: String,
     pub kind: PluginKind,
     pub name: String,
     pub version: String,
     /// The names of the settings that the plugin accepts.
     pub settings: Vec<String>,
-    pub(super) linked: PluginPre<Sandbox>,
+    pub(super) program: Program,
+}
+
+pub(super) enum Program {
+    Component { bytes: Arc<[u8]>, linked: PluginPre<Sandbox> },
+    BuiltIn(BuiltIn),
 }
 
 impl Code {
+    pub fn built_in(plugin: BuiltIn) -> Arc<Self> {
+        Arc::new(Self {
+            hash: plugin.hash().into(),
+            kind: plugin.kind(),
+            name: plugin.name().into(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            settings: plugin.setting_names().iter().map(|name| (*name).into()).collect(),
+            program: Program::BuiltIn(plugin),
+        })
+    }
+
+    /// The code with this hash: a built-in plugin, or else one of the `stored` components. `None` if it is neither.
+    pub fn with_hash(hash: &str, stored: &BTreeMap<String, Arc<[u8]>>) -> Option<Result<Arc<Self>>> {
+        match BuiltIn::with_hash(hash) {
+            Some(plugin) => Some(Ok(Self::built_in(plugin))),
+            None => Some(Self::compile(stored.get(hash)?.to_vec())),
+        }
+    }
+
+    /// The hash and the bytes under which a component is stored. A built-in plugin needs no storing.
+    pub fn to_store(&self) -> Option<(String, Arc<[u8]>)> {
+        if let Program::Component { bytes, .. } = &self.program {
+            Some((self.hash.clone(), bytes.clone()))
+        } else {
+            None
+        }
+    }
+
     /// Reads and compiles a `.wasm` file.
     pub fn read(path: &Path) -> Result<Arc<Self>> {
         Self::compile(Self::read_bytes(path)?).with_context(|| format!("{} is not a usable plugin", path.display()))
@@ -73,6 +99,9 @@ impl Code {
     pub fn compile(bytes: Vec<u8>) -> Result<Arc<Self>> {
         static IN_USE: LazyLock<Mutex<HashMap<String, Weak<Code>>>> = LazyLock::new(Mutex::default);
         let hash = Self::hash_of(&bytes);
+        if let Some(plugin) = BuiltIn::with_hash(&hash) {
+            return Ok(Self::built_in(plugin));
+        }
         if let Some(code) = lock(&IN_USE).get(&hash).and_then(Weak::upgrade) {
             return Ok(code);
         }
@@ -105,7 +134,8 @@ impl Code {
         };
         let name = sanitize(&identity.name);
         let version = sanitize(&identity.version);
-        Ok(Self { bytes: bytes.into(), hash, kind, name, version, settings: identity.settings, linked })
+        let program = Program::Component { bytes: bytes.into(), linked };
+        Ok(Self { hash, kind, name, version, settings: identity.settings, program })
     }
 
     pub fn hash_of(bytes: &[u8]) -> String {

@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 
+use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 use streamhost_common::text::suggest;
 use streamhost_data::decimal::MAX_DIGITS;
 use streamhost_data::time::Duration;
 use streamhost_data::{Field, Schema, Type};
+use streamhost_expr::ExprError;
 
-use crate::instance::{Declaration, Running};
+use crate::built_in::{Aggregate, Select};
+use crate::code::Program;
+use crate::running::{Declaration, Running};
 use crate::wire::{field_from_guest, guest};
-use crate::{Code, PluginKind};
+use crate::{BuiltIn, Code, DistinctValues, Pause, PluginKind};
 
 const MAX_COLUMNS: usize = 1_000;
 
@@ -70,54 +74,148 @@ pub struct Plugin {
     /// The columns that the plugin returns.
     pub writes: Schema,
     pub state: StateFormat,
+    /// The columns that a component is given.
     pub(super) reads: Vec<InputColumn>,
+    pub(super) logic: Logic,
+}
+
+/// What runs when the plugin is called.
+pub(super) enum Logic {
+    /// A component, of which each worker starts its own.
+    Sandboxed,
+    Select(Select),
+    Aggregate(Aggregate),
+}
+
+/// What a step asks of its plugin, and offers it.
+#[derive(Clone, Copy)]
+pub struct StepInterface<'a> {
+    pub name: &'a str,
+    pub kind: PluginKind,
+    pub input: &'a Schema,
+    /// The zone of the calendar in SQL.
+    pub zone: &'a TimeZone,
 }
 
 /// Why code does not fit a step. The variant says which part of the step to point the error at.
 #[derive(Debug)]
 pub enum Mismatch {
     Code(String),
-    Setting { name: String, message: String },
+    /// `keys` lead from `settings` to the value at fault.
+    Setting {
+        keys: Vec<String>,
+        message: String,
+    },
+    /// A setting whose value is the SQL in `text`.
+    Expression {
+        keys: Vec<String>,
+        text: String,
+        error: ExprError,
+    },
     Settings(String),
     Input(String),
 }
 
+/// The parts of a [`Plugin`] that follow from its settings.
+struct Configured {
+    reads: Vec<InputColumn>,
+    writes: Schema,
+    state: StateFormat,
+    logic: Logic,
+}
+
 impl Plugin {
-    /// Starts a temporary instance, which validates the settings and declares the columns that it reads and writes.
+    /// Has the code validate the settings, and declare the columns that it reads and writes.
     pub fn configure(
-        step: &str,
+        step: StepInterface<'_>,
         code: Arc<Code>,
-        kind: PluginKind,
         settings: Settings,
         limits: Limits,
-        input: &Schema,
     ) -> Result<Arc<Self>, Mismatch> {
         let name = &code.name;
-        if code.kind != kind {
-            return Err(Mismatch::Code(format!("this step needs {kind}, and the plugin `{name}` is {}", code.kind)));
+        if code.kind != step.kind {
+            return Err(Mismatch::Code(format!(
+                "this step needs {}, and the plugin `{name}` is {}",
+                step.kind, code.kind
+            )));
         }
         if let Some(unknown) = settings.keys().find(|setting| !code.settings.contains(setting)) {
             let help = suggest(unknown, code.settings.iter().map(String::as_str));
             let message = format!("the plugin `{name}` has no setting `{unknown}`; {help}");
-            return Err(Mismatch::Setting { name: unknown.clone(), message });
+            return Err(Mismatch::Setting { keys: vec![unknown.clone()], message });
         }
-        let (_, Declaration { shape, scales }) = Running::start(step, &code, &settings, limits, input)
-            .map_err(|reason| Mismatch::Settings(format!("the plugin `{name}` {reason}")))?;
-        if shape.reads.len().max(shape.writes.len()) > MAX_COLUMNS {
+        let Configured { reads, writes, state, logic } = match code.program {
+            Program::Component { .. } => configure_component(step, &code, &settings, limits)?,
+            Program::BuiltIn(plugin) => configure_built_in(step, plugin, &settings)?,
+        };
+        if reads.len().max(writes.0.len()) > MAX_COLUMNS {
             return Err(Mismatch::Code(format!(
                 "the plugin `{name}` has more than the limit of {MAX_COLUMNS} columns"
             )));
         }
-        let mut reads = Vec::new();
-        for field in with_scales(shape.reads, &scales.reads)? {
-            let column =
-                resolve_column(&field, input).map_err(|why| Mismatch::Input(format!("the plugin `{name}` {why}")))?;
-            reads.push(column);
-        }
-        let writes = Schema(with_scales(shape.writes, &scales.writes)?);
-        let state = StateFormat { version: shape.state_version, layout: shape.state_layout };
-        Ok(Arc::new(Self { step: step.into(), code, settings, limits, input: input.clone(), writes, state, reads }))
+        let input = step.input.clone();
+        Ok(Arc::new(Self { step: step.name.into(), code, settings, limits, input, writes, state, reads, logic }))
     }
+
+    /// Whether the plugin is known to write the input's column of this name unchanged.
+    pub fn copies(&self, column: &str) -> bool {
+        matches!(&self.logic, Logic::Select(select) if select.copies(column))
+    }
+
+    /// Whether an aggregate's states hold distinct values, which the step must store with [`Self::update_distinct`].
+    pub fn counts_distinct(&self) -> bool {
+        matches!(&self.logic, Logic::Aggregate(aggregate) if aggregate.counts_distinct())
+    }
+
+    /// Appends a copy of a state, in which `update` has changed each exact distinct count. It is given the count's number.
+    pub fn update_distinct(
+        &self,
+        state: &[u8],
+        out: &mut Vec<u8>,
+        update: impl FnMut(u16, &mut DistinctValues),
+    ) -> Result<(), Pause> {
+        let Logic::Aggregate(aggregate) = &self.logic else { return Err(self.pause("has no distinct counts")) };
+        aggregate.update_distinct(state, out, update).map_err(|what| self.pause(&what))
+    }
+
+    pub(super) fn pause(&self, what: &str) -> Pause {
+        Pause { step: self.step.clone(), reason: format!("the plugin `{}` {what}", self.code.name) }
+    }
+}
+
+fn configure_built_in(step: StepInterface<'_>, plugin: BuiltIn, settings: &Settings) -> Result<Configured, Mismatch> {
+    Ok(match plugin {
+        BuiltIn::Select => {
+            let select = Select::new(settings, step.input, step.zone)?;
+            let state = StateFormat { version: 1, layout: String::new() };
+            Configured { reads: Vec::new(), writes: select.writes(), state, logic: Logic::Select(select) }
+        }
+        BuiltIn::Aggregate => {
+            let aggregate = Aggregate::new(settings, step.input, step.zone)?;
+            let state = aggregate.state_format();
+            Configured { reads: Vec::new(), writes: aggregate.writes(), state, logic: Logic::Aggregate(aggregate) }
+        }
+    })
+}
+
+/// Starts a temporary instance, and asks it.
+fn configure_component(
+    step: StepInterface<'_>,
+    code: &Code,
+    settings: &Settings,
+    limits: Limits,
+) -> Result<Configured, Mismatch> {
+    let name = &code.name;
+    let (_, Declaration { shape, scales }) = Running::start(step.name, code, settings, limits, step.input)
+        .map_err(|reason| Mismatch::Settings(format!("the plugin `{name}` {reason}")))?;
+    let mut reads = Vec::new();
+    for field in with_scales(shape.reads, &scales.reads)?.iter().take(MAX_COLUMNS + 1) {
+        reads.push(
+            resolve_column(field, step.input).map_err(|why| Mismatch::Input(format!("the plugin `{name}` {why}")))?,
+        );
+    }
+    let state = StateFormat { version: shape.state_version, layout: shape.state_layout };
+    Ok(Configured { reads, writes: Schema(with_scales(shape.writes, &scales.writes)?), state, logic: Logic::Sandboxed })
 }
 
 /// Converts the plugin's fields, and makes those that have a scale decimals.

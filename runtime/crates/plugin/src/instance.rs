@@ -1,133 +1,26 @@
-//! Calls a plugin's functions, within its deadline, and turns a trap into a message for the user.
+//! Calls a plugin's functions, whether it is a component or built in.
 //!
 //! A failed call may leave the WebAssembly instance corrupt, so the instance is dropped and the next call starts a
 //! fresh one.
 
 use std::sync::Arc;
 
-use streamhost_common::text::size;
 use streamhost_data::time::Duration;
 use streamhost_data::{Batch, Column, Packed, Schema, Stamp};
-use wasmtime::{Store, Trap, component};
-use wasmtime_wasi::I32Exit;
+use streamhost_expr::{Budget, OverBudget};
+use wasmtime::Store;
 
 use crate::bisect::RecentFailures;
-use crate::plugin_log::{TrapContext, sanitize};
-use crate::sandbox::{LimitExceeded, Sandbox, with_deadline};
-use crate::wire::{self, Output, Scales, guest};
-use crate::{CallTimeout, Code, Failure, Limits, Pause, Plugin, Settings};
+use crate::configure::Logic;
+use crate::plugin_log::sanitize;
+use crate::running::{Exports, Running, call_with_deadline, output_too_large};
+use crate::sandbox::Sandbox;
+use crate::wire::{self, Output};
+use crate::{CallTimeout, Failure, Pause, Plugin, log_rate};
 
-#[cfg(not(feature = "bench"))]
-type Exports = guest::Guest;
-#[cfg(feature = "bench")]
-type Exports = super::native::Exports;
-
-const MIN_START_DEADLINE: Duration = Duration::from_secs(10);
 const SHORT_DEADLINE: Duration = Duration::from_millis(50);
-
-/// A component that has been instantiated and configured.
-pub(super) struct Running {
-    store: Store<Sandbox>,
-    exports: Exports,
-}
-
-/// The columns and the state format of a configured plugin.
-pub(super) struct Declaration {
-    pub shape: guest::Shape,
-    pub scales: Scales,
-}
-
-impl Running {
-    /// Instantiates and configures the code. Also returns the columns and state format that the plugin declares.
-    pub(super) fn start(
-        step: &str,
-        code: &Code,
-        settings: &Settings,
-        limits: Limits,
-        input: &Schema,
-    ) -> Result<(Self, Declaration), String> {
-        let limits = Limits { deadline: limits.deadline.max(MIN_START_DEADLINE), ..limits };
-        let mut store = Sandbox::store(step, limits).map_err(|error| format!("cannot start: {error:#}"))?;
-        let settings = serde_json::Value::Object(settings.clone()).to_string();
-        let input: Vec<_> = input.0.iter().map(wire::field_to_guest).collect();
-        let started = call_with_deadline(&mut store, limits.deadline, |store| {
-            let instance = code.linked.instance_pre().instantiate(&mut *store)?;
-            let exports = wire::Plugin::new(&mut *store, &instance)?.streamhost_plugin_guest().clone();
-            let configured = match exports.call_configure(&mut *store, &settings, &input)? {
-                Ok(shape) => Ok(Declaration { shape, scales: ask_for_scales(store, instance)? }),
-                Err(refusal) => Err(refusal),
-            };
-            Ok((configured, exports))
-        });
-        match started {
-            Ok((Ok(declaration), exports)) => {
-                #[cfg(feature = "bench")]
-                let exports = Exports::new(exports, &code.name, &settings)?;
-                Ok((Self { store, exports }, declaration))
-            }
-            Ok((Err(refusal), _)) => Err(format!("refused its settings: {}", sanitize(&refusal))),
-            Err(failure) => Err(format!("cannot start: it {}", failure.reason())),
-        }
-    }
-}
-
-/// Calls the optional interface `decimals`. A plugin that lacks it has no decimals.
-fn ask_for_scales(store: &mut Store<Sandbox>, instance: component::Instance) -> wasmtime::Result<Scales> {
-    let interface = instance.get_export_index(&mut *store, None, "streamhost:plugin/decimals@1.1.0");
-    let function =
-        interface.and_then(|interface| instance.get_export_index(&mut *store, Some(&interface), "decimal-columns"));
-    let Some(function) = function else { return Ok(Scales::default()) };
-    let (scales,) = instance.get_typed_func::<(), (Scales,)>(&mut *store, function)?.call(store, ())?;
-    Ok(scales)
-}
-
-/// Makes one call into the plugin, and converts a trap into a [`Failure`].
-fn call_with_deadline<R>(
-    store: &mut Store<Sandbox>,
-    deadline: Duration,
-    call: impl FnOnce(&mut Store<Sandbox>) -> wasmtime::Result<R>,
-) -> Result<R, Failure> {
-    let returned = with_deadline(store, deadline, call);
-    let trap_context = store.data_mut().wasi.plugin_log.end_call();
-    let limits = Limits { deadline, memory_bytes: store.data().memory_limit_bytes };
-    returned.map_err(|error| explain_trap(&error, trap_context, limits))
-}
-
-fn explain_trap(error: &wasmtime::Error, context: TrapContext, limits: Limits) -> Failure {
-    let trap = error.downcast_ref::<Trap>();
-    if let Some(Trap::Interrupt) = trap {
-        let deadline = limits.deadline;
-        return Failure::TooSlow(format!("missed its deadline of {deadline} (`limits.deadline`)"));
-    }
-    if let Some(panic) = context.panic {
-        return Failure::Crashed(panic);
-    }
-    let after = context.stderr.map(|stderr| format!(", after writing: {stderr}")).unwrap_or_default();
-    let reason = match (trap, error.downcast_ref::<I32Exit>()) {
-        (Some(Trap::StackOverflow), _) => "overflowed its stack".into(),
-        (Some(trap), _) => format!("stopped with a {trap}{after}"),
-        (None, Some(I32Exit(status))) => format!("exited with status {status}{after}"),
-        (None, None) => explain_host_error(error, limits),
-    };
-    Failure::Crashed(reason)
-}
-
-/// Explains a call that the host ended, because the plugin exceeded a limit or broke the ABI.
-fn explain_host_error(error: &wasmtime::Error, limits: Limits) -> String {
-    let cause = error.root_cause().to_string();
-    // wasmtime has no public type for this error.
-    if cause.contains("fuel allocated for hostcalls") {
-        output_too_large(limits)
-    } else if error.is::<LimitExceeded>() {
-        cause
-    } else {
-        format!("broke the plugin ABI: {}", sanitize(&cause))
-    }
-}
-
-fn output_too_large(limits: Limits) -> String {
-    format!("returned more than its memory limit of {} (`limits.memory`)", size(limits.memory_bytes))
-}
+/// The offsets of a column's builder have 32 bits.
+const MAX_BUDGET_BYTES: u64 = 1 << 30;
 
 /// One worker's copy of a plugin. It starts on first use, and restarts after a failed call.
 pub struct Instance {
@@ -143,7 +36,7 @@ impl Instance {
 
     /// Starts the instance now, so that its first call does not pay for the start.
     pub fn ensure_started(&mut self) -> Result<(), String> {
-        if self.running.is_none() {
+        if self.running.is_none() && matches!(self.plugin.logic, Logic::Sandboxed) {
             let Plugin { step, code, settings, limits, input, .. } = &*self.plugin;
             let (running, _) = Running::start(step, code, settings, *limits, input)?;
             self.running = Some(running);
@@ -180,7 +73,16 @@ impl Instance {
     }
 
     pub(super) fn pause(&self, what: &str) -> Pause {
-        Pause { step: self.plugin.step.clone(), reason: format!("the plugin `{}` {what}", self.plugin.code.name) }
+        self.plugin.pause(what)
+    }
+
+    /// How much text a built-in plugin may make in one call.
+    fn budget(&self) -> Budget {
+        Budget::new(self.plugin.limits.memory_bytes.min(MAX_BUDGET_BYTES) as usize)
+    }
+
+    fn over_budget(&self, _: OverBudget) -> Failure {
+        Failure::Crashed(output_too_large(self.plugin.limits))
     }
 
     /// Checks that the host can afford to build the rows of `output`, before it allocates them.
@@ -205,6 +107,9 @@ impl Instance {
 
     /// Turns each row into any number of rows.
     pub fn transform(&mut self, batch: &Batch, timeout: CallTimeout) -> Result<Output, Failure> {
+        if let Logic::Select(select) = &self.plugin.logic {
+            return select.transform(batch, &self.budget()).map_err(|error| self.over_budget(error));
+        }
         let rows = wire::batch_to_guest(batch, &self.plugin.reads);
         self.call(
             timeout,
@@ -223,6 +128,9 @@ impl Instance {
         group_count: usize,
         timeout: CallTimeout,
     ) -> Result<(Packed, Vec<(usize, String)>), Failure> {
+        if let Logic::Aggregate(aggregate) = &self.plugin.logic {
+            return aggregate.add(batch, groups, group_count, &self.budget()).map_err(|error| self.over_budget(error));
+        }
         let rows = wire::batch_to_guest(batch, &self.plugin.reads);
         self.call(
             timeout,
@@ -233,6 +141,9 @@ impl Instance {
 
     /// Merges each run of aggregate states into one state. Run `i` ends before the index `runs[i]`.
     pub fn merge(&mut self, states: Packed, runs: &[u32]) -> Result<Packed, Pause> {
+        if let Logic::Aggregate(aggregate) = &self.plugin.logic {
+            return aggregate.merge(&states, runs).map_err(|what| self.pause(&what));
+        }
         let states = wire::packed_to_guest(states);
         self.retry("merging states", |this| {
             this.call(
@@ -245,6 +156,14 @@ impl Instance {
 
     /// Merges each run of aggregate states, as [`Self::merge`] does, and turns it into one result row.
     pub fn finish(&mut self, states: Packed, runs: &[u32]) -> Result<Vec<Column>, Pause> {
+        if let Logic::Aggregate(aggregate) = &self.plugin.logic {
+            let warn = |message: String| {
+                if log_rate::admit_line() {
+                    tracing::warn!("{}: {}", self.plugin.step, sanitize(&message));
+                }
+            };
+            return aggregate.finish(&states, runs, &self.budget(), &warn).map_err(|what| self.pause(&what));
+        }
         let states = wire::packed_to_guest(states);
         self.retry("finishing a window", |this| {
             this.call(
@@ -279,6 +198,9 @@ impl Instance {
 
     /// Converts states that were written in another state version to this plugin's version.
     pub fn migrate(&mut self, from_version: u32, states: Packed) -> Result<Packed, Pause> {
+        if !matches!(self.plugin.logic, Logic::Sandboxed) {
+            return Err(self.pause(&format!("cannot convert state from version {from_version}")));
+        }
         let states = wire::packed_to_guest(states);
         self.retry(&format!("converting state from version {from_version}"), |this| {
             this.call(

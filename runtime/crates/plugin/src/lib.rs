@@ -1,9 +1,10 @@
 //! Runs users' WebAssembly plugins in a sandbox, and trusts nothing that they do or return.
 //!
-//! A plugin passes through three types. [`Code`] is a compiled component. A [`Plugin`] is code with its settings,
-//! checked against the input columns of a step. An [`Instance`] is one worker's running copy of a plugin.
+//! A plugin passes through three types. [`Code`] is a compiled component, or a [`BuiltIn`] plugin. A [`Plugin`] is code
+//! with its settings, checked against the input columns of a step. An [`Instance`] is one worker's running copy of a plugin.
 
 mod bisect;
+mod built_in;
 mod cache;
 mod code;
 mod configure;
@@ -12,6 +13,7 @@ mod log_rate;
 #[cfg(feature = "bench")]
 mod native;
 mod plugin_log;
+mod running;
 mod sandbox;
 #[cfg(test)]
 mod tests;
@@ -21,8 +23,9 @@ mod wasi;
 mod wire;
 
 pub use bisect::{CallTimeout, Failure, Pause};
-pub use code::{BUILT_IN, Code, PluginKind};
-pub use configure::{Limits, Mismatch, Plugin, Settings, StateFormat};
+pub use built_in::{BuiltIn, DistinctValues, Place};
+pub use code::{Code, PluginKind};
+pub use configure::{Limits, Mismatch, Plugin, Settings, StateFormat, StepInterface};
 pub use instance::Instance;
 #[cfg(feature = "bench")]
 pub use native::link_plugins_natively;

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 
+use jiff::tz::TimeZone;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
@@ -9,7 +10,7 @@ use streamhost_data::time::Timestamp;
 use streamhost_data::{Batch, Column, Field, Packed, RowKind, Schema, Stamp, Type, Value, Values};
 
 use crate::wire::{self, guest};
-use crate::{CallTimeout, Code, Instance, Limits, Plugin, PluginKind, Settings};
+use crate::{CallTimeout, Code, Instance, Limits, Plugin, PluginKind, Settings, StepInterface};
 
 const TYPES: [Type; 6] = [Type::Text, Type::Integer, Type::Float, Type::Boolean, Type::Time, Type::Bytes];
 
@@ -130,7 +131,8 @@ fn wasi_behaves_the_same_on_a_plain_thread_and_on_a_blocking_thread_of_tokio() {
         let code = Code::compile(include_bytes!("../../../../tests/plugins/compiled/test-wasi.wasm").into()).unwrap();
         let input = [("n", Type::Integer), ("act", Type::Text)].map(|(name, ty)| Field { name: name.into(), ty });
         let input = Schema(input.into());
-        let plugin = Plugin::configure("step", code, PluginKind::Transform, Settings::new(), Limits::DEFAULT, &input);
+        let step = StepInterface { name: "step", kind: PluginKind::Transform, input: &input, zone: &TimeZone::UTC };
+        let plugin = Plugin::configure(step, code, Settings::new(), Limits::DEFAULT);
         let acts: Packed = ["print x", "sleep", "input", "udp", "random 8"].map(str::as_bytes).into_iter().collect();
         let columns = vec![Values::Integers(vec![0; 5]), Values::Blobs(acts)];
         let batch = Batch::new(columns, vec![Stamp::derived(Timestamp::EPOCH); 5], RowKind::Final);

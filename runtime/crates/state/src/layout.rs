@@ -23,6 +23,11 @@ pub struct StateLayout {
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum StateKind {
     Dedupe,
+    /// Whole rows wait for the watermark, and kept keys lie in buckets as wide as `within`.
+    DedupeWithin {
+        within: Duration,
+        input: Schema,
+    },
     Window {
         windows: Windows,
     },
@@ -38,6 +43,9 @@ pub enum StateKind {
         input: Schema,
         partner_key: Schema,
         partner_columns: Schema,
+        /// With a condition, an anti join buffers and marks its rows differently.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        has_condition: bool,
     },
     /// The early results that were sent to a sink in `update` mode, which writes to `target`.
     SentUpdates {
@@ -54,8 +62,16 @@ pub enum StateKind {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Windows {
-    Fixed { size: Period, slide: Period, zone: String },
-    Sessions { gap: Duration },
+    Fixed {
+        size: Period,
+        slide: Period,
+        zone: String,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        offset: Option<Period>,
+    },
+    Sessions {
+        gap: Duration,
+    },
     All,
 }
 
@@ -103,15 +119,20 @@ impl StateLayout {
         let mut aspects = vec![aspect("kind", &self.kind.name()), aspect("key", &self.key)];
         match &self.kind {
             StateKind::Dedupe => {}
+            StateKind::DedupeWithin { within, input } => {
+                aspects.extend([aspect("`within`", &Period::Fixed(*within)), aspect("input", input)]);
+            }
             StateKind::Window { windows } => aspects.push(aspect("window", windows)),
             StateKind::Rule { input } => aspects.push(aspect("input", input)),
-            StateKind::Join { join, before, after, input, partner_key, partner_columns } => aspects.extend([
-                aspect("join", join),
-                aspect("interval", &describe_interval(*before, *after)),
-                aspect("input", input),
-                aspect("partner's key", partner_key),
-                aspect("partner's columns", partner_columns),
-            ]),
+            StateKind::Join { join, before, after, input, partner_key, partner_columns, has_condition } => aspects
+                .extend([
+                    aspect("join", join),
+                    aspect("interval", &describe_interval(*before, *after)),
+                    aspect("input", input),
+                    aspect("partner's key", partner_key),
+                    aspect("partner's columns", partner_columns),
+                    aspect("`where`", &if *has_condition { "present" } else { "absent" }),
+                ]),
             StateKind::SentUpdates { columns, target } => {
                 aspects.extend([aspect("columns", columns), aspect("target", target)]);
             }
@@ -126,6 +147,7 @@ impl StateKind {
     fn name(&self) -> &'static str {
         match self {
             Self::Dedupe => "dedupe",
+            Self::DedupeWithin { .. } => "dedupe within a time",
             Self::Window { .. } => "window",
             Self::Rule { .. } => "rule",
             Self::Join { .. } => "join",
@@ -144,8 +166,11 @@ pub fn describe_interval(before: Option<Duration>, after: Option<Duration>) -> S
 impl fmt::Display for Windows {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Fixed { size, slide, zone } if size == slide => write!(f, "windows of {size} in {zone}"),
-            Self::Fixed { size, slide, zone } => write!(f, "windows of {size} every {slide} in {zone}"),
+            Self::Fixed { size, slide, zone, offset } => {
+                let sliding = if slide == size { String::new() } else { format!(" every {slide}") };
+                let shifted = offset.map(|offset| format!(" with an offset of {offset}")).unwrap_or_default();
+                write!(f, "windows of {size}{sliding}{shifted} in {zone}")
+            }
             Self::Sessions { gap } => write!(f, "sessions with a gap of {}", Period::Fixed(*gap)),
             Self::All => f.write_str("one window over all time"),
         }

@@ -79,15 +79,30 @@ pub struct StepContext<'a> {
     /// Input for this step's [`crate::Step::process_shuffled`], on the workers that own the keys.
     pub shuffle_batches: Vec<ShuffleBatch>,
     pub dead_letters: Vec<DivertedRow>,
+    /// How many values lenient fields have made null.
+    pub nulled_values: u64,
 }
 
 impl<'a> StepContext<'a> {
     pub fn new(state: &'a mut StepState, draining: bool, receive: &'a mut dyn FnMut(Batch)) -> Self {
-        Self { state, draining, downstream: Downstream(receive), shuffle_batches: Vec::new(), dead_letters: Vec::new() }
+        Self {
+            state,
+            draining,
+            downstream: Downstream(receive),
+            shuffle_batches: Vec::new(),
+            dead_letters: Vec::new(),
+            nulled_values: 0,
+        }
     }
 
     pub fn send(&mut self, batch: Batch) {
         self.downstream.send(batch);
+    }
+
+    /// The earliest time of a row that the step may still get, once it has advanced to `watermark`. A run that resumes
+    /// after a drain takes rows from `emitted_until` on.
+    pub fn earliest_to_come(&self, watermark: Timestamp, emitted_until: Option<Timestamp>) -> Timestamp {
+        if self.draining { emitted_until.unwrap_or(Timestamp::MIN).max(self.state.watermark) } else { watermark }
     }
 
     /// Turns the rows that a plugin rejected into dead letters. Each is given as its index and a message.

@@ -9,8 +9,11 @@ mod bucket_order;
 mod changes;
 mod context;
 mod dedupe;
+mod dedupe_within;
+mod explode;
 mod join;
 pub mod lookup;
+mod queued_rows;
 mod rule;
 mod time_queue;
 mod transform;
@@ -22,6 +25,8 @@ use std::sync::Arc;
 pub use changes::ChangesSpec;
 pub use context::{DeadLetterReason, DivertedRow, ShuffleBatch, StepContext, StepState};
 pub use dedupe::DedupeSpec;
+pub use dedupe_within::DedupeWithinSpec;
+pub use explode::ExplodeSpec;
 pub use join::{JoinSide, JoinSpec, Wait};
 pub use lookup::LookupSpec;
 pub use rule::RuleSpec;
@@ -120,7 +125,9 @@ type MigrateStates<'a> = &'a mut dyn FnMut(Packed) -> Result<Packed, Pause>;
 #[derive(Clone)]
 pub enum StepSpec {
     Transform(TransformSpec),
+    Explode(ExplodeSpec),
     Dedupe(DedupeSpec),
+    DedupeWithin(DedupeWithinSpec),
     Lookup(LookupSpec),
     Window(WindowSpec),
     Rule(RuleSpec),
@@ -132,7 +139,9 @@ impl StepSpec {
     pub fn start(&self) -> Box<dyn Step> {
         match self {
             Self::Transform(spec) => Box::new(transform::Transform::new(spec.clone())),
+            Self::Explode(spec) => Box::new(explode::Explode::new(spec.clone())),
             Self::Dedupe(spec) => Box::new(spec.clone()),
+            Self::DedupeWithin(spec) => Box::new(dedupe_within::DedupeWithin::new(spec.clone())),
             Self::Lookup(spec) => Box::new(lookup::Lookup::new(spec.clone())),
             Self::Window(spec) => spec.start(),
             Self::Rule(spec) => Box::new(rule::Rule::new(spec.clone())),
@@ -144,7 +153,8 @@ impl StepSpec {
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Transform(_) => "transform",
-            Self::Dedupe(_) => "dedupe",
+            Self::Explode(_) => "explode",
+            Self::Dedupe(_) | Self::DedupeWithin(_) => "dedupe",
             Self::Lookup(_) => "lookup",
             Self::Window(_) => "window",
             Self::Rule(_) => "rule",
@@ -154,7 +164,7 @@ impl StepSpec {
     }
 
     pub fn is_keyed(&self) -> bool {
-        !matches!(self, Self::Transform(_) | Self::Lookup(_))
+        !matches!(self, Self::Transform(_) | Self::Explode(_) | Self::Lookup(_))
     }
 
     /// Whether a keyed step emits each row at once and unchanged, or drops it. Only its keys then need to be shuffled.
@@ -165,8 +175,8 @@ impl StepSpec {
     /// Whether rows wait in the step for the watermark. Such a step has early results of its own.
     pub fn holds_rows_back(&self) -> bool {
         match self {
-            Self::Window(_) | Self::Rule(_) | Self::Join(_) => true,
-            Self::Transform(_) | Self::Dedupe(_) | Self::Lookup(_) | Self::Changes(_) => false,
+            Self::Window(_) | Self::Rule(_) | Self::Join(_) | Self::DedupeWithin(_) => true,
+            Self::Transform(_) | Self::Explode(_) | Self::Dedupe(_) | Self::Lookup(_) | Self::Changes(_) => false,
         }
     }
 
@@ -185,12 +195,16 @@ impl StepSpec {
     pub fn hashes(&self, input: usize, batch: &Batch) -> Vec<KeyHash> {
         let keys = match self {
             Self::Dedupe(spec) => spec.keys(batch),
-            Self::Window(WindowSpec { key, .. }) | Self::Rule(RuleSpec { key, .. }) => row::encode_rows(batch, key),
+            Self::Window(WindowSpec { key, .. })
+            | Self::Rule(RuleSpec { key, .. })
+            | Self::DedupeWithin(DedupeWithinSpec { key, .. }) => row::encode_rows(batch, key),
             Self::Join(spec) => row::encode_rows(batch, &spec.sides[input].key),
             Self::Changes(spec) if !self.runs_on_one_task() => {
                 row::encode_rows(&batch.select(&spec.columns), &spec.key)
             }
-            Self::Changes(_) | Self::Transform(_) | Self::Lookup(_) => return vec![KeyHash(0); batch.len()],
+            Self::Changes(_) | Self::Transform(_) | Self::Explode(_) | Self::Lookup(_) => {
+                return vec![KeyHash(0); batch.len()];
+            }
         };
         KeyHash::of_each(&keys)
     }
@@ -200,7 +214,8 @@ impl StepSpec {
             Self::Transform(TransformSpec { plugin, .. })
             | Self::Window(WindowSpec { plugin, .. })
             | Self::Rule(RuleSpec { plugin, .. }) => Some(plugin),
-            Self::Dedupe(_) | Self::Lookup(_) | Self::Join(_) | Self::Changes(_) => None,
+            Self::Join(spec) => spec.condition.as_ref(),
+            Self::Explode(_) | Self::Dedupe(_) | Self::DedupeWithin(_) | Self::Lookup(_) | Self::Changes(_) => None,
         }
     }
 
@@ -213,19 +228,21 @@ impl StepSpec {
         Ok(step)
     }
 
-    /// Whether a store has any plugin state. A rule's store also holds buffered rows, which do not count.
+    /// Whether a store has any plugin state. The rows that a rule or a join buffers do not count.
     pub fn has_states(&self, store: &Store) -> bool {
-        if let Self::Rule(_) = self {
-            store.get(rule::STATES).is_some_and(|states| !states.is_empty())
-        } else {
-            store.entries() > 0
+        match self {
+            Self::Window(_) => store.entries() > 0,
+            Self::Rule(_) => store.get(rule::STATES).is_some_and(|states| !states.is_empty()),
+            _ => false,
         }
     }
 
-    /// A copy of a store without its plugin state. Only a rule's buffered rows remain.
+    /// A copy of a store without its plugin state.
     pub fn without_states(&self, store: &Store) -> Store {
-        let mut rest = if let Self::Rule(_) = self { store.clone() } else { Store::default() };
-        rest.take(rule::STATES);
+        let mut rest = if let Self::Window(_) = self { Store::default() } else { store.clone() };
+        if let Self::Rule(_) = self {
+            rest.take(rule::STATES);
+        }
         rest
     }
 

@@ -1,21 +1,19 @@
 //! Gives each key's rows to a plugin in event-time order, together with that key's state.
 //!
-//! A row waits in a [`TimeQueue`] until the watermark has passed it. Its item is the row's encoded stamp and values, so
-//! sorting the items gives the processing order.
-//!
-//! One more table maps each key to the event time of its last row, followed by the plugin's state.
+//! A row waits in a [`TimeQueue`] until the watermark has passed it. One more table maps each key to the event time of
+//! its last row, followed by the plugin's state.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use streamhost_data::time::{Duration, Timestamp};
-use streamhost_data::{Batch, ColumnBuilder, Packed, RowKind, row};
+use streamhost_data::{Batch, Packed, RowKind, row};
 use streamhost_plugin::{Failure, Instance, Pause, Plugin};
 use streamhost_state::{KeyHash, Slot, StateTable, Store};
 
-use crate::time_queue::{Item, TimeQueue, decode_stamp, encode_stamp};
+use crate::time_queue::TimeQueue;
 use crate::transform::send_output;
-use crate::{EarlyScope, MigrateStates, STATE_BATCH_BOUNDS, ShuffleBatch, Step, StepContext, StepState};
+use crate::{EarlyScope, MigrateStates, STATE_BATCH_BOUNDS, ShuffleBatch, Step, StepContext, StepState, queued_rows};
 
 pub const STATES: Slot = Slot { space: 0, at: 0 };
 const BUFFERED: TimeQueue = TimeQueue { space: 1 };
@@ -43,13 +41,6 @@ pub struct Rule {
     early_rows: Vec<Vec<u8>>,
     /// The watermark at which expired states were last removed.
     swept_at: Timestamp,
-}
-
-fn encode_buffered(batch: &Batch, index: usize, out: &mut Vec<u8>) {
-    encode_stamp(&batch.stamps[index], out);
-    for column in &batch.columns {
-        row::encode(column.get(index), out);
-    }
 }
 
 /// A value of the `STATES` table.
@@ -80,7 +71,7 @@ impl Rule {
         rows.sort_unstable();
         let mut scratch = StateTable::default();
         for run in STATE_BATCH_BOUNDS.runs(rows.len(), |index| rows[index].len()) {
-            let batch = self.decode(&rows[run], kind);
+            let batch = queued_rows::decode(&rows[run], &self.spec.plugin.input, kind);
             let failed = self.instance.isolate_failing_rows(&batch, |instance, rows, timeout| {
                 let keys = row::encode_rows(rows, &self.spec.key);
                 let stored = cx.state.store.table(STATES);
@@ -107,19 +98,6 @@ impl Rule {
             cx.blame(&batch, failed);
         }
         Ok(())
-    }
-
-    /// Decodes rows that [`encode_buffered`] wrote.
-    fn decode(&self, rows: &[&[u8]], kind: RowKind) -> Batch {
-        let fields = &self.spec.plugin.input.0;
-        let mut columns: Vec<_> =
-            fields.iter().map(|field| ColumnBuilder::with_capacity(field.ty, rows.len())).collect();
-        let mut stamps = Vec::with_capacity(rows.len());
-        for mut bytes in rows.iter().copied() {
-            stamps.push(decode_stamp(&mut bytes));
-            row::decode_row(bytes, &mut columns);
-        }
-        Batch::new(columns, stamps, kind)
     }
 
     /// Removes expired states. This scans every key, so it runs only once for each half of the expiry.
@@ -189,18 +167,7 @@ impl Step for Rule {
     }
 
     fn process_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        let mut encoded = Vec::new();
-        for shuffled in batches {
-            for row in 0..shuffled.batch.len() {
-                encoded.clear();
-                encode_buffered(&shuffled.batch, row, &mut encoded);
-                if shuffled.batch.kind == RowKind::Final {
-                    BUFFERED.push(&mut cx.state.store, Item { bytes: &encoded, shard: shuffled.hashes[row].shard() });
-                } else {
-                    self.early_rows.push(encoded.clone());
-                }
-            }
-        }
+        queued_rows::enqueue(&batches, BUFFERED, &mut cx.state.store, &mut self.early_rows);
         Ok(())
     }
 

@@ -26,11 +26,11 @@ pub struct BuildCommand {
 impl BuildCommand {
     pub fn run(self) -> Result<()> {
         let (folder, bytes) = build(&self.plugin)?;
-        let code = Code::compile(bytes).context("what was built is not a usable plugin")?;
+        let code = Code::compile(bytes.clone()).context("what was built is not a usable plugin")?;
         let out = self.out.unwrap_or_else(|| folder.join(format!("{}.wasm", code.name.replace('/', "-"))));
         // A pipeline that watches the file must never see half of it.
         let partial = out.with_extension("wasm.partial");
-        std::fs::write(&partial, &code.bytes)
+        std::fs::write(&partial, &bytes)
             .and_then(|()| std::fs::rename(&partial, &out))
             .with_context(|| format!("cannot write {}", out.display()))?;
         tracing::info!(
@@ -39,7 +39,7 @@ impl BuildCommand {
             code.name,
             code.version,
             code.kind,
-            size(code.bytes.len() as u64)
+            size(bytes.len() as u64)
         );
         Ok(())
     }

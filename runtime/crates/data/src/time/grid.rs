@@ -5,15 +5,16 @@
 
 use std::ops::Range;
 
-use jiff::Span;
-use jiff::civil::{self, Date};
+use jiff::civil::{self, Date, DateTime};
 use jiff::tz::TimeZone;
+use jiff::{SignedDuration, Span};
 
 use super::{Duration, MICROS_PER_DAY, MICROS_PER_SECOND, Period, Timestamp};
 
 /// Bounds the cost of a sliding window: each record appears in `size / slide` windows, and each window merges its
 /// panes.
 const MAX_PANES_IN_A_WINDOW: i64 = 10_000;
+const SHORTEST_MONTH_DAYS: i64 = 28;
 const EPOCH: Date = civil::date(1970, 1, 1);
 
 /// Maps timestamps to panes, and panes to windows, for one window size, slide and time zone.
@@ -27,14 +28,16 @@ pub struct Grid {
     size: i64,
     /// The distance between the starts of windows, in panes.
     slide: i64,
+    /// How much later than their usual boundaries the panes start. In calendar units it is read on the local clock.
+    offset: Duration,
 }
 
-/// The unit in which panes are measured. `origin` is where pane 0 starts; for `Days`, in days since 1970.
+/// The unit in which panes are measured. `origin` is where pane 0 starts; in calendar units, counted from 1970.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Unit {
     Micros { origin: Timestamp },
     Days { origin: i64 },
-    Months,
+    Months { origin: i64 },
 }
 
 impl Grid {
@@ -42,12 +45,12 @@ impl Grid {
         let micros = |period: Period| period.duration().map_or(0, Duration::as_micros);
         let days = |period: Period| micros(period) / MICROS_PER_DAY;
         let (unit, size_units, slide_units) = match (size, slide) {
-            (Period::Months(size), Period::Months(slide)) => (Unit::Months, size, slide),
+            (Period::Months(size), Period::Months(slide)) => (Unit::Months { origin: 0 }, size, slide),
             (Period::Months(_), _) | (_, Period::Months(_)) => {
                 return Err("months differ in length, so size and slide must both be in months, or neither".into());
             }
             (Period::Fixed(_), _) | (_, Period::Fixed(_)) => {
-                let origin = midnight(EPOCH, zone);
+                let origin = instant_of(EPOCH.into(), zone);
                 (Unit::Micros { origin }, micros(size), micros(slide))
             }
             // Weeks begin on Monday, and 1970 began on a Thursday.
@@ -71,7 +74,35 @@ impl Grid {
                 window_panes
             ));
         }
-        Ok(Self { unit, zone: zone.clone(), pane, size: window_panes, slide: slide_units / pane })
+        Ok(Self {
+            unit,
+            zone: zone.clone(),
+            pane,
+            size: window_panes,
+            slide: slide_units / pane,
+            offset: Duration::ZERO,
+        })
+    }
+
+    /// Moves every window later, by less than its size.
+    pub fn with_offset(self, offset: Period) -> Result<Self, String> {
+        let size = self.size * self.pane;
+        let micros = offset.duration().map_or(0, Duration::as_micros);
+        let (unit, is_shorter) = match (self.unit, offset) {
+            (Unit::Months { .. }, Period::Months(origin)) => (Unit::Months { origin }, origin < size),
+            (_, Period::Months(_)) => {
+                return Err("only windows that are measured in months can be offset by months".into());
+            }
+            (Unit::Months { .. }, _) => (self.unit, micros / MICROS_PER_DAY < size * SHORTEST_MONTH_DAYS),
+            (Unit::Days { .. }, _) => (self.unit, micros / MICROS_PER_DAY < size),
+            (Unit::Micros { origin }, _) => {
+                (Unit::Micros { origin: origin.saturating_add(Duration::from_micros(micros)) }, micros < size)
+            }
+        };
+        if !is_shorter {
+            return Err("expected an offset that is shorter than any of the windows".into());
+        }
+        Ok(Self { unit, offset: Duration::from_micros(micros), ..self })
     }
 
     #[inline]
@@ -79,19 +110,31 @@ impl Grid {
         let units = match self.unit {
             Unit::Micros { origin } => return time.saturating_duration_since(origin).as_micros().div_euclid(self.pane),
             Unit::Days { origin } => self.local_date(time).duration_since(EPOCH).as_hours() / 24 - origin,
-            Unit::Months => {
+            Unit::Months { origin } => {
                 let date = self.local_date(time);
-                (i64::from(date.year()) - 1970) * 12 + i64::from(date.month()) - 1
+                (i64::from(date.year()) - 1970) * 12 + i64::from(date.month()) - 1 - origin
             }
         };
         let pane = units.div_euclid(self.pane);
-        // Where clocks go back across midnight, yesterday's date shows again after today has begun.
-        if self.pane_start(pane + 1) <= time { pane + 1 } else { pane }
+        if self.pane_start(pane + 1) <= time {
+            // Where clocks go back across a boundary, a time before it shows again after the next pane has begun.
+            pane + 1
+        } else if self.offset > Duration::ZERO && time < self.pane_start(pane) {
+            // A boundary that the clocks skip comes as much later as they jump.
+            pane - 1
+        } else {
+            pane
+        }
     }
 
+    /// The date on a local clock that is set back by the offset.
     fn local_date(&self, time: Timestamp) -> Date {
         let time = time.clamp(Timestamp::from_jiff(jiff::Timestamp::MIN), Timestamp::from_jiff(jiff::Timestamp::MAX));
-        self.zone.to_datetime(time.to_jiff().unwrap_or(jiff::Timestamp::MAX)).date()
+        self.zone.to_datetime(time.to_jiff().unwrap_or(jiff::Timestamp::MAX)).saturating_sub(self.clock_offset()).date()
+    }
+
+    fn clock_offset(&self) -> SignedDuration {
+        SignedDuration::from_micros(self.offset.as_micros())
     }
 
     pub fn pane_start(&self, pane: i64) -> Timestamp {
@@ -99,10 +142,11 @@ impl Grid {
         let span = match self.unit {
             Unit::Micros { origin } => return origin.saturating_add(Duration::from_micros(units)),
             Unit::Days { origin } => Span::new().try_days(units + origin),
-            Unit::Months => Span::new().try_months(units),
+            Unit::Months { origin } => Span::new().try_months(units + origin),
         };
         let on_overflow = if pane < 0 { Date::MIN } else { Date::MAX };
-        midnight(span.map_or(on_overflow, |span| EPOCH.saturating_add(span)), &self.zone)
+        let date = span.map_or(on_overflow, |span| EPOCH.saturating_add(span));
+        instant_of(DateTime::from(date).saturating_add(self.clock_offset()), &self.zone)
     }
 
     /// The earliest window that ends after the start of this pane.
@@ -116,6 +160,7 @@ impl Grid {
     }
 
     /// How long after local midnight the first window starts on the day of `time`, if it does not start at midnight.
+    /// The grid's own offset does not count.
     ///
     /// Windows of a fixed duration are aligned to local midnight on 1 January 1970, so they can miss midnight once the
     /// zone's UTC offset has changed. Returns `None` for calendar windows, and if the slide does not divide a day.
@@ -123,7 +168,7 @@ impl Grid {
         let Unit::Micros { origin } = self.unit else { return None };
         let slide = self.pane * self.slide;
         let offset = i64::from(self.zone.to_offset(time.to_jiff().ok()?).seconds()) * MICROS_PER_SECOND;
-        let misalignment = (origin.as_micros() + offset).rem_euclid(slide);
+        let misalignment = ((origin - self.offset).as_micros() + offset).rem_euclid(slide);
         (misalignment != 0 && MICROS_PER_DAY % slide == 0).then_some(Duration::from_micros(misalignment))
     }
 
@@ -133,10 +178,10 @@ impl Grid {
     }
 }
 
-/// The first instant of a day, which is not 00:00 where the clocks skip that.
-fn midnight(date: Date, zone: &TimeZone) -> Timestamp {
-    let on_overflow = if date < EPOCH { Timestamp::MIN } else { Timestamp::MAX };
-    zone.to_timestamp(date.into()).map_or(on_overflow, Timestamp::from_jiff)
+/// The instant of a local time. It is the first of two that show the same time, and later if the clocks skip the time.
+fn instant_of(local: DateTime, zone: &TimeZone) -> Timestamp {
+    let on_overflow = if local.date() < EPOCH { Timestamp::MIN } else { Timestamp::MAX };
+    zone.to_timestamp(local).map_or(on_overflow, Timestamp::from_jiff)
 }
 
 fn greatest_common_divisor(a: i64, b: i64) -> i64 {

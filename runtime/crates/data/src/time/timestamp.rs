@@ -86,6 +86,17 @@ impl Timestamp {
         Self(self.0.saturating_sub(duration.as_micros()))
     }
 
+    /// A watermark that trails this one. The end of time stays where it is, since it says that the input has ended.
+    #[inline]
+    pub fn trailing_by(self, lag: Duration) -> Self {
+        if self == Self::MAX { self } else { self.saturating_sub(lag) }
+    }
+
+    /// The reverse of [`Self::trailing_by`]. The start of time stays where it is, since it stands for no watermark.
+    pub fn leading_by(self, lag: Duration) -> Self {
+        if self == Self::MIN { self } else { self.saturating_add(lag) }
+    }
+
     /// Negative if `earlier` is in fact later.
     #[inline]
     pub const fn saturating_duration_since(self, earlier: Self) -> Duration {

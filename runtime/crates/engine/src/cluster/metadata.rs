@@ -176,8 +176,12 @@ fn logic_fingerprints(document: &Document, plan: &Plan, destinations: &[Destinat
         parts.push((part, without(&manifest["sources"][&source.name], &["kafka", "sample", "schema"])));
     }
     for node in &plan.nodes {
-        let keys = without(&manifest["steps"][&node.name][node.op.kind()], &["plugin", "settings", "limits", "file"]);
+        let step = &manifest["steps"][&node.name];
+        let keys = without(&step[node.op.kind()], &["plugin", "settings", "limits", "file", "where"]);
         parts.push((step_part(&node.name), json!([plan.names_of(&node.inputs[0].from), keys])));
+        if node.time.is_some() {
+            parts.push((format!("the time of step `{}`", node.name), step["time"].clone()));
+        }
         if let StepSpec::Lookup(lookup) = &node.op {
             parts.push((table_part(&node.name), sync::read(&lookup.table).digest().into()));
         }

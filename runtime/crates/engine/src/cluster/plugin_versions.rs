@@ -25,7 +25,7 @@ pub struct PluginVersions {
 
 /// The code of a plan's plugins, by hash.
 pub fn codes(plan: &Plan) -> WasmByHash {
-    plan.plugins().map(|plugin| (plugin.code.hash.clone(), plugin.code.bytes.clone())).collect()
+    plan.plugins().filter_map(|plugin| plugin.code.to_store()).collect()
 }
 
 impl PluginVersions {
@@ -76,9 +76,9 @@ impl PluginVersions {
     pub fn plan(&self, document: &Document, manifest_plan: &Plan, codes: &WasmByHash) -> Result<Plan> {
         let mut overrides = Overrides::new();
         for (step, (version, _)) in &self.plugins {
-            let bytes =
-                codes.get(&version.hash).with_context(|| format!("the cluster's topic lacks the code of {version}"))?;
-            overrides.insert(step.clone(), (Code::compile(bytes.to_vec())?, version.settings.clone()));
+            let code = Code::with_hash(&version.hash, codes)
+                .with_context(|| format!("the cluster's topic lacks the code of {version}"))?;
+            overrides.insert(step.clone(), (code?, version.settings.clone()));
         }
         manifest_plan.replan(document, &overrides).context("a plugin that the cluster runs does not fit this manifest")
     }

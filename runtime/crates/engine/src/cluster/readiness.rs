@@ -30,7 +30,10 @@ pub fn status_after(
     let TaskHead { commit, swap_number, offset, watermark_message, upstream, extent, .. } = head;
     let acknowledged =
         upstream.iter().filter_map(|(partition, message)| Some((*partition, message.individual_rows_since?)));
-    let dues = worker.steps.iter().filter_map(|running| running.step.next_due(&running.state));
+    let dues =
+        worker.steps.iter().zip(&worker.plan.nodes).filter_map(|(running, node)| {
+            Some(running.step.next_due(&running.state)?.end.leading_by(node.longest_lag()))
+        });
     TaskStatus {
         commit: *commit,
         swap_number: *swap_number,
@@ -45,7 +48,7 @@ pub fn status_after(
         drained_in: watermark_message.drained_in,
         caught_up: readiness.caught_up,
         needs_early_results: readiness.needs_early_results,
-        next_due: dues.map(|due| due.end).min(),
+        next_due: dues.min(),
         ..TaskStatus::default()
     }
 }
@@ -56,7 +59,7 @@ fn highest_watermarks(topology: &Topology, plan: &Plan, head: &TaskHead) -> Fron
     for node in &plan.nodes {
         let Some(step) = head.steps.get(&node.name) else { continue };
         for &source in &node.sources {
-            highest.0[source] = highest.0[source].max(step.watermark);
+            highest.0[source] = highest.0[source].max(step.watermark.leading_by(node.lag(source)));
         }
     }
     highest

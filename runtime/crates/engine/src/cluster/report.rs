@@ -7,6 +7,7 @@ use streamhost_common::sync::lock;
 use streamhost_connectors::kafka::TopicPartition;
 use streamhost_data::Batch;
 use streamhost_data::time::{Duration, Rfc3339};
+use streamhost_plan::SourceTime;
 
 use super::lease::{Lease, StepView};
 use super::process::Process;
@@ -179,12 +180,12 @@ pub fn refresh(process: &Process) -> Result<()> {
         source.partitions = carriers(Stage::Source)
             .map(|(task, status)| partition_status(topology, *task, status, ends.as_deref()))
             .collect();
-        source.watermark_driver = match planned.time_column {
-            Some(_) => WatermarkDriver::Records {
+        source.watermark_driver = match planned.time {
+            SourceTime::Column(_) | SourceTime::Step(_) => WatermarkDriver::Records {
                 rules: planned.watermark_rules,
                 slowest: slowest_partition(&source.partitions),
             },
-            None => WatermarkDriver::Clock,
+            SourceTime::Clock => WatermarkDriver::Clock,
         };
     }
     for (step, node) in report.steps.iter_mut().zip(&active.plan.nodes) {

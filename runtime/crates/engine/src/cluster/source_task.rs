@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use streamhost_connectors::source::{Position, Source};
 use streamhost_data::time::{SavedWatermarks, Timestamp, Watermarks};
 use streamhost_data::{Batch, Origin, Stamp};
-use streamhost_plan::SourcePlan;
+use streamhost_plan::{SourcePlan, SourceTime};
 
 use super::executor::{Poll, StageTask};
 use super::message::Idle;
@@ -16,7 +16,7 @@ use super::runner::Runner;
 use super::task_status::TaskStatus;
 use super::transport::PartitionRequest;
 use crate::local::DRAINED;
-use crate::task::{Frontier, Piece, ReadMode, SourceBatch, SourcePartition, StageEvent, StageInput, Stamped};
+use crate::task::{Frontier, Piece, ReadMode, SourcePartition, StageEvent, StageInput, Stamped};
 
 pub struct SourceTask {
     runner: Runner,
@@ -53,7 +53,7 @@ fn next_stage_watermark(runner: &Runner, source: usize) -> Timestamp {
 
 /// Raises the watermark in each row's stamp, which decides whether the row is late, to at least `watermark`.
 fn raise_row_watermarks(watermark: Timestamp, batch: &mut Batch, source: &SourcePlan) {
-    if source.time_column.is_some() && batch.stamps.iter().any(|stamp| stamp.watermark < watermark) {
+    if source.time != SourceTime::Clock && batch.stamps.iter().any(|stamp| stamp.watermark < watermark) {
         let raised = batch.stamps.iter().map(|stamp| Stamp { watermark: stamp.watermark.max(watermark), ..*stamp });
         batch.stamps = raised.collect::<Vec<_>>().into();
     }
@@ -130,28 +130,31 @@ impl SourceTask {
         let plan = runner.active.plan.clone();
         let source = reads.source;
         let records = piece.records.len();
-        let decoded = runner.worker.decode(source, &piece);
-        runner.counts.skipped += decoded.tombstones;
-        runner.counts.nulled += decoded.nulled_values;
         let stamper = runner.intake.stamper(*reads, ReadMode::Stream, watermarks, runner.process.now());
-        let Stamped { mut batch, rejected } =
-            stamper.stamp(&plan, &piece.chunk, decoded, watermarks.partition(reads.partition));
+        let prepared = stamper.prepare(&mut runner.worker, &piece)?;
+        let Stamped { records: decoded, tombstones, mut batches, output } =
+            stamper.stamp(&mut runner.worker, &piece, prepared, watermarks.partition(reads.partition));
+        runner.counts.skipped += tombstones;
         runner.counts.read += records as u64;
         runner.intake.guards[source].records += records as u64;
-        runner.intake.guards[source].record_piece(piece, &batch, ReadMode::Stream);
-        runner.send_dead_letters(Vec::new(), rejected)?;
-        if !batch.is_empty() {
+        runner.intake.guards[source].record_piece(piece, &batches, ReadMode::Stream);
+        let mut emitted_bytes = output.emitted_bytes;
+        runner.send_output(output)?;
+        if !batches.is_empty() {
             let was_idle = runner.current.watermark_message.idle.take().is_some();
             if was_idle {
                 // The next stage has not waited for this partition, and may have closed the windows of these rows.
                 runner.send_individual_rows();
                 watermarks.raise(next_stage_watermark(runner, source));
             }
-            raise_row_watermarks(watermarks.current(), &mut batch, &plan.sources[source]);
-            runner.counts.last_read = Some(batch.clone());
-            let source_batches = vec![SourceBatch { source, batch }];
-            let emitted_bytes =
-                runner.run_stage(StageInput { source_batches, ..StageInput::default() }, StageEvent::RowsOnly)?;
+            for stamped in &mut batches {
+                raise_row_watermarks(watermarks.current(), &mut stamped.batch, &plan.sources[source]);
+            }
+            let input = StageInput { stamped: batches, ..StageInput::default() };
+            emitted_bytes += runner.run_stage(input, StageEvent::RowsOnly)?;
+        }
+        if !decoded.is_empty() {
+            runner.counts.last_read = Some(decoded);
             runner.worker.piece_sizes[source].adapt(records, emitted_bytes);
         }
         runner.process.count_read(records);
@@ -214,7 +217,7 @@ impl StageTask for SourceTask {
         self.runner.intake.check(&self.runner.active.plan, |_| false)?;
 
         let position = self.position();
-        let uses_clock = self.runner.active.plan.sources[self.reads.source].time_column.is_none();
+        let uses_clock = self.runner.active.plan.sources[self.reads.source].time == SourceTime::Clock;
         if uses_clock {
             self.follow_clock(position);
         } else if position.empty_at.is_some() || self.source.last_error().is_some() {

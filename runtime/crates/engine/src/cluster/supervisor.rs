@@ -329,7 +329,7 @@ impl SwapTarget for Supervisor {
     fn start_shadow(&mut self, _: usize, candidate: &PlanNode, _: Vec<Box<dyn Step>>, reset_state: bool) -> Result<()> {
         let Some(plugin) = candidate.op.plugin() else { return Ok(()) };
         let control_topic = &self.process.control_topic;
-        control_topic.publish_code(&[(plugin.code.hash.clone(), plugin.code.bytes.clone())].into())?;
+        control_topic.publish_code(&plugin.code.to_store().into_iter().collect())?;
         control_topic.publish_shadow(&Some(ShadowRequest {
             id: fastrand::u64(..),
             swap_number: self.process.active().versions.number,

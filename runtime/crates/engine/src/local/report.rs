@@ -3,6 +3,7 @@
 use anyhow::Result;
 use streamhost_data::Origin;
 use streamhost_data::time::{Duration, Rfc3339};
+use streamhost_plan::SourceTime;
 
 use super::Engine;
 use crate::monitor::{PartitionStatus, SourceStatus, StepStatus, WatermarkDriver};
@@ -75,12 +76,10 @@ impl Engine {
             idle: watermarks.saved.partitions.get(&partition).is_some_and(|partition| partition.idle),
         });
         let index_of = |slowest| reader.positions.keys().position(|partition| *partition == slowest);
-        let watermark_driver = match (planned.time_column, reader.mode) {
-            (None, _) => WatermarkDriver::Clock,
-            (Some(_), ReadMode::Backfill) => WatermarkDriver::EndOfInput,
-            (Some(_), _) => {
-                WatermarkDriver::Records { rules: watermarks.rules, slowest: watermarks.slowest().and_then(index_of) }
-            }
+        let watermark_driver = match (planned.time, reader.mode) {
+            (SourceTime::Clock, _) => WatermarkDriver::Clock,
+            (_, ReadMode::Backfill) => WatermarkDriver::EndOfInput,
+            _ => WatermarkDriver::Records { rules: watermarks.rules, slowest: watermarks.slowest().and_then(index_of) },
         };
         SourceStatus {
             watermark: Rfc3339::known(watermarks.current()),

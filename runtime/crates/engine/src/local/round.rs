@@ -17,7 +17,7 @@ use streamhost_data::time::PartitionProgress;
 
 use super::EngineOptions;
 use crate::task::{
-    Piece, PieceSize, SourceBatch, SourcePartition, StageEvent, StageInput, StageOutput, Stamped, Stamper, Worker,
+    Piece, PieceSize, SourcePartition, StageEvent, StageInput, StageOutput, Stamped, StampedBatch, Stamper, Worker,
 };
 
 /// Reading stops once this much output waits for the next stage or the outbox.
@@ -70,10 +70,16 @@ pub struct PieceOutput {
     pub order: (usize, usize),
     pub records: usize,
     pub tombstones: u64,
+    /// The rows that the source has decoded.
     pub batch: Batch,
-    /// The piece itself, if the guard wants it.
-    pub piece: Option<Piece>,
+    pub watched: Option<WatchedPiece>,
     pub output: StageOutput,
+}
+
+/// What a source's guard wants to see of its first pieces.
+pub struct WatchedPiece {
+    pub piece: Piece,
+    pub stamped: Vec<StampedBatch>,
 }
 
 /// What a partition carries over to the next round.
@@ -146,23 +152,19 @@ impl Round {
         self.records.fetch_add(records, Ordering::Relaxed);
         self.input_bytes.fetch_add(piece.size_bytes(), Ordering::Relaxed);
 
-        let decoded = worker.decode(source, &piece);
-        let tombstones = decoded.tombstones;
-        let nulled_values = decoded.nulled_values;
+        let prepared = partition.stamper.prepare(worker, &piece);
         let mut progress = progress_before.recv().context("a worker has stopped")?;
-        let Stamped { batch, rejected } = partition.stamper.stamp(&worker.plan, &piece.chunk, decoded, &mut progress);
+        let stamped = prepared.map(|prepared| partition.stamper.stamp(worker, &piece, prepared, &mut progress));
+        // This comes even after a failure, or the next piece's error could hide this one's.
         let _ = progress_after.send(progress);
 
-        let source_batches =
-            if batch.is_empty() { Vec::new() } else { vec![SourceBatch { source, batch: batch.clone() }] };
-        let input = StageInput { source_batches, ..StageInput::default() };
-        let mut output = worker.run_stage(0, input, &StageEvent::RowsOnly)?;
-        output.rejected.splice(..0, rejected);
-        output.nulled_values += nulled_values;
+        let Stamped { records: batch, tombstones, batches, mut output } = stamped?;
+        let watched = partition.is_watched.then(|| WatchedPiece { piece, stamped: batches.clone() });
+        let input = StageInput { stamped: batches, ..StageInput::default() };
+        output.append(worker.run_stage(0, input, &StageEvent::RowsOnly)?);
         worker.piece_sizes[source].adapt(records, output.emitted_bytes);
         self.output_bytes.fetch_add(output.size_bytes(), Ordering::Relaxed);
-        let piece = partition.is_watched.then_some(piece);
-        Ok(PieceOutput { reads: partition.reads, order: (index, number), records, tombstones, batch, piece, output })
+        Ok(PieceOutput { reads: partition.reads, order: (index, number), records, tombstones, batch, watched, output })
     }
 }
 

@@ -8,11 +8,11 @@ use anyhow::Result;
 use streamhost_connectors::dead_letter::DeadLetter;
 use streamhost_data::time::{Clock, Duration, Timestamp, Watermarks};
 use streamhost_data::{Offsets, Origin};
-use streamhost_plan::Plan;
+use streamhost_plan::{Plan, SourceTime};
 use streamhost_state::checkpoint::SourceSnapshot;
 
 use super::pool::WorkerPool;
-use super::round::{ClosedPartition, OpenPartition, PieceOutput, Round, read_partitions};
+use super::round::{ClosedPartition, OpenPartition, PieceOutput, Round, WatchedPiece, read_partitions};
 use super::source_reader::{OpenSource, SourceReader};
 use super::stages::HEAVY_ROWS;
 use super::{EngineOptions, UnsetWatermark};
@@ -143,14 +143,14 @@ impl Sources {
     }
 
     fn account_for(&mut self, output: PieceOutput, ingested: &mut Ingested) {
-        let PieceOutput { reads, records, tombstones, batch, piece, output, .. } = output;
+        let PieceOutput { reads, records, tombstones, batch, watched, output, .. } = output;
         let reader = &mut self.readers[reads.source];
         let guard = &mut self.intake.guards[reads.source];
         reader.unreported_records += records as u64;
         reader.next_in_turn = reads.partition + 1;
         guard.records += records as u64;
-        if let Some(piece) = piece {
-            guard.record_piece(piece, &batch, reader.mode);
+        if let Some(WatchedPiece { piece, stamped }) = watched {
+            guard.record_piece(piece, &stamped, reader.mode);
         }
         if !batch.is_empty() {
             reader.observe(&batch);
@@ -179,16 +179,18 @@ impl Sources {
     pub fn next_frontier(&mut self, plan: &Plan, now: Timestamp, state_bytes: u64) -> Result<Frontier> {
         let state_is_large = state_bytes > READ_AHEAD_STATE_BYTES.min(self.options.state_limit_bytes / 4);
         for (source, reader) in self.readers.iter_mut().enumerate() {
-            match (plan.sources[source].time_column, reader.mode) {
-                (Some(column), ReadMode::Backfill) => {
+            match (plan.sources[source].time, reader.mode) {
+                (SourceTime::Column(column), ReadMode::Backfill) => {
                     // Reading ahead would close no window in a file that runs backwards.
                     let read_ahead = state_is_large && reader.moves_forwards();
                     let next = reader.positions.get(&0).map_or(0, |position| position.next);
                     let floor = reader.source.min_unread_time(next, column, read_ahead)?;
                     self.watermarks.get_mut(source).raise(floor.unwrap_or(Timestamp::MIN));
                 }
-                (Some(_), _) => self.watermarks.advance(source, now),
-                (None, _) => self.watermarks.get_mut(source).raise(now),
+                // The times of unread records are not known without running the steps on them.
+                (SourceTime::Step(_), ReadMode::Backfill) => {}
+                (SourceTime::Column(_) | SourceTime::Step(_), _) => self.watermarks.advance(source, now),
+                (SourceTime::Clock, _) => self.watermarks.get_mut(source).raise(now),
             }
         }
         Ok(self.watermarks.frontier())
@@ -215,7 +217,8 @@ impl Sources {
     /// partition holds open.
     pub fn is_settling(&self, plan: &Plan) -> bool {
         let is_settling = |(source, reader): (usize, &SourceReader)| {
-            let will_be_confirmed = plan.sources[source].time_column.is_some() && reader.source.last_error().is_none();
+            let will_be_confirmed =
+                plan.sources[source].time != SourceTime::Clock && reader.source.last_error().is_none();
             match reader.mode {
                 ReadMode::Stream => will_be_confirmed && self.watermarks.is_settling(source),
                 ReadMode::Replay | ReadMode::Backfill => !self.watermarks.is_closed(source),

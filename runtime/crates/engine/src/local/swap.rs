@@ -139,9 +139,7 @@ impl Engine {
 
     /// Keeps the code of those plugins, old and new, that the swaps still refer to, and drops the rest.
     fn keep_needed_code(&mut self, old_plan: &Plan) {
-        for plugin in self.plan.plugins().chain(old_plan.plugins()) {
-            self.codes.insert(plugin.code.hash.clone(), plugin.code.bytes.clone());
-        }
+        self.codes.extend(self.plan.plugins().chain(old_plan.plugins()).filter_map(|plugin| plugin.code.to_store()));
         let needed = self.swaps.needed_hashes();
         self.codes.retain(|hash, _| needed.contains(hash.as_str()));
     }

@@ -97,6 +97,7 @@ fn next_window_note(status: &PipelineStatus, step: &StepStatus, window: NextWind
     };
     let what = match step.kind.as_str() {
         "rule" => format!("Step `{name}` judges in order of time, and its next row, of {start},"),
+        "dedupe" => format!("Step `{name}` compares rows in order of time, and its next row, of {start},"),
         "join" => format!("Step `{name}` pairs rows in order of time, and its next row, due at {start},"),
         _ => format!("The next window of step `{name}`, from {start} to {end},"),
     };
@@ -117,8 +118,8 @@ fn closing_condition(status: &PipelineStatus, step: &StepStatus, end: Rfc3339) -
         }
         WatermarkDriver::Records { rules, slowest } => (rules, slowest),
     };
-    let needed = end.0 + rules.delay;
-    // A rule or a join waits for the watermark to pass a row, which it does one microsecond later.
+    let needed = end.0 + rules.delay + Duration::from_secs_f64(step.trails_by_seconds);
+    // Any step but a window waits for the watermark to pass a row, which it does one microsecond later.
     let record = match step.kind.as_str() {
         "window" => format!("a record of {needed} or later"),
         _ => format!("a record later than {}", needed - Duration::from_micros(1)),

@@ -196,8 +196,10 @@ pub struct StepStatus {
     pub inputs: Vec<String>,
     /// Every source upstream.
     pub sources: Vec<String>,
-    /// The lowest watermark of those sources.
+    /// The lowest watermark of those sources, less `trails_by_seconds`.
     pub watermark: Option<Rfc3339>,
+    /// The greatest sum of the delays in the `time` of earlier steps.
+    pub trails_by_seconds: f64,
     pub summary: String,
     pub plugin: Option<PluginVersion>,
     pub rows_in: u64,

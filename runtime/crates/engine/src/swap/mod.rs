@@ -77,11 +77,12 @@ fn swapped_plugins(plan: &Plan, manifest_plan: &Plan) -> impl Iterator<Item = (S
     })
 }
 
-/// The keyed steps among the `changed` nodes whose state the swap has reset.
+/// The steps among the `changed` nodes whose state the swap has reset.
 fn reset_nodes(plan: &Plan, changed: &[usize], swap: &Swap) -> Vec<usize> {
     let was_reset = |index: &usize| {
         let node = &plan.nodes[*index];
-        node.op.is_keyed() && swap.steps.get(&node.name).is_some_and(|step| step.state == StateOutcome::Reset)
+        matches!(node.op, StepSpec::Window(_) | StepSpec::Rule(_))
+            && swap.steps.get(&node.name).is_some_and(|step| step.state == StateOutcome::Reset)
     };
     changed.iter().copied().filter(was_reset).collect()
 }
@@ -165,8 +166,8 @@ impl<R: EngineAccess> Swapper<R> {
             let (code, settings) = unchanged.with_context(|| {
                 format!("step `{name}` has been changed in the manifest since swap {}", last.number)
             })?;
-            let bytes = current.codes.get(&step.from.hash).context("the earlier code is no longer kept")?;
-            *code = Code::compile(bytes.to_vec())?;
+            *code =
+                Code::with_hash(&step.from.hash, &current.codes).context("the earlier code is no longer kept")??;
             *settings = step.from.settings.clone();
         }
         self.switch_to(ResolvedRequest { manifest, plugins }, &current, swaps, request, SwapCause::Rollback)
@@ -239,9 +240,9 @@ impl<R: EngineAccess> Swapper<R> {
         let target = manifest.resolve(request, plugins_of(&current.plan))?;
         let plan = replan(&current.plan, &target.manifest.document, &target.plugins)?;
         let node = match changed_nodes(&current.plan, &plan)[..] {
-            [node] if matches!(plan.nodes[node].op, StepSpec::Transform(_) | StepSpec::Rule(_)) => node,
+            [node] => node,
             [] => bail!("the candidate is what already runs"),
-            _ => bail!("a shadow is for one transform or one rule"),
+            _ => bail!("a shadow is for one step, and this changes several"),
         };
         let steps = (0..current.workers).map(|_| plan.nodes[node].op.start_warm());
         let steps = steps.collect::<Result<_, _>>().map_err(|cause| anyhow!("the plugin {cause}"))?;

@@ -9,7 +9,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use streamhost_common::text::{list, suggest};
-use streamhost_plan::manifest::{Document, FilePath, Manifest};
+use streamhost_plan::manifest::{Document, Manifest, PluginKeys};
 use streamhost_plan::{Overrides, Plan, load_plugin};
 use streamhost_plugin::{Code, PluginVersion, Settings};
 
@@ -48,16 +48,10 @@ pub struct ResolvedRequest {
 
 /// A manifest, split into what a swap can change and what it cannot.
 struct SplitManifest {
-    plugins: IndexMap<String, PluginSpec>,
+    plugins: IndexMap<String, PluginKeys>,
     params: Vec<String>,
     /// The manifest with its plugins and parameters blanked out.
     rest: Manifest,
-}
-
-/// A step's plugin, as the manifest names it.
-struct PluginSpec {
-    file: FilePath,
-    settings: Settings,
 }
 
 impl SplitManifest {
@@ -65,11 +59,7 @@ impl SplitManifest {
         let mut rest = document.deserialize::<Manifest>()?;
         let mut plugins = IndexMap::new();
         for (name, step) in &mut rest.steps {
-            if let Some((file, settings)) = step.plugin_mut() {
-                let file = std::mem::replace(file, FilePath { text: String::new(), path: PathBuf::new() });
-                let settings = std::mem::take(settings);
-                plugins.insert(name.clone(), PluginSpec { file, settings });
-            }
+            plugins.extend(step.take_plugin().map(|plugin| (name.clone(), plugin)));
         }
         let params = std::mem::take(&mut rest.params).into_keys().collect();
         Ok(Self { plugins, params, rest })
@@ -188,7 +178,7 @@ impl LoadedManifest {
         let reloaded = SplitManifest::of(&document)?;
         let mut manifest_plugins = plugins_of(&self.plan);
         current.check_only_plugins_differ(&reloaded)?;
-        for (name, PluginSpec { file, settings }) in reloaded.plugins {
+        for (name, PluginKeys { file, settings }) in reloaded.plugins {
             if only_step.is_some_and(|step| *step != name) {
                 continue;
             }
@@ -224,7 +214,7 @@ fn copy_differing(wanted: &mut Settings, requested: &Settings, variants: &[&Sett
 }
 
 /// Sets `name` in the one step that has such a setting. The value is parsed as JSON if possible, and is otherwise
-/// text. An empty value removes the setting.
+/// text. An empty value removes the setting. A name such as `add.mph` is one member of a setting.
 fn apply_setting(
     current: &SplitManifest,
     only_step: Option<&String>,
@@ -236,8 +226,10 @@ fn apply_setting(
     steps.sort_by_key(|(step, _)| *step);
     let declared_settings = steps.iter().flat_map(|(_, (code, _))| code.settings.clone());
     let known_names: Vec<_> = declared_settings.chain(current.params.clone()).collect();
+    let member_path = name.split_once('.').filter(|_| !known_names.iter().any(|known| known == name));
+    let setting = member_path.map_or(name, |(setting, _)| setting);
     steps.retain(|(_, (code, settings))| {
-        settings.contains_key(name) || code.settings.iter().any(|setting| setting == name)
+        settings.contains_key(setting) || code.settings.iter().any(|declared| declared == setting)
     });
     let settings = match &mut steps[..] {
         [(_, (_, settings))] => settings,
@@ -246,13 +238,26 @@ fn apply_setting(
             suggest(name, known_names.iter().map(String::as_str))
         ),
         _ => {
-            bail!("the steps {} each have a setting `{name}`; name the step", list(steps.iter().map(|(step, _)| step)))
+            bail!(
+                "the steps {} each have a setting `{setting}`; name the step",
+                list(steps.iter().map(|(step, _)| step))
+            )
+        }
+    };
+    let (settings, key) = match member_path {
+        None => (settings, name),
+        Some((_, member)) => {
+            let members = settings.entry(setting).or_insert_with(|| Settings::new().into()).as_object_mut();
+            (
+                members.with_context(|| format!("the setting `{setting}` has no keys, so `{name}` cannot be set"))?,
+                member,
+            )
         }
     };
     if value.is_empty() {
-        settings.shift_remove(name);
+        settings.shift_remove(key);
     } else {
-        settings.insert(name.into(), value.parse().unwrap_or(Value::from(value)));
+        settings.insert(key.into(), value.parse().unwrap_or(Value::from(value)));
     }
     Ok(())
 }

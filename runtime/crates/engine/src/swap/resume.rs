@@ -46,8 +46,8 @@ pub fn resume(
         }
         if survives_restart(&swapped, &named) {
             tracing::info!("step `{name}` runs {version}, which was swapped in, and not the manifest's {named}");
-            let bytes = codes.get(&version.hash).context("the checkpoint lacks the code of a swapped plugin")?;
-            *code = Code::compile(bytes.to_vec())?;
+            *code = Code::with_hash(&version.hash, codes)
+                .context("the checkpoint lacks the code of a swapped plugin")??;
             *settings = version.settings.clone();
             meta.swaps.active.insert(name, ActivePlugin { manifest: named, ..swapped });
         } else {

@@ -1,7 +1,7 @@
 //! Progress in event time across the graph.
 //!
-//! No step moves a row back in time, so a step's watermark is the lowest among the sources upstream of it. One
-//! watermark for each source therefore describes the whole graph.
+//! A step moves a row back in time by no more than its `time.delay`. A step's watermark is thus the lowest among the
+//! sources upstream of it, each less the delays on the way. One watermark for each source describes the whole graph.
 
 use streamhost_data::time::Timestamp;
 use streamhost_plan::{Plan, PlanNode};
@@ -30,7 +30,7 @@ impl Frontier {
 
     /// The watermark of a step.
     pub fn of(&self, node: &PlanNode) -> Timestamp {
-        node.sources.iter().map(|source| self.0[*source]).min().unwrap_or(Timestamp::MIN)
+        node.sources.iter().map(|source| self.0[*source].trailing_by(node.lag(*source))).min().unwrap_or(Timestamp::MIN)
     }
 
     /// Whether any source has further to go to reach `target`.

@@ -13,7 +13,7 @@ use streamhost_data::time::{Timestamp, WatermarkRules};
 use streamhost_formats::{Chunk, absent_field};
 use streamhost_plan::{SourceInput, SourcePlan};
 
-use super::{Piece, ReadMode};
+use super::{Piece, ReadMode, StampedBatch};
 
 /// How many of a source's records are checked.
 const FIRST_RECORDS: u64 = 1_000;
@@ -61,14 +61,14 @@ impl InputGuard {
         !self.passed
     }
 
-    /// Records a piece, and the batch that was decoded from it.
-    pub fn record_piece(&mut self, piece: Piece, batch: &Batch, mode: ReadMode) {
+    /// Records a piece, and the rows that were stamped for it.
+    pub fn record_piece(&mut self, piece: Piece, stamped: &[StampedBatch], mode: ReadMode) {
         if self.passed {
             return;
         }
         self.records_seen += piece.records.len() as u64;
         if mode != ReadMode::Backfill {
-            self.count_time_order(batch);
+            stamped.iter().for_each(|stamped| self.count_time_order(&stamped.batch));
         }
         if piece.records.start == 0 {
             self.first_chunks.push(piece.chunk);
@@ -191,5 +191,8 @@ fn explain_lateness(lateness: Lateness, time: Timestamp, rules: &WatermarkRules)
              in a drain; `idle_after: never` makes the watermark wait for every partition"
         ),
         Lateness::Drained => "a drain had closed its window".into(),
+        Lateness::MovedBack { from } => {
+            format!("its time moved back from {from} to {time}; raise the `delay` in the step's `time` to allow that")
+        }
     }
 }

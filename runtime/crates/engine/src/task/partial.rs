@@ -5,7 +5,7 @@
 //! so the instant is carried down the plan.
 
 use streamhost_data::time::{Duration, Grid, SavedWatermarks, Timestamp};
-use streamhost_plan::{NodeId, Plan, PlanNode};
+use streamhost_plan::{NodeId, Plan, PlanNode, SourceTime};
 use streamhost_steps::window::WindowKind;
 use streamhost_steps::{StepSpec, WindowSpec};
 
@@ -65,21 +65,24 @@ pub fn partial_results(plan: &Plan, emptied: &[usize], times: EventTimes) -> Vec
                 warn("it finds no partner among the rows that were read before this point".into());
                 Loss::Unknown
             }
-            StepSpec::Dedupe(_) if is_emptied => {
+            StepSpec::Dedupe(_) | StepSpec::DedupeWithin(_) if is_emptied => {
                 warn("it lets through a repeat of a record that was read before this point".into());
                 inherited
             }
             _ => inherited,
         };
-        losses.push(output_loss);
+        let moves_partial_rows = node.time.is_some() && output_loss != Loss::Nothing;
+        losses.push(if moves_partial_rows { Loss::Unknown } else { output_loss });
     }
     warnings
 }
 
 /// The rows that had reached a node. If they were held back upstream, they are all before the watermark.
 fn rows_received(plan: &Plan, node: &PlanNode, is_held_back: bool, times: EventTimes) -> Loss {
-    let uses_clock = node.sources.iter().any(|source| plan.sources[*source].time_column.is_none());
+    let uses_clock = node.sources.iter().any(|source| plan.sources[*source].time == SourceTime::Clock);
     let latest = match times.watermark {
+        // An earlier step has given the rows other times than their sources did.
+        _ if !node.lags.is_empty() => None,
         Some(watermark) if is_held_back => watermark.is_writable().then(|| watermark - Duration::from_micros(1)),
         // With processing time, both the rows and the watermark follow the clock.
         watermark if uses_clock => watermark,

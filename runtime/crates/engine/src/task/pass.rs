@@ -9,10 +9,11 @@ use streamhost_connectors::writer::{StagedBatch, Writer};
 use streamhost_data::json::JsonRows;
 use streamhost_data::time::Timestamp;
 use streamhost_data::{BATCH_BYTES, Batch, Mode, RowKind};
-use streamhost_plan::{NodeId, Plan, PlanNode};
+use streamhost_plan::{NodeId, Plan, PlanNode, StepTime};
 use streamhost_plugin::Pause;
 use streamhost_steps::{DeadLetterReason, DivertedRow, EarlyScope, Step, StepContext, StepSpec};
 
+use super::retime::retime;
 use super::screening::Screening;
 use super::stage_io::{Shuffled, ShuffledRows, SinkBatch, StageOutput};
 use super::worker::{StepCounts, StepInstance};
@@ -43,11 +44,13 @@ struct Call {
     /// The input that the call's rows came from.
     input: usize,
     draining: bool,
+    /// Whether the rows were prepared by the active plugin, before the shuffle.
+    is_prepared: bool,
 }
 
 impl Call {
     fn to(node: usize) -> Self {
-        Self { node, input: 0, draining: false }
+        Self { node, input: 0, draining: false, is_prepared: false }
     }
 }
 
@@ -65,7 +68,8 @@ impl Pass<'_> {
             let is_more = |next: &Shuffled| next.node == node && matches!(next.rows, ShuffledRows::Prepared(_));
             if !prepared.is_empty() && !shuffled.peek().is_some_and(is_more) {
                 let batches = std::mem::take(&mut prepared);
-                self.call_step(Call::to(node), batches, |step, batches, cx| step.process_shuffled(batches, cx))?;
+                let call = Call { is_prepared: true, ..Call::to(node) };
+                self.call_step(call, batches, |step, batches, cx| step.process_shuffled(batches, cx))?;
             }
         }
         Ok(())
@@ -176,11 +180,13 @@ impl Pass<'_> {
             if let Some(shadow) = &mut instance.shadow {
                 shadow.differences.rows_in += batch.len() as u64;
             }
-            if planned.op.plugin().is_some() {
+            if input == 0 && planned.op.plugin().is_some() {
                 instance.keep_recent(batch);
             }
         }
         let is_processed_here = match (self.settings.pre_shuffle, &planned.op) {
+            // The owner of a key then aggregates its rows twice, once with each plugin.
+            (_, StepSpec::Window(_)) if self.steps[node - self.first_node].shadow.is_some() => false,
             (PreShuffle::All, _) => true,
             (PreShuffle::Windows, StepSpec::Window(_)) => planned.stage == self.settings.stage + 1,
             (_, op) => !op.is_keyed(),
@@ -196,30 +202,40 @@ impl Pass<'_> {
     /// Makes one call to a step, repeats it on the step's shadow if it has one, and passes on what the step emits.
     fn call_step<A: Clone>(
         &mut self,
-        Call { node, input, draining }: Call,
+        Call { node, input, draining, is_prepared }: Call,
         argument: A,
         method: impl Fn(&mut dyn Step, A, &mut StepContext<'_>) -> Result<(), Pause>,
     ) -> Result<(), Pause> {
         let began = Instant::now();
+        let planned = &self.settings.plan.nodes[node];
         let (earlier, later) = self.steps.split_at_mut(node - self.first_node + 1);
         let StepInstance { step, state, counts, shadow, last_sent, .. } = &mut earlier[node - self.first_node];
+        let shadow = shadow.as_mut().filter(|shadow| !is_prepared || shadow.takes_prepared_rows);
         let mut downstream = Pass { settings: self.settings, steps: later, first_node: node + 1, output: self.output };
         let mut downstream_outcome = Ok(());
         let mut downstream_time = Duration::ZERO;
         // A shadow's rows are compared with all that the call emitted.
         let mut rows_for_shadow = shadow.is_some().then(Vec::new);
-        let mut pass_on = |batch: Batch| {
+        let mut pass_on = |mut batch: Batch| {
+            if let Some(rows) = &mut rows_for_shadow {
+                rows.push(batch.clone());
+            }
+            if let Some(time) = planned.time {
+                batch = retime(planned, time, batch, counts, downstream.output);
+            }
+            if batch.is_empty() {
+                return;
+            }
             if batch.kind == RowKind::Final {
                 counts.rows_out += batch.len() as u64;
             }
-            if downstream_outcome.is_ok() {
+            downstream.output.emitted_bytes += batch.size_bytes();
+            if let Some(StepTime::OfSources { .. }) = planned.time {
+                downstream.output.unstamped.push(batch.clone());
+            } else if downstream_outcome.is_ok() {
                 let began = Instant::now();
-                downstream.output.emitted_bytes += batch.size_bytes();
                 downstream_outcome = downstream.forward(NodeId::Step(node), &batch);
                 downstream_time += began.elapsed();
-            }
-            if let Some(rows) = &mut rows_for_shadow {
-                rows.push(batch.clone());
             }
             *last_sent = Some(batch);
         };
@@ -227,7 +243,7 @@ impl Pass<'_> {
         let shadow_argument = shadow.is_some().then(|| argument.clone());
         let mut cx = StepContext::new(state, draining, &mut pass_on);
         method(step.as_mut(), argument, &mut cx)?;
-        let StepContext { shuffle_batches, dead_letters, .. } = cx;
+        let StepContext { shuffle_batches, dead_letters, nulled_values, .. } = cx;
         downstream_outcome?;
         if let (Some(shadow), Some(argument), Some(rows)) = (shadow, shadow_argument, rows_for_shadow) {
             shadow.repeat_call(&rows, draining, |step, cx| method(step, argument, cx));
@@ -235,7 +251,8 @@ impl Pass<'_> {
         for batch in shuffle_batches {
             shuffle::prepared(node, batch, self.settings, self.output);
         }
-        record_dead_letters(&self.settings.plan.nodes[node], input, dead_letters, counts, self.output);
+        record_dead_letters(planned, input, dead_letters, counts, self.output);
+        self.output.nulled_values += nulled_values;
         counts.busy += began.elapsed().saturating_sub(downstream_time);
         Ok(())
     }

@@ -59,9 +59,12 @@ impl Default for PieceSize {
 }
 
 impl PieceSize {
-    /// The first size for the stages after a shuffle. It is small only if one of them has a transform.
+    /// The first size for the stages after a shuffle. It is small only if one of their steps may multiply rows.
     pub fn after_shuffle(plan: &Plan) -> Self {
-        let may_multiply = plan.nodes.iter().any(|node| node.stage > 0 && matches!(node.op, StepSpec::Transform(_)));
+        let may_multiply = plan
+            .nodes
+            .iter()
+            .any(|node| node.stage > 0 && matches!(node.op, StepSpec::Transform(_) | StepSpec::Explode(_)));
         if may_multiply { Self::default() } else { Self(usize::MAX) }
     }
 

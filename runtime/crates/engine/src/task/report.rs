@@ -24,6 +24,7 @@ pub fn step_status<'a>(
         from: plan.name_of(node.inputs[0].from[0]).into(),
         inputs: node.upstream().map(|from| plan.name_of(from).into()).collect(),
         sources: node.sources.iter().map(|source| plan.sources[*source].name.clone()).collect(),
+        trails_by_seconds: node.longest_lag().as_secs_f64(),
         summary: node.summary.clone(),
         plugin: node.op.plugin().map(|plugin| plugin.version().redacted()),
         next_window: next

@@ -7,7 +7,7 @@ use streamhost_data::json::JsonRows;
 use streamhost_data::{Batch, RowKind, Schema};
 use streamhost_plan::PlanNode;
 use streamhost_plugin::Pause;
-use streamhost_steps::{DeadLetterReason, DivertedRow, Step, StepContext, StepState};
+use streamhost_steps::{DeadLetterReason, DivertedRow, Step, StepContext, StepSpec, StepState};
 
 use super::store_after_swap;
 use super::worker::StepInstance;
@@ -19,6 +19,9 @@ pub struct Shadow {
     state: StepState,
     active_schema: Schema,
     candidate_schema: Schema,
+    /// False if the active step prepares partial states that the candidate cannot read. Those arrive only in a cluster,
+    /// from tasks that have yet to hear of the shadow.
+    pub(super) takes_prepared_rows: bool,
     pub differences: ShadowDifferences,
 }
 
@@ -74,6 +77,12 @@ impl Shadow {
             state: StepState { store: store.unsaved(), watermark: instance.state.watermark },
             active_schema: active.output.clone(),
             candidate_schema: candidate.output.clone(),
+            takes_prepared_rows: match (&active.op, &candidate.op) {
+                (StepSpec::Window(active), StepSpec::Window(candidate)) => {
+                    active.plugin.state == candidate.plugin.state
+                }
+                _ => true,
+            },
             differences: ShadowDifferences::default(),
         })
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use streamhost_connectors::dead_letter::DeadLetter;
 use streamhost_connectors::writer::StagedBatch;
 use streamhost_data::Batch;
+use streamhost_plan::NodeId;
 use streamhost_steps::{EarlyScope, ShuffleBatch};
 
 use super::Stride;
@@ -31,7 +32,7 @@ pub enum StageEvent {
 /// One worker's input for one stage.
 #[derive(Default)]
 pub struct StageInput {
-    pub source_batches: Vec<SourceBatch>,
+    pub stamped: Vec<StampedBatch>,
     pub shuffled: Vec<Shuffled>,
     /// Batches that have keys which this worker owns.
     pub to_screen: Vec<Arc<Screening>>,
@@ -46,6 +47,8 @@ pub struct StageOutput {
     /// Only [`super::PreShuffle::All`] gives any.
     pub screenings: Vec<Arc<Screening>>,
     pub sink_batches: Vec<SinkBatch>,
+    /// The output of a step that gives a source its time. It goes on once it has been stamped.
+    pub unstamped: Vec<Batch>,
     pub late: Vec<DeadLetter>,
     pub rejected: Vec<DeadLetter>,
     /// How many values lenient fields have made null.
@@ -54,8 +57,11 @@ pub struct StageOutput {
     pub emitted_bytes: usize,
 }
 
-pub struct SourceBatch {
-    pub source: usize,
+/// Rows that have just got their partition's watermark.
+#[derive(Clone)]
+pub struct StampedBatch {
+    /// A source, or the step that gives a source its time.
+    pub from: NodeId,
     pub batch: Batch,
 }
 
@@ -103,7 +109,7 @@ impl StageInput {
     }
 
     pub fn row_count(&self) -> usize {
-        let from_sources = self.source_batches.iter().map(|input| input.batch.len());
+        let from_sources = self.stamped.iter().map(|input| input.batch.len());
         let shuffled = self.shuffled.iter().map(|input| input.rows.batch().len());
         let screenings = self.to_screen.iter().chain(&self.screened).map(|screening| screening.shuffled.batch.len());
         from_sources.chain(shuffled).chain(screenings).sum()
@@ -111,6 +117,19 @@ impl StageInput {
 }
 
 impl StageOutput {
+    pub fn append(&mut self, later: Self) {
+        let Self { shuffled, screenings, sink_batches, unstamped, late, rejected, nulled_values, emitted_bytes } =
+            later;
+        self.shuffled.extend(shuffled);
+        self.screenings.extend(screenings);
+        self.sink_batches.extend(sink_batches);
+        self.unstamped.extend(unstamped);
+        self.late.extend(late);
+        self.rejected.extend(rejected);
+        self.nulled_values += nulled_values;
+        self.emitted_bytes += emitted_bytes;
+    }
+
     /// The memory that the rows take until the coordinator has passed them on.
     pub fn size_bytes(&self) -> usize {
         let shuffled = self.shuffled.iter().map(|addressed| addressed.shuffled.rows.batch().size_bytes());

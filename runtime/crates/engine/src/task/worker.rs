@@ -8,12 +8,12 @@ use streamhost_connectors::writer::Writer;
 use streamhost_data::time::Timestamp;
 use streamhost_data::{BATCH_BYTES, Batch};
 use streamhost_formats::{Decoded, Decoder};
-use streamhost_plan::{NodeId, Plan, PlanNode};
+use streamhost_plan::{Plan, PlanNode};
 use streamhost_plugin::Pause;
 use streamhost_steps::{EarlyScope, Step, StepSpec, StepState};
 
 use super::pass::{Pass, PassSettings};
-use super::stage_io::{SourceBatch, StageEvent, StageInput, StageOutput};
+use super::stage_io::{StageEvent, StageInput, StageOutput, StampedBatch};
 use super::{Frontier, Piece, PieceSize, RECENT_ROWS, Shadow, Stride};
 
 /// One worker's instance of a step, with its share of the step's state.
@@ -134,7 +134,8 @@ impl Worker {
             if after >= target {
                 return None;
             }
-            step.horizon(&state.store, after, rows).filter(|horizon| *horizon < target)
+            let horizon = step.horizon(&state.store, after, rows).filter(|horizon| *horizon < target)?;
+            Some(horizon.leading_by(node.longest_lag()))
         };
         self.plan.nodes.iter().zip(&self.steps).filter_map(of_step).min()
     }
@@ -167,8 +168,8 @@ impl Worker {
             first_node: 0,
             output: &mut output,
         };
-        for SourceBatch { source, batch } in input.source_batches {
-            pass.forward(NodeId::Source(source), &batch)?;
+        for StampedBatch { from, batch } in input.stamped {
+            pass.forward(from, &batch)?;
         }
         pass.receive(input.shuffled)?;
         for screening in input.to_screen {

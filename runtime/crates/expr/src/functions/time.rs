@@ -47,7 +47,10 @@ pub const FUNCTIONS: &[Function] = &[
         [INTEGER] => call.by_row(TIME, |row| {
             Outcome::time(row.integer(0).checked_mul(MICROS_PER_MILLISECOND).map(Timestamp::from_micros))
         }),
-        _ => call.taking(&[TIME])?.by_row(INTEGER, |row| row.integer(0).div_euclid(MICROS_PER_MILLISECOND).into()),
+        _ => call.taking(&[TIME])?.by_row(INTEGER, |row| {
+            let half_away_from_zero = row.integer(0).signum() * MICROS_PER_MILLISECOND / 2;
+            ((row.integer(0) + half_away_from_zero) / MICROS_PER_MILLISECOND).into()
+        }),
     }),
     function(&["epoch_us"], "(time)", |call| call.taking(&[TIME])?.by_row(INTEGER, |row| row.integer(0).into())),
     function(&["to_timestamp"], "(number)", |call| {

@@ -41,6 +41,9 @@ fn values_are_read_as_their_fields_type() {
         (Type::Json, "{ \"b c\" :\n [1.0, \"\\\" \"] }", Value::Blob(br#"{"b c":[1.0,"\" "]}"#)),
         (Type::Json, r#""""#, Value::Blob(br#""""#)),
         (Type::Json, "null", Value::Null),
+        (Type::Json, "[NaN, -Infinity]", Value::Blob(b"[null,null]")),
+        (Type::Float, r#""NaN""#, Value::Null),
+        (Type::Float, "NaN", Value::Null),
     ] {
         let decoded = decode_member(ty, json);
         assert_eq!(decoded.rejected, [], "{json}");
@@ -53,10 +56,9 @@ fn a_reason_names_the_field_the_value_and_the_cause() {
     for (ty, json, reason) in [
         (Type::Integer, "1.5", "field `a`: expected an integer, with no fraction, found `1.5`"),
         (Type::Integer, "true", "field `a`: expected an integer, found `true`"),
-        (Type::Float, r#""NaN""#, "field `a`: expected a finite number, found `NaN`"),
         (Type::Float, r#""1e999""#, "field `a`: expected a finite number, found `1e999`"),
         (Type::Float, "1e999", "invalid JSON: expected a finite number, found `1e999}` at byte 7, after `{\"a\": `"),
-        (Type::Float, "NaN", "invalid JSON: expected a value, found `NaN}` at byte 7, after `{\"a\": `"),
+        (Type::Float, "nan", "invalid JSON: expected a value, found `nan}` at byte 7, after `{\"a\": `"),
         (Type::Text, "[1]", "field `a`: expected text (the type `json` takes any value), found `[1]`"),
         (Type::Bytes, "1234", "field `a`: expected base64 text, found `1234`"),
     ] {

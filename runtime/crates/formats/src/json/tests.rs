@@ -74,6 +74,29 @@ fn records(random: &mut Rng) -> Vec<Vec<u8>> {
     (0..40).map(record).collect()
 }
 
+/// What `serde_json` reads, once each half of a surrogate pair that stands alone has been replaced by U+FFFD.
+fn reference(record: &[u8]) -> Option<Json> {
+    let escape_at = |at: usize| {
+        let digits =
+            record.get(at..at + 6)?.strip_prefix(b"\\u").filter(|digits| digits.iter().all(u8::is_ascii_hexdigit))?;
+        u16::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
+    };
+    let mut mended = record.to_vec();
+    let mut at = 0;
+    while at < record.len() {
+        at += match (escape_at(at), escape_at(at + 6)) {
+            (Some(0xd800..0xdc00), Some(0xdc00..0xe000)) => 12,
+            (Some(0xd800..0xe000), _) => {
+                mended[at..at + 6].copy_from_slice(b"\\ufffd");
+                6
+            }
+            _ if record[at] == b'\\' => 2,
+            _ => 1,
+        };
+    }
+    serde_json::from_slice(&mended).ok()
+}
+
 fn at<'a>(record: &'a Json, path: &str) -> &'a Json {
     path.split('.').fold(record, |value, name| {
         let alike = || value.as_object()?.iter().rfind(|(written, _)| written.trim().to_lowercase() == name);
@@ -124,7 +147,7 @@ fn compare_with_serde_json(paths: &[&str], decoder_use: DecoderUse) {
         let decoded = decoder.decode(&chunk(&spec, &records));
         for (index, record) in records.iter().enumerate() {
             let context = format!("seed {seed}: {}", record.escape_ascii());
-            let expected = serde_json::from_slice::<Json>(record).ok();
+            let expected = reference(record);
             assert_eq!(super::validate(record).is_ok(), expected.is_some(), "{context}");
             let expected = expected.filter(Json::is_object);
             let row = decoded.records.binary_search(&(index as u32)).ok();
@@ -152,7 +175,7 @@ fn reads_strings_as_serde_json_does() {
         let records = records(&mut Rng::with_seed(seed));
         let decoded = decoder.decode(&chunk(&spec, &records));
         for (row, index) in decoded.records.iter().enumerate() {
-            if let Json::String(text) = &serde_json::from_slice::<Json>(&records[*index as usize]).unwrap()["a"] {
+            if let Json::String(text) = &reference(&records[*index as usize]).unwrap()["a"] {
                 assert_eq!(decoded.columns[0].get(row), Value::Blob(text.trim_ascii().as_bytes()), "seed {seed}");
                 compared += 1;
             }

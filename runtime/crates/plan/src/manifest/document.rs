@@ -9,6 +9,7 @@ use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 use indexmap::IndexMap;
 use serde::de::DeserializeOwned;
 use streamhost_common::text::printable;
+use streamhost_expr::ExprError;
 
 use super::de::NodeDeserializer;
 use super::params;
@@ -101,6 +102,18 @@ impl Document {
     /// An error about the value at a path of keys. In a list, an item is named by its text, or as `#0`, `#1` and so on.
     pub fn error(&self, path: &[&str], message: impl Into<String>) -> UsageError {
         self.render(YamlError::new(self.root.location_of(path), message))
+    }
+
+    /// An error in the SQL `text`, which is the value at `path`. The carets go in the manifest's own line if that has the
+    /// whole text. Otherwise the text is shown below it.
+    pub fn expression_error(&self, path: &[&str], text: &str, error: &ExprError) -> UsageError {
+        let value = self.root.location_of(path);
+        if let Some(mistake) = value.part_of(&self.text, text, &error.span) {
+            return self.render(YamlError::new(mistake, &error.message));
+        }
+        let UsageError { message, snippet } = self.render(YamlError::new(value, &error.message));
+        let lines: Vec<_> = snippet.into_iter().chain([error.underline(text)]).collect();
+        UsageError { message, snippet: Some(lines.join("\n")) }
     }
 
     fn render(&self, error: YamlError) -> UsageError {

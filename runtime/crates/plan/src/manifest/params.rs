@@ -48,13 +48,10 @@ pub fn interpolate(root: &mut YamlNode, manifest: &Path, sets: &[(String, String
     if let Some((_, (name, _))) = paths.iter().find(|(_, (name, _))| !overrides::is_path(name)) {
         let mut help = suggest(name, declared.iter().map(|param| param.key.as_str()));
         if !help.ends_with('?') {
-            help.push('.');
+            help += ". Other keys are set by their path, as in `sources.NAME.encoding`";
         }
         return Err(YamlError {
-            message: format!(
-                "--set names `{name}`, which is not a parameter; {help} Other keys are set by their path, as in \
-                 `sources.NAME.encoding`"
-            ),
+            message: format!("--set names `{name}`, which is not a parameter; {help}"),
             location: None,
         });
     }

@@ -14,7 +14,7 @@ use streamhost_data::time::{Duration, Period};
 pub const FILE_PATH: &str = "$FilePath";
 
 /// A path in a manifest.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct FilePath {
     /// The text as it was written, for values that are not always a path, such as a database's URL.
     pub text: String,

@@ -3,6 +3,7 @@
 //! Aliases and merge keys are expanded here, within limits on depth and size, so that a small file cannot exhaust memory.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use indexmap::IndexMap;
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Span};
@@ -41,6 +42,14 @@ impl Location {
     /// The reverse of [`Self::of_set`].
     pub fn set_position(self) -> Option<usize> {
         (self == Self::of_set(self.column)).then_some(self.column)
+    }
+
+    /// The location of the bytes `part` of `value`, if that is what the file has here, with or without a quote before it.
+    pub fn part_of(self, file: &str, value: &str, part: &Range<usize>) -> Option<Self> {
+        let written: String = self.line_in(file)?.chars().skip(self.column).collect();
+        let quotes = written.find(value).filter(|start| *start <= 1)?;
+        let column = self.column + quotes + value.get(..part.start)?.chars().count();
+        Some(Self { column, width: value.get(part.clone())?.chars().count(), ..self })
     }
 
     /// The line of `text` that this location is on.

@@ -1,14 +1,18 @@
 //! Plans a `join` step. Its output columns are those of `from`, and then the `fields` that it takes from the partner.
 
+use std::sync::Arc;
+
 use streamhost_common::text::suggest;
 use streamhost_data::time::Duration;
 use streamhost_data::{Field, Schema};
+use streamhost_plugin::{BuiltIn, Code, Plugin, PluginKind};
 use streamhost_state::layout::{JoinKind, StateKind, describe_interval};
 use streamhost_steps::{JoinSide, JoinSpec, StepSpec, Wait};
 
+use super::plugin::PluginUse;
 use super::{PlannedStep, StepContext};
 use crate::StepInput;
-use crate::manifest::{self, DurationOrAll, Join, UsageError};
+use crate::manifest::{self, DurationOrAll, Join, PluginKeys, UsageError};
 use crate::planner::Planner;
 
 impl Planner<'_> {
@@ -26,12 +30,12 @@ impl Planner<'_> {
             manifest::JoinKind::Full => JoinKind::Full,
             manifest::JoinKind::Anti => JoinKind::Anti,
         };
-        if kind == JoinKind::Anti && !step.fields.is_empty() {
+        if kind == JoinKind::Anti && !step.fields.is_empty() && step.condition.is_none() {
             let message = "an anti join gives the rows that have no partner, so there are no fields to take";
             return Err(self.document.error(&context.path(&["fields"]), message));
         }
 
-        let mut output = context.input.0.clone();
+        let mut joined = context.input.clone();
         let mut partner_columns = Vec::new();
         for (name, partner_name) in &step.fields {
             let path = context.path(&["fields", name]);
@@ -44,8 +48,10 @@ impl Planner<'_> {
             }
             let column = self.partner_column(&path, partner_name, &partner.schema)?;
             partner_columns.push(column);
-            output.push(Field::new(name, partner.schema.0[column].ty));
+            joined.0.push(Field::new(name, partner.schema.0[column].ty));
         }
+
+        let condition = self.plan_condition(context, step, &joined)?;
 
         let before = wait_of(step.before);
         let after = wait_of(step.after);
@@ -62,14 +68,32 @@ impl Planner<'_> {
             input: context.input.clone(),
             partner_key: partner.schema.select(&right_key),
             partner_columns: partner.schema.select(&partner_columns),
+            has_condition: condition.is_some(),
         };
         let layout = context.layout(&left_key, state_kind);
         let sides = [
             JoinSide { key: left_key, columns: (0..context.input.0.len()).collect(), wait: after },
             JoinSide { key: right_key, columns: partner_columns, wait: before },
         ];
-        let op = StepSpec::Join(JoinSpec { kind, sides, output: Schema(output.clone()) });
+        let output = if kind == JoinKind::Anti { context.input.0.clone() } else { joined.0.clone() };
+        let op = StepSpec::Join(JoinSpec { kind, sides, joined, condition });
         Ok(PlannedStep { op, output, layout, summary })
+    }
+
+    fn plan_condition(
+        &self,
+        context: &StepContext<'_>,
+        step: &Join,
+        joined: &Schema,
+    ) -> Result<Option<Arc<Plugin>>, UsageError> {
+        let Some(PluginKeys { file, settings }) = &step.condition_plugin() else { return Ok(None) };
+        let limits = &manifest::Limits::default();
+        let usage = PluginUse { kind: PluginKind::Transform, file, settings, settings_at: &[], limits, input: joined };
+        let plugin = self.configure(context, usage)?;
+        if plugin.code.hash != Code::built_in(BuiltIn::Select).hash || !plugin.settings.keys().eq(["where"]) {
+            return Err(self.document.error(&context.path(&["where"]), "a swap can only give a join another `where`"));
+        }
+        Ok(Some(plugin))
     }
 
     /// The columns of `on` in the step's own input, and in the partner's.

@@ -1,21 +1,25 @@
 //! Plans the steps. For each step this gives the operator to run, its output columns and the layout of its state.
 
+mod explode;
 mod join;
 mod lookup;
+mod plugin;
+mod time;
 mod window;
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
+use streamhost_data::time::Period;
 use streamhost_data::{Field, Schema};
-use streamhost_plugin::{Limits, Mismatch, Plugin, PluginKind, Settings};
+use streamhost_plugin::PluginKind;
 use streamhost_state::layout::{StateKind, StateLayout};
-use streamhost_steps::{DedupeSpec, RuleSpec, StepSpec, TransformSpec};
+use streamhost_steps::{DedupeSpec, DedupeWithinSpec, RuleSpec, StepSpec, TransformSpec};
 
+pub(crate) use self::time::Timing;
 use crate::checks::one_of;
-use crate::manifest::{self, FilePath, UsageError};
+use crate::manifest::{self, FixedDuration, UsageError};
 use crate::planner::Planner;
-use crate::plugin_code::{is_built_in, load_plugin};
+use crate::plugin_code::is_built_in;
 use crate::{PlanNode, StepInput};
 
 /// What is known about a step before the keys of its kind are read.
@@ -29,8 +33,8 @@ struct StepContext<'a> {
     sources: BTreeSet<usize>,
     /// The columns that identify a row. They are inherited from the upstream step, unless this step is a window or a join.
     unique_key: Option<Vec<String>>,
-    /// The field that gives the event time of the first source upstream, if it has one.
-    time_field: Option<String>,
+    /// Where the times of the input rows come from.
+    timing: Timing,
 }
 
 impl<'a> StepContext<'a> {
@@ -41,7 +45,7 @@ impl<'a> StepContext<'a> {
 
     /// The layout of state that is keyed by these columns of the input.
     fn layout(&self, key: &[usize], kind: StateKind) -> Option<StateLayout> {
-        Some(StateLayout { key: self.input.select(key), time_field: self.time_field.clone(), kind })
+        Some(StateLayout { key: self.input.select(key), time_field: self.timing.field.clone(), kind })
     }
 }
 
@@ -67,9 +71,10 @@ impl Planner<'_> {
         step: &manifest::Step,
         inputs: Vec<StepInput>,
     ) -> Result<PlanNode, UsageError> {
-        let manifest::Step { transform, dedupe, lookup, window, rule, join, .. } = step;
+        let manifest::Step { transform, explode, dedupe, lookup, window, rule, join, .. } = step;
         let kinds = [
             ("transform", transform.is_some()),
+            ("explode", explode.is_some()),
             ("dedupe", dedupe.is_some()),
             ("lookup", lookup.is_some()),
             ("window", window.is_some()),
@@ -80,17 +85,17 @@ impl Planner<'_> {
         let kind = kinds.iter().find(|(_, given)| *given).map_or("", |(kind, _)| kind);
 
         let upstream = self.upstream_of(&inputs);
-        let first_source = self.first_source_of(&inputs[0]);
         let mut context = StepContext {
             name,
             kind,
             input: inputs[0].schema.clone(),
             sources: upstream.sources.clone(),
             unique_key: self.unique_key_of(&inputs[0]),
-            time_field: first_source.time_column.map(|column| first_source.spec.fields[column].field.name.clone()),
+            timing: upstream.timing,
         };
         let planned = match step {
             manifest::Step { transform: Some(transform), .. } => self.plan_transform(&context, transform)?,
+            manifest::Step { explode: Some(explode), .. } => self.plan_explode(&mut context, explode)?,
             manifest::Step { dedupe: Some(dedupe), .. } => self.plan_dedupe(&context, dedupe)?,
             manifest::Step { lookup: Some(lookup), .. } => self.plan_lookup(&context, lookup)?,
             manifest::Step { window: Some(window), .. } => self.plan_window(&mut context, window)?,
@@ -103,14 +108,17 @@ impl Planner<'_> {
         self.check_no_duplicate_columns(&context, &output)?;
         let is_keyed = planned.op.is_keyed();
         if is_keyed {
-            self.check_one_kind_of_time(&context)?;
+            self.check_one_kind_of_time(&context.path(&[]), &context.timing)?;
         }
         // A step that drops one of the key's columns has no known unique key.
         let unique_key = context.unique_key.filter(|key| key.iter().all(|column| output.position(column).is_some()));
-        Ok(PlanNode {
+        let mut node = PlanNode {
             name: name.into(),
             inputs,
             sources: upstream.sources,
+            lags: context.timing.lags.clone(),
+            time: None,
+            timing: context.timing,
             stage: upstream.stage + usize::from(is_keyed),
             output,
             has_early_results: planned.op.holds_rows_back() || upstream.has_early_results,
@@ -120,20 +128,11 @@ impl Planner<'_> {
             plugin_file: step.plugin().filter(|file| !is_built_in(file)).map(|file| file.path.clone()),
             early_results_are_used: false,
             unique_key,
-        })
-    }
-
-    /// A keyed step has one watermark, which cannot follow both the records' times and the clock.
-    fn check_one_kind_of_time(&self, context: &StepContext<'_>) -> Result<(), UsageError> {
-        let sources = || context.sources.iter().map(|source| &self.sources[*source]);
-        let timed = sources().find(|source| source.time_column.is_some());
-        let untimed = sources().find(|source| source.time_column.is_none());
-        let (Some(timed), Some(untimed)) = (timed, untimed) else { return Ok(()) };
-        let message = format!(
-            "this step reads source `{}`, which has a `time`, and source `{}`, which has none; give both a `time`",
-            timed.name, untimed.name
-        );
-        Err(self.document.error(&context.path(&[]), message))
+        };
+        if let Some(time) = &step.time {
+            self.plan_step_time(&mut node, time)?;
+        }
+        Ok(node)
     }
 
     fn check_no_duplicate_columns(&self, context: &StepContext<'_>, output: &Schema) -> Result<(), UsageError> {
@@ -144,32 +143,6 @@ impl Planner<'_> {
             }
         }
         Ok(())
-    }
-
-    /// Loads the step's plugin, or takes the one that was swapped in, and checks it against its settings and input.
-    fn configure_plugin(
-        &self,
-        context: &StepContext<'_>,
-        kind: PluginKind,
-        file: &FilePath,
-        settings: &Settings,
-        limits: &manifest::Limits,
-    ) -> Result<Arc<Plugin>, UsageError> {
-        let error = |keys: &[&str], message: String| self.document.error(&context.path(keys), message);
-        let (code, settings) = match self.overrides.get(context.name) {
-            Some(swapped) => swapped.clone(),
-            None => (load_plugin(file).map_err(|message| error(&["plugin"], message))?, settings.clone()),
-        };
-        let limits = Limits {
-            deadline: limits.deadline.map_or(Limits::DEFAULT.deadline, |duration| duration.0),
-            memory_bytes: limits.memory.map_or(Limits::DEFAULT.memory_bytes, |size| size.0),
-        };
-        let plugin = Plugin::configure(context.name, code, kind, settings, limits, &context.input);
-        plugin.map_err(|mismatch| match mismatch {
-            Mismatch::Code(message) | Mismatch::Input(message) => error(&["plugin"], message),
-            Mismatch::Setting { name, message } => error(&["settings", &name], message),
-            Mismatch::Settings(message) => error(&["settings"], message),
-        })
     }
 
     fn plan_transform(&self, context: &StepContext<'_>, step: &manifest::Transform) -> Result<PlannedStep, UsageError> {
@@ -186,13 +159,22 @@ impl Planner<'_> {
     }
 
     fn plan_dedupe(&self, context: &StepContext<'_>, step: &manifest::Dedupe) -> Result<PlannedStep, UsageError> {
-        let sources = || context.sources.iter().map(|source| &self.sources[*source]);
-        if sources().any(|source| source.time_column.is_none()) {
+        let key = self.resolve_columns(&context.path(&["key"]), &step.key, &context.input)?;
+        if let Some(FixedDuration(within)) = step.within {
+            let input = context.input.clone();
+            return Ok(PlannedStep {
+                output: input.0.clone(),
+                layout: context.layout(&key, StateKind::DedupeWithin { within, input: input.clone() }),
+                summary: format!("dedupe{} within {}", describe_key(&step.key), Period::Fixed(within)),
+                op: StepSpec::DedupeWithin(DedupeWithinSpec { key, within, input }),
+            });
+        }
+        if !context.timing.clocked.is_empty() {
             let message = "dedupe compares event times, so the source needs a `time`";
             return Err(self.document.error(&context.path(&[]), message));
         }
-        let key = self.resolve_columns(&context.path(&["key"]), &step.key, &context.input)?;
-        let longest_delay = sources().map(|source| source.watermark_rules.delay).max().unwrap_or_default();
+        let delays = context.sources.iter().map(|source| self.sources[*source].watermark_rules.delay);
+        let longest_delay = delays.max().unwrap_or_default();
         Ok(PlannedStep {
             output: context.input.0.clone(),
             layout: context.layout(&key, StateKind::Dedupe),

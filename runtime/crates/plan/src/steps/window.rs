@@ -55,14 +55,21 @@ impl Planner<'_> {
             Some("all") | None if step.slide.is_some() => {
                 Err(error("slide", "`slide` needs a `size` that is a duration".into()))
             }
+            Some("all") | None if step.offset.is_some() => {
+                Err(error("offset", "`offset` needs a `size` that is a duration".into()))
+            }
             Some("all") => Ok(Windowing { kind: WindowKind::All, windows: Windows::All }),
             Some(size) => {
                 let size: Period = size.parse().map_err(|message| error("size", message))?;
                 let slide = step.slide.unwrap_or(size);
                 let at_fault = if slide == size || size.duration() == Some(Duration::ZERO) { "size" } else { "slide" };
-                let grid = Grid::new(size, slide, &self.zone).map_err(|message| error(at_fault, message))?;
+                let mut grid = Grid::new(size, slide, &self.zone).map_err(|message| error(at_fault, message))?;
+                let offset = step.offset.filter(|offset| offset.duration() != Some(Duration::ZERO));
+                if let Some(offset) = offset {
+                    grid = grid.with_offset(offset).map_err(|message| error("offset", message))?;
+                }
                 let zone = self.zone.iana_name().unwrap_or("UTC").to_owned();
-                Ok(Windowing { kind: WindowKind::Fixed(grid), windows: Windows::Fixed { size, slide, zone } })
+                Ok(Windowing { kind: WindowKind::Fixed(grid), windows: Windows::Fixed { size, slide, zone, offset } })
             }
             None => match step.gap {
                 Some(FixedDuration(gap)) if gap > Duration::ZERO => {

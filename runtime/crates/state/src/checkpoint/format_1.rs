@@ -44,7 +44,8 @@ pub fn layout_text(layout: &StateLayout) -> LayoutText {
 
 fn windows_text(windows: &Windows) -> String {
     match windows {
-        Windows::Fixed { size, slide, zone } => {
+        Windows::Fixed { offset: Some(offset), .. } => format!("windows with an offset of {offset}"),
+        Windows::Fixed { size, slide, zone, offset: None } => {
             let sliding = if slide == size { String::new() } else { format!(" every {slide}") };
             format!("windows of {size}{sliding} in {zone}")
         }

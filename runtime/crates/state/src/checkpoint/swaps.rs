@@ -6,7 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use streamhost_data::Offsets;
 use streamhost_data::time::{Rfc3339, Timestamp};
-use streamhost_plugin::PluginVersion;
+use streamhost_plugin::{BuiltIn, PluginVersion};
 
 const MAX_HISTORY: usize = 100;
 /// How many swaps can be rolled back. Each one keeps its earlier plugins' code in the state folder.
@@ -122,12 +122,13 @@ impl Swaps {
         self.history.push_mut(Swap { number, at: Rfc3339(at), cause, offsets, steps, undoable, pause_seconds: 0.0 })
     }
 
-    /// The hashes of the code that a restart or a rollback would run.
+    /// The hashes of the components that a restart or a rollback would run.
     pub fn needed_hashes(&self) -> BTreeSet<&str> {
         let active = self.active.values().map(|step| &step.version);
         let undoable = self.history.iter().filter(|swap| swap.undoable);
         let rollback_targets = undoable.flat_map(|swap| swap.steps.values()).map(|step| &step.from);
-        active.chain(rollback_targets).map(|version| version.hash.as_str()).collect()
+        let hashes = active.chain(rollback_targets).map(|version| version.hash.as_str());
+        hashes.filter(|hash| BuiltIn::with_hash(hash).is_none()).collect()
     }
 
     /// The history with secrets redacted, for display.

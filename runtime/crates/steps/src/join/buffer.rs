@@ -11,8 +11,8 @@ use streamhost_data::row::take;
 use streamhost_data::time::{Duration, Timestamp};
 use streamhost_state::{KeyHash, Slot, StateTable, Store};
 
+use super::Wait;
 use super::row::JoinRow;
-use super::{Search, Wait};
 use crate::time_queue::{decode_stamp, encode_stamp};
 
 const MIN_BUCKET_WIDTH: Duration = Duration::from_secs(1);
@@ -26,11 +26,34 @@ pub struct RowBuffer {
     entry_value: Vec<u8>,
 }
 
+/// How a search for partners goes on after it has visited a row.
+pub enum Search {
+    Continue,
+    /// The row is marked as matched first.
+    MarkAndContinue,
+    Stop,
+}
+
 /// Where a row is in a buffer.
 pub struct RowAddress<'a> {
     pub bucket: i64,
     pub entry_key: &'a [u8],
     pub shard: u8,
+}
+
+/// A [`RowAddress`] that outlives the search, with the side whose buffer it is in.
+#[derive(Clone)]
+pub struct OwnedAddress {
+    pub side: usize,
+    bucket: i64,
+    entry_key: Vec<u8>,
+    shard: u8,
+}
+
+impl RowAddress<'_> {
+    pub fn on_side(&self, side: usize) -> OwnedAddress {
+        OwnedAddress { side, bucket: self.bucket, entry_key: self.entry_key.into(), shard: self.shard }
+    }
 }
 
 /// The value of a row's entry: a byte for `is_matched`, the stamp, and the values.
@@ -79,13 +102,27 @@ impl RowBuffer {
         BufferedRow::decode(store.get(self.slot(address.bucket))?.get(hash, address.entry_key)?)
     }
 
-    /// Visits the rows that have the key of `row` and are still waiting at its time, newest first. Each is marked as
-    /// matched after its visit.
-    pub fn match_waiting_rows(
+    pub fn mark_matched(&mut self, store: &mut Store, address: &OwnedAddress) {
+        let Some(table) = store.get_mut(self.slot(address.bucket)) else { return };
+        if let Some(entry) = table.find(KeyHash::with_shard(address.shard, &address.entry_key), &address.entry_key) {
+            self.mark_entry(table, entry);
+        }
+    }
+
+    #[inline]
+    fn mark_entry(&mut self, table: &mut StateTable, entry: usize) {
+        if let Some(row) = BufferedRow::decode(table.value(entry)).filter(|row| !row.is_matched) {
+            BufferedRow { is_matched: true, ..row }.encode(&mut self.entry_value);
+            table.set_value(entry, &self.entry_value);
+        }
+    }
+
+    /// Visits the rows that have the key of `row` and are still waiting at its time, newest first.
+    pub fn visit_waiting_rows(
         &mut self,
         store: &mut Store,
         row: &JoinRow<'_>,
-        mut visit: impl FnMut(&BufferedRow<'_>) -> Search,
+        mut visit: impl FnMut(&BufferedRow<'_>, RowAddress<'_>) -> Search,
     ) {
         if !row.can_match {
             return;
@@ -97,12 +134,13 @@ impl RowBuffer {
                 let hash = self.set_entry_key(row, position);
                 let Some(entry) = table.find(hash, &self.entry_key) else { continue };
                 let Some(partner) = BufferedRow::decode(table.value(entry)) else { continue };
-                if partner.stamp.time < earliest || visit(&partner) == Search::Stop {
+                if partner.stamp.time < earliest {
                     return;
                 }
-                if !partner.is_matched {
-                    BufferedRow { is_matched: true, ..partner }.encode(&mut self.entry_value);
-                    table.set_value(entry, &self.entry_value);
+                match visit(&partner, RowAddress { bucket, entry_key: &self.entry_key, shard: row.shard }) {
+                    Search::MarkAndContinue if !partner.is_matched => self.mark_entry(table, entry),
+                    Search::MarkAndContinue | Search::Continue => {}
+                    Search::Stop => return,
                 }
             }
         }

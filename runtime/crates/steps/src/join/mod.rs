@@ -5,24 +5,32 @@
 //! for the later ones to find. Every pair is thus made exactly once, by its later row, however the rows arrived.
 //!
 //! A row that would be emitted without a partner also sets a timer for the end of its wait.
+//!
+//! With a condition, pairs are tested in batches, and their rows are marked as matched before any timer fires.
 
 mod buffer;
+mod condition;
 mod output;
 mod row;
+mod turns;
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use streamhost_data::time::{Duration, Timestamp};
 use streamhost_data::{Batch, RowKind, Schema, Stamp, Value};
-use streamhost_plugin::Pause;
+use streamhost_plugin::{Instance, Pause, Plugin};
 use streamhost_state::Store;
 use streamhost_state::layout::JoinKind;
 
+use crate::context::Downstream;
 use crate::time_queue::{Item, TimeQueue};
-use crate::{EarlyScope, ShuffleBatch, Step, StepContext, StepState};
+use crate::{DivertedRow, EarlyScope, ShuffleBatch, Step, StepContext, StepState};
 use buffer::{BufferedRow, RowBuffer};
+use condition::Candidates;
 use output::JoinOutput;
 use row::{JoinRow, Timer};
+use turns::Turns;
 
 /// The numbers of the inputs: the manifest's `from`, and its `with`.
 const LEFT: usize = 0;
@@ -47,7 +55,7 @@ pub enum Wait {
 pub struct JoinSide {
     /// The columns that must equal the other side's.
     pub key: Vec<usize>,
-    /// The columns that go into the output.
+    /// The columns that go into a joined row.
     pub columns: Vec<usize>,
     pub wait: Wait,
 }
@@ -58,7 +66,15 @@ pub struct JoinSpec {
     /// The left side and the right side.
     pub sides: [JoinSide; 2],
     /// The left side's columns, and then the right side's.
-    pub output: Schema,
+    pub joined: Schema,
+    /// A `select` on joined rows, which lets through those that are pairs.
+    pub condition: Option<Arc<Plugin>>,
+}
+
+impl JoinSpec {
+    fn emits_pairs(&self) -> bool {
+        self.kind != JoinKind::Anti
+    }
 }
 
 /// Whether a join emits the rows of this side that have no partner.
@@ -92,6 +108,7 @@ impl Wait {
 pub struct Join {
     spec: JoinSpec,
     buffers: [RowBuffer; 2],
+    condition: Option<Instance>,
     /// Early results from upstream, which are kept only until the end of this trigger.
     early_rows: Vec<ShuffleBatch>,
 }
@@ -99,7 +116,7 @@ pub struct Join {
 impl Join {
     pub fn new(spec: JoinSpec) -> Self {
         let buffers = [LEFT, RIGHT].map(|side| RowBuffer::new(BUFFER_SPACES[side], spec.sides[side].wait));
-        Self { spec, buffers, early_rows: Vec::new() }
+        Self { condition: spec.condition.clone().map(Instance::new), spec, buffers, early_rows: Vec::new() }
     }
 
     /// Puts rows in the queue for their turn. A row with a null in its key is left out, unless it will be emitted.
@@ -119,13 +136,29 @@ impl Join {
         }
     }
 
-    /// Emits all that is final at `watermark`, and returns the lowest watermark that would have done the same.
-    fn release(&mut self, watermark: Timestamp, store: &mut Store, output: &mut JoinOutput<'_>) -> Option<Timestamp> {
+    /// Emits all that is final at `watermark`, as rows of this kind. Returns the lowest watermark that would have done the
+    /// same.
+    fn release(
+        &mut self,
+        watermark: Timestamp,
+        kind: RowKind,
+        store: &mut Store,
+        out: Downstream<'_>,
+        dead_letters: &mut Vec<DivertedRow>,
+    ) -> Result<Option<Timestamp>, Pause> {
+        let mut output = JoinOutput::new(&self.spec, kind, out);
         let pending = PENDING.take_due(store, watermark);
         let mut items: Vec<_> = pending.iter().collect();
         items.sort_unstable_by_key(|item| item.bytes);
-        for row in items.into_iter().filter_map(JoinRow::decode) {
-            self.take_turn(&row, store, output);
+        let rows = items.into_iter().filter_map(JoinRow::decode);
+        let mut turns = Turns { spec: &self.spec, buffers: &mut self.buffers, store, output: &mut output };
+        match &mut self.condition {
+            None => rows.for_each(|row| turns.take(&row)),
+            Some(condition) => {
+                let mut candidates = Candidates::new(&self.spec, kind, condition);
+                turns.take_with_condition(rows, &mut candidates)?;
+                dead_letters.append(&mut candidates.dead_letters);
+            }
         }
 
         let mut emitted_until = pending.released_by();
@@ -137,50 +170,9 @@ impl Join {
                 emitted_until = emitted_until.max(Some(timer.time + Duration::from_micros(1)));
             }
         }
-        emitted_until
+        output.flush();
+        Ok(emitted_until)
     }
-
-    /// Pairs a row with the other side's earlier rows, and buffers it for the later ones.
-    fn take_turn(&mut self, row: &JoinRow<'_>, store: &mut Store, output: &mut JoinOutput<'_>) {
-        let kind = self.spec.kind;
-        let is_matched = self.pair_with_earlier_rows(row, store, output);
-        if is_matched && kind == JoinKind::Anti && row.side == LEFT {
-            return;
-        }
-        let address = self.buffers[row.side].add(store, row, is_matched);
-        if !is_matched && emits_unmatched(kind, row.side) {
-            let time = self.spec.sides[row.side].wait.end(row.stamp.time);
-            let bytes = Timer { time, side: row.side, address }.encode();
-            TIMERS.push(store, Item { bytes: &bytes, shard: row.shard });
-        }
-    }
-
-    /// Returns whether the row has any partner.
-    fn pair_with_earlier_rows(&mut self, row: &JoinRow<'_>, store: &mut Store, output: &mut JoinOutput<'_>) -> bool {
-        let kind = self.spec.kind;
-        let mut is_matched = false;
-        self.buffers[1 - row.side].match_waiting_rows(store, row, |partner| {
-            is_matched = true;
-            match (kind, row.side) {
-                // One partner is enough to rule a left row out.
-                (JoinKind::Anti, LEFT) => return Search::Stop,
-                // The right row that matched this partner also matched all earlier ones that still wait.
-                (JoinKind::Anti, _) if partner.is_matched => return Search::Stop,
-                (JoinKind::Anti, _) => {}
-                (_, LEFT) => output.pair(row.stamp, row.values, partner.values),
-                _ => output.pair(row.stamp, partner.values, row.values),
-            }
-            Search::Continue
-        });
-        is_matched
-    }
-}
-
-/// Whether a search for partners goes on to earlier rows.
-#[derive(PartialEq)]
-enum Search {
-    Continue,
-    Stop,
 }
 
 impl Step for Join {
@@ -203,12 +195,9 @@ impl Step for Join {
     }
 
     fn advance(&mut self, watermark: Timestamp, cx: &mut StepContext<'_>) -> Result<Option<Timestamp>, Pause> {
-        let mut output = JoinOutput::new(&self.spec, RowKind::Final, cx.downstream.reborrow());
-        let emitted_until = self.release(watermark, &mut cx.state.store, &mut output);
-        output.flush();
-        // A run that resumes after a drain takes rows from `emitted_until` on, and they must find their partners.
-        let earliest_to_come =
-            if cx.draining { emitted_until.unwrap_or(Timestamp::MIN).max(cx.state.watermark) } else { watermark };
+        let out = cx.downstream.reborrow();
+        let emitted_until = self.release(watermark, RowKind::Final, &mut cx.state.store, out, &mut cx.dead_letters)?;
+        let earliest_to_come = cx.earliest_to_come(watermark, emitted_until);
         for buffer in &self.buffers {
             buffer.expire(&mut cx.state.store, earliest_to_come);
         }
@@ -221,10 +210,12 @@ impl Step for Join {
         for shuffled in std::mem::take(&mut self.early_rows) {
             self.enqueue(&shuffled, &mut copy);
         }
-        let mut output = JoinOutput::new(&self.spec, RowKind::Early, cx.downstream.reborrow());
-        self.release(Timestamp::MAX, &mut copy, &mut output);
-        output.flush();
+        self.release(Timestamp::MAX, RowKind::Early, &mut copy, cx.downstream.reborrow(), &mut cx.dead_letters)?;
         Ok(())
+    }
+
+    fn instance(&mut self) -> Option<&mut Instance> {
+        self.condition.as_mut()
     }
 
     fn next_due(&self, state: &StepState) -> Option<Range<Timestamp>> {

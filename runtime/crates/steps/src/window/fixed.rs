@@ -17,7 +17,7 @@ use super::combine::PaneCombiner;
 use super::finisher::Finisher;
 use super::incremental::CopyKeys;
 use super::open_windows::{PANES, Reads, open_windows};
-use super::{WindowSpec, merge, partials};
+use super::{WindowSpec, distinct, merge, partials};
 use crate::{EarlyScope, ShuffleBatch, Step, StepContext, StepState};
 
 pub struct FixedWindows {
@@ -137,7 +137,7 @@ impl FixedWindows {
 impl CopyKeys for FixedWindows {
     fn copy_keys(keys: &StateTable, from: &Store, to: &mut Store) -> usize {
         let mut visited = 0;
-        for (slot, pane) in from.tables() {
+        for (slot, pane) in from.tables().filter(|(slot, _)| slot.space == PANES) {
             let candidates = if keys.len() < pane.len() { keys } else { pane };
             visited += candidates.len();
             for candidate in 0..candidates.len() {
@@ -169,7 +169,13 @@ impl Step for FixedWindows {
         )
     }
 
-    fn process_shuffled(&mut self, batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+    fn process_shuffled(&mut self, mut batches: Vec<ShuffleBatch>, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        if self.spec.plugin.counts_distinct() {
+            let window_panes = self.grid.as_ref().map_or(1, |grid| grid.panes_of(0).end);
+            for shuffled in &mut batches {
+                distinct::store_in_panes(shuffled, window_panes, &self.spec.plugin, &mut cx.state.store)?;
+            }
+        }
         merge::into_panes(&batches, &mut self.instance, &mut cx.state.store)
     }
 
@@ -180,6 +186,7 @@ impl Step for FixedWindows {
             .next()
             .map_or(i64::MAX, |window| window.first_pane);
         cx.state.store.take_before(PANES, first_needed, drop);
+        cx.state.store.take_before(distinct::PANE_VALUES, first_needed, drop);
         Ok(last_end)
     }
 

@@ -5,6 +5,7 @@
 //! the plugin turns its states into a result row ([`finisher`]).
 
 mod combine;
+mod distinct;
 mod finisher;
 mod fixed;
 mod groups;
@@ -25,6 +26,7 @@ use streamhost_state::Store;
 use crate::{MigrateStates, Step, migrate_values};
 use fixed::FixedWindows;
 use incremental::Incremental;
+use open_windows::PANES;
 use session::SessionWindows;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -63,7 +65,7 @@ impl WindowSpec {
         if let WindowKind::Session { .. } = self.kind {
             return session_list::migrate(store, convert);
         }
-        let slots: Vec<_> = store.tables().map(|(slot, _)| slot).collect();
+        let slots: Vec<_> = store.tables().map(|(slot, _)| slot).filter(|slot| slot.space == PANES).collect();
         for slot in slots {
             migrate_values(store.table(slot), 0, convert)?;
         }

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use streamhost_data::time::{Duration, Timestamp};
 use streamhost_data::{Batch, Packed, RowKind};
-use streamhost_plugin::{Instance, Pause};
+use streamhost_plugin::{Instance, Pause, Plugin};
 use streamhost_state::{KeyHash, Slot, StateTable, Store};
 
+use super::distinct::SessionSets;
 use super::finisher::Finisher;
 use super::incremental::CopyKeys;
 use super::session_list::{Pages, Session, SessionList, TIMERS, all_sessions, encode_sessions};
@@ -84,7 +85,20 @@ impl PendingSessions {
         if self.run_ends.is_empty() {
             return Ok(());
         }
-        let merged = instance.merge(self.states, &self.run_ends)?;
+        let mut merged = instance.merge(self.states, &self.run_ends)?;
+        if instance.plugin.counts_distinct() {
+            let mut united = Packed::default();
+            for (PendingSession { key_row, bounds }, state) in self.sessions.iter().zip(merged.iter()) {
+                sets_of(list_of(shuffled, *key_row), &instance.plugin).unite(
+                    bounds.start,
+                    state,
+                    store,
+                    &mut united.data,
+                )?;
+                united.end_item();
+            }
+            merged = united;
+        }
         let mut merged = merged.iter();
         for (same_key, pages) in self.sessions.chunk_by(|a, b| a.key_row == b.key_row).zip(&self.pages) {
             let sessions = same_key
@@ -99,6 +113,10 @@ impl PendingSessions {
 
 fn list_of(shuffled: &ShuffleBatch, row: usize) -> SessionList<'_> {
     SessionList { hash: shuffled.hashes[row], key: shuffled.keys.get(row) }
+}
+
+fn sets_of<'a>(list: SessionList<'a>, plugin: &'a Plugin) -> SessionSets<'a> {
+    SessionSets { key: list.key, shard: list.hash.shard(), plugin }
 }
 
 impl SessionWindows {
@@ -175,10 +193,17 @@ impl Step for SessionWindows {
             let list = SessionList { hash: timer.hash, key: &timer.key };
             let pages = list.pages_near(store, std::iter::once(Timestamp::MIN..watermark));
             let mut closed = 0;
+            let mut with_sets = Packed::default();
             for session in list.read(store, &pages).take_while(|session| session.bounds.end <= watermark) {
                 finisher.add(&session.bounds, list.key, std::iter::once(session.state))?;
                 closed += 1;
                 last_end = last_end.max(Some(session.bounds.end));
+                if self.spec.plugin.counts_distinct() {
+                    with_sets.push(session.state);
+                }
+            }
+            for state in with_sets.iter() {
+                sets_of(list, &self.spec.plugin).delete(state, store)?;
             }
             if closed > 0 {
                 let still_open = encode_sessions(list.read(store, &pages).skip(closed));

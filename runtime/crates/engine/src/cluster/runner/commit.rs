@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use streamhost_common::Unreachable;
 use streamhost_data::time::Timestamp;
+use streamhost_plan::SourceTime;
 
 use super::{LastCommit, Runner};
 use crate::cluster::changelog::{SaveMode, TaskCommit};
@@ -106,7 +107,7 @@ impl Runner {
                 shuffled_bytes += bytes;
             }
         }
-        let has_event_time = |source: &usize| self.active.plan.sources[*source].time_column.is_some();
+        let has_event_time = |source: &usize| self.active.plan.sources[*source].time != SourceTime::Clock;
         if let Some(source) = self.own_source().filter(has_event_time).filter(|_| shuffled_bytes > 0) {
             self.flow_control.sent_at(self.frontier().0[source], shuffled_bytes);
         }

@@ -145,9 +145,10 @@ impl Runner {
     /// this task, and must decide which of them are late.
     pub fn set_frontier(&mut self, frontier: &Frontier) {
         self.current.watermark_message.watermarks = self.process.topology.store_frontier(frontier);
-        let own_watermark = self.own_source().map(|source| frontier.0[source]);
+        let own_source = self.own_source();
         for (running, node) in self.worker.steps.iter_mut().zip(&self.active.plan.nodes) {
             if node.stage == self.stage + 1 {
+                let own_watermark = own_source.map(|source| frontier.0[source].trailing_by(node.lag(source)));
                 running.state.watermark = own_watermark.unwrap_or_else(|| frontier.of(node));
             }
         }

@@ -12,21 +12,26 @@ use super::Runner;
 use crate::cluster::message::{Payload, ShuffleMessage};
 use crate::cluster::task_head::TaskHead;
 use crate::cluster::topology::{Stage, Task};
-use crate::task::{Addressed, PreShuffle, Shuffled, ShuffledRows, SinkBatch, StageEvent, StageInput};
+use crate::task::{Addressed, PreShuffle, Shuffled, ShuffledRows, SinkBatch, StageEvent, StageInput, StageOutput};
 
 impl Runner {
     /// Runs the stage's steps, and buffers their output for the next commit. Returns the bytes that they emitted.
     pub fn run_stage(&mut self, input: StageInput, event: StageEvent) -> Result<usize> {
-        let plan = self.active.plan.clone();
         let sends_individual_rows = self.current.watermark_message.individual_rows_since.is_some();
         self.worker.pre_shuffle = if sends_individual_rows { PreShuffle::None } else { PreShuffle::Windows };
         let produced = self.worker.run_stage(self.stage, input, &event)?;
         let emitted_bytes = produced.emitted_bytes;
-        self.counts.nulled += produced.nulled_values;
         if let StageEvent::EarlyResults(_) | StageEvent::EarlyResultsForNextStage = event {
             self.early_result_messages = Some(BTreeMap::new());
         }
+        self.send_output(produced)?;
+        Ok(emitted_bytes)
+    }
 
+    /// Buffers what the steps have produced for the next commit.
+    pub fn send_output(&mut self, produced: StageOutput) -> Result<()> {
+        let plan = self.active.plan.clone();
+        self.counts.nulled += produced.nulled_values;
         let next_stage = Stage::Keyed(self.stage + 1);
         for Addressed { worker, shuffled: Shuffled { node, rows } } in produced.shuffled {
             let step = plan.nodes[node].name.clone();
@@ -51,8 +56,7 @@ impl Runner {
         for (sink, table) in tables {
             self.send_table(sink, table)?;
         }
-        self.send_dead_letters(produced.late, produced.rejected)?;
-        Ok(emitted_bytes)
+        self.send_dead_letters(produced.late, produced.rejected)
     }
 
     /// Sends a whole table to a sink in `complete` mode. An `--until-end` run skips a table that it has just sent.
@@ -72,7 +76,7 @@ impl Runner {
         self.send_to_sink(sink, Payload::EndOfTable)
     }
 
-    pub fn send_dead_letters(&mut self, mut late: Vec<DeadLetter>, mut rejected: Vec<DeadLetter>) -> Result<()> {
+    fn send_dead_letters(&mut self, mut late: Vec<DeadLetter>, mut rejected: Vec<DeadLetter>) -> Result<()> {
         let plan = self.active.plan.clone();
         for dead_letter in &mut late {
             if self.was_overtaken(dead_letter) {

@@ -1,5 +1,5 @@
-//! Parses a time by a `strftime` pattern. It adds three rules to `jiff`'s parser: `%Z` is read, `%Y` needs four digits,
-//! and a missing year is supplied.
+//! Parses a time by a `strftime` pattern. It adds to `jiff`'s parser: `%Z` is read, `%Y` needs four digits, a missing year
+//! is supplied, and a year or a month alone stands for its first day.
 
 use jiff::civil::DateTime;
 use jiff::fmt::strtime::BrokenDownTime;
@@ -10,9 +10,14 @@ use super::common_formats::{self, ParsedTime};
 use super::{from_parts, in_latest_year};
 
 pub fn parse(pattern: &str, text: &[u8], zone: &TimeZone) -> Result<ParsedTime, String> {
-    let Parsed { parts, zone_name } = parse_parts(pattern, text)?;
+    let Parsed { mut parts, zone_name } = parse_parts(pattern, text)?;
     if let Some(instant) = parts.timestamp() {
         return Ok(ParsedTime { local: instant.as_microsecond(), offset: Some(0) });
+    }
+    let weeks = [parts.iso_week(), parts.sunday_based_week(), parts.monday_based_week()];
+    let names_day = parts.day().is_some() || parts.day_of_year().is_some() || weeks.iter().any(Option::is_some);
+    if parts.year().is_some() && !names_day && parts.hour().is_none() {
+        parts.set_month(parts.month().or(Some(1))).and_then(|()| parts.set_day(Some(1))).map_err(describe)?;
     }
     let complete = |parts: &BrokenDownTime| {
         let local = parts.to_datetime().map_err(describe)?;
@@ -26,13 +31,10 @@ pub fn parse(pattern: &str, text: &[u8], zone: &TimeZone) -> Result<ParsedTime, 
         Some(year @ 0..1000) if memchr::memmem::find(text, format!("{year:04}").as_bytes()).is_none() => {
             Err("`%Y` needs four digits; a year of two is `%y`".into())
         }
-        None if parts.iso_week_year().is_none() => {
-            let mut parts = parts;
-            in_latest_year(|year| {
-                parts.set_year(Some(year)).map_err(describe)?;
-                complete(&parts)
-            })
-        }
+        None if parts.iso_week_year().is_none() => in_latest_year(|year| {
+            parts.set_year(Some(year)).map_err(describe)?;
+            complete(&parts)
+        }),
         _ => complete(&parts),
     }
 }

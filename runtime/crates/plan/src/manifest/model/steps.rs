@@ -4,11 +4,12 @@ use indexmap::IndexMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use streamhost_data::time::Period;
+use streamhost_plugin::{BuiltIn, Settings};
 
-use super::FieldOrType;
+use super::{FieldOrType, Time};
 use crate::manifest::{ByteSize, DurationOrAll, FilePath, FixedDuration};
 
-/// One of `transform`, `dedupe`, `lookup`, `window`, `rule` and `join`.
+/// One of `transform`, `explode`, `dedupe`, `lookup`, `window`, `rule` and `join`.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Step {
@@ -16,7 +17,9 @@ pub struct Step {
     pub from: Vec<String>,
     /// Turn each row into any number of rows, with a plugin.
     pub transform: Option<Transform>,
-    /// Drop rows that repeat an earlier one's key and event time.
+    /// Make a row of each item of a JSON array.
+    pub explode: Option<Explode>,
+    /// Drop rows that repeat an earlier one's key, at the same event time or soon after.
     pub dedupe: Option<Dedupe>,
     /// Join rows to a table in a file.
     pub lookup: Option<Lookup>,
@@ -26,6 +29,14 @@ pub struct Step {
     pub rule: Option<Rule>,
     /// Pair rows with those of another source or step, by key and time.
     pub join: Option<Join>,
+    /// Give the step's output rows a new event time.
+    pub time: Option<Time>,
+}
+
+/// A step's plugin, as the manifest names it.
+pub struct PluginKeys {
+    pub file: FilePath,
+    pub settings: Settings,
 }
 
 impl Step {
@@ -39,12 +50,19 @@ impl Step {
         }
     }
 
-    /// The step's plugin file and settings, if it is a kind of step that has a plugin.
-    pub fn plugin_mut(&mut self) -> Option<(&mut FilePath, &mut serde_json::Map<String, serde_json::Value>)> {
+    /// Takes out what a swap can change, and leaves blanks.
+    pub fn take_plugin(&mut self) -> Option<PluginKeys> {
         match self {
             Self { transform: Some(Transform { plugin, settings, .. }), .. }
             | Self { window: Some(Window { plugin, settings, .. }), .. }
-            | Self { rule: Some(Rule { plugin, settings, .. }), .. } => Some((plugin, settings)),
+            | Self { rule: Some(Rule { plugin, settings, .. }), .. } => {
+                Some(PluginKeys { file: std::mem::take(plugin), settings: std::mem::take(settings) })
+            }
+            Self { join: Some(join), .. } => {
+                let condition = join.condition_plugin();
+                join.condition.iter_mut().for_each(String::clear);
+                condition
+            }
             _ => None,
         }
     }
@@ -93,6 +111,8 @@ with_plugin! {
         pub size: Option<String>,
         /// How far apart windows begin. The size by default.
         pub slide: Option<Period>,
+        /// How much later than usual the windows begin, such as `6h` for days from 06:00.
+        pub offset: Option<Period>,
         /// For session windows: the silence that ends one.
         pub gap: Option<FixedDuration>,
         /// The columns to group by.
@@ -119,9 +139,20 @@ with_plugin! {
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+pub struct Explode {
+    /// The column that holds the array.
+    pub column: String,
+    /// The columns to read from each item. `from: value` is the item itself, and `from: offset` its index.
+    pub fields: IndexMap<String, FieldOrType>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub struct Dedupe {
     /// The columns that, with the event time, tell one row from another.
     pub key: Vec<String>,
+    /// Drop a row if one with its key was kept at most this long before it.
+    pub within: Option<FixedDuration>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -181,6 +212,18 @@ pub struct Join {
     /// The columns to add, each with the partner's column that it is taken from.
     #[serde(default)]
     pub fields: IndexMap<String, String>,
+    /// SQL over the joined row, which a pair must also meet.
+    #[serde(rename = "where")]
+    pub condition: Option<String>,
+}
+
+impl Join {
+    /// The condition runs as a `select`, so that it can be swapped like any plugin's setting.
+    pub fn condition_plugin(&self) -> Option<PluginKeys> {
+        let settings = Settings::from_iter([("where".to_owned(), self.condition.clone()?.into())]);
+        let name = BuiltIn::Select.name();
+        Some(PluginKeys { file: FilePath { text: name.into(), path: name.into() }, settings })
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]

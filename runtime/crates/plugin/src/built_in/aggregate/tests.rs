@@ -2,10 +2,12 @@ use std::collections::BTreeSet;
 
 use fastrand::Rng;
 use serde_json::{Value as Json, json};
-use streamhost_sdk::Time;
-use streamhost_sdk::raw::ColumnType;
+use streamhost_data::time::Timestamp;
+use streamhost_data::{Packed, Schema, Stamp, Type, Value};
 
-use super::*;
+use super::sum;
+use crate::built_in::testing::{self, batch_of, schema};
+use crate::{BuiltIn, CallTimeout, Instance};
 
 #[derive(Clone, Default)]
 struct Row {
@@ -15,46 +17,49 @@ struct Row {
     word: Option<String>,
 }
 
-fn configured(columns: Json) -> Result<Aggregate> {
-    let input = [("n", ColumnType::Integer), ("x", ColumnType::Float), ("word", ColumnType::Text)];
-    let input = input.map(|(name, column_type)| Field::new(name, column_type));
-    Ok(Aggregate::configure(&json!({"columns": columns}).to_string(), &input)?.0)
+fn input() -> Schema {
+    schema([("n", Type::Integer), ("x", Type::Float), ("word", Type::Text)])
+}
+
+fn configured(columns: Json) -> Result<Instance, String> {
+    testing::configured(BuiltIn::Aggregate, json!({"columns": columns}), &input())
 }
 
 /// One state for each piece of the rows, all from one call.
-fn states(aggregate: &Aggregate, rows: &[Row], piece: usize) -> Packed {
-    let mut batch = Builder::new(&aggregate.shape.reads, rows.len());
-    for row in rows {
-        batch.push(aggregate.shape.reads.iter().map(|field| match field.name.as_str() {
-            "@time" => Value::Time(Time(row.stamp[0])),
-            "@partition" => Value::Integer(row.stamp[1]),
-            "@offset" => Value::Integer(row.stamp[2]),
-            "n" => row.n.map_or(Value::Null, Value::Integer),
-            "x" => row.x.map_or(Value::Null, Value::Float),
-            _ => row.word.as_deref().map_or(Value::Null, Value::Text),
-        }));
-    }
+fn states(aggregate: &mut Instance, rows: &[Row], piece: usize) -> Packed {
+    let stamp = |&Row { stamp: [time, partition, offset], .. }| Stamp {
+        partition: partition as i32,
+        offset,
+        ..Stamp::derived(Timestamp::from_micros(time))
+    };
+    let batch = batch_of(&input(), rows.iter().map(stamp).collect(), |index, column| match column {
+        "n" => rows[index].n.map_or(Value::Null, Value::Integer),
+        "x" => rows[index].x.map_or(Value::Null, Value::Float),
+        _ => rows[index].word.as_ref().map_or(Value::Null, |word| Value::Blob(word.as_bytes())),
+    });
     let groups = Vec::from_iter((0..rows.len()).map(|row| (row / piece) as u32));
-    aggregate.add(&batch.finish(), &groups, rows.len().div_ceil(piece) as u32).unwrap().states
+    aggregate.add(&batch, &groups, rows.len().div_ceil(piece), CallTimeout::Full).unwrap().0
 }
 
 /// The result for the rows, after checking that any order of adding and merging gives the very same state.
 fn result(columns: Json, rows: &[Row], rng: &mut Rng) -> Json {
-    let (aggregate, mut shuffled) = (configured(columns).unwrap(), rows.to_vec());
+    let aggregate = &mut configured(columns).unwrap();
+    let mut shuffled = rows.to_vec();
     rng.shuffle(&mut shuffled);
-    let pieces = states(&aggregate, &shuffled, rng.usize(1..=rows.len()));
+    let pieces = states(aggregate, &shuffled, rng.usize(1..=rows.len()));
     let runs = Vec::from_iter((1..=pieces.len() as u32).filter(|&end| rng.bool() || end as usize == pieces.len()));
-    let (partly, all) = (aggregate.merge(&pieces, &runs).unwrap(), [runs.len() as u32]);
-    assert!(aggregate.merge(&partly, &all).unwrap() == states(&aggregate, rows, rows.len()), "the states differ");
-    let (batch, writes) = (aggregate.finish(&partly, &all).unwrap(), &aggregate.shape.writes);
-    let values = batch.readers(writes).unwrap().into_iter().map(|reader| match reader.get(0) {
+    let partly = aggregate.merge(pieces, &runs).unwrap();
+    let all = [runs.len() as u32];
+    assert!(aggregate.merge(partly.clone(), &all).unwrap() == states(aggregate, rows, rows.len()), "the states differ");
+    let columns = aggregate.finish(partly, &all).unwrap();
+    let values = columns.iter().map(|column| match column.get(0) {
         Value::Null => json!(null),
         Value::Integer(number) => json!(number),
         Value::Float(number) if number.is_finite() => json!(number),
-        Value::Text(text) => json!(text),
+        Value::Blob(text) => json!(str::from_utf8(text).unwrap()),
         other => panic!("unexpected {other:?}"),
     });
-    writes.iter().map(|field| &field.name).zip(values).collect()
+    aggregate.plugin.writes.names().zip(values).collect()
 }
 
 /// Floats are whole multiples of this, so that the model can sum them exactly as integers.
@@ -109,6 +114,30 @@ fn floats(xs: &[f64]) -> Vec<Row> {
 }
 
 #[test]
+fn sql_gives_what_the_map_form_does() {
+    let maps = json!({
+        "rows": "count", "big": {"count_where": {"n": {"above": 2}}}, "sum": {"sum": "n", "where": {"word": "a"}},
+        "mean": {"mean": "x"}, "max": {"max": "word"}, "words": {"approx_distinct": "word"},
+    });
+    let sql = json!({
+        "rows": "count(*)", "big": "count(*) filter (where n > 2)", "sum": "sum(n) filter (where word = 'a')",
+        "mean": "avg(x)", "max": "max(word)", "words": "approx_count_distinct(word)",
+    });
+    for seed in 0..200 {
+        let rng = &mut Rng::with_seed(seed);
+        let rows = Vec::from_iter((0..rng.usize(1..40)).map(|_| row(rng)));
+        assert_eq!(result(sql.clone(), &rows, rng), result(maps.clone(), &rows, rng), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_deviation_is_exact_far_from_zero_and_in_any_order() {
+    let rows = floats(&[1e15 + 1.0, 1e15 + 3.0, 1e15 + 5.0]);
+    assert_eq!(result(json!({"s": "stddev(x)"}), &rows, &mut Rng::with_seed(0)), json!({"s": 2.0}));
+    assert_eq!(result(json!({"s": "stddev(x)"}), &rows[..1], &mut Rng::with_seed(0)), json!({"s": null}));
+}
+
+#[test]
 fn a_sum_is_null_only_if_its_total_overflows() {
     let rng = &mut Rng::with_seed(0);
     let mut sum = |rows: &[Row]| result(json!({"x": {"sum": "x"}, "n": {"sum": "n"}}), rows, rng);
@@ -143,7 +172,7 @@ fn a_distinct_count_is_exact_while_small_and_then_close_in_bounded_state() {
         let rows = Vec::from_iter((0..2 * count).map(|at| Row { n: Some(start + at / 2), ..Row::default() }));
         let found = result(columns.clone(), &rows, rng)["distinct"].as_i64().unwrap();
         assert!((found - count).abs() <= if count <= 400 { 0 } else { count / 20 }, "{found} for {count}");
-        assert!(states(&configured(columns.clone()).unwrap(), &rows, rows.len()).data.len() < 4_200);
+        assert!(states(&mut configured(columns.clone()).unwrap(), &rows, rows.len()).data.len() < 4_200);
     }
 }
 
@@ -169,7 +198,7 @@ fn a_percentile_is_within_one_percent_of_the_true_one() {
 
 #[test]
 fn the_layout_changes_with_the_meaning_of_the_state_and_with_nothing_else() {
-    let layout = |columns| configured(columns).unwrap().shape.state_layout;
+    let layout = |columns| configured(columns).unwrap().plugin.state.layout.clone();
     let differing = [
         json!("count"),
         json!({"count": "n"}),
@@ -198,21 +227,23 @@ fn the_layout_changes_with_the_meaning_of_the_state_and_with_nothing_else() {
 fn a_mistake_is_named_with_its_place() {
     for (call, expected) in [
         (json!({"sum": "wrod"}), "there is no column `wrod`; did you mean `word`?"),
-        (json!({"sum": "word"}), "`sum` needs an integer or float column, and `word` is text"),
+        (json!({"sum": "word"}), "`sum` needs a column of numbers, and `word` is text"),
         (json!({"summ": "n"}), "did you mean `sum`?"),
         (json!({"avg": "n"}), "did you mean `mean`?"),
         (json!({"distinct": "n"}), "did you mean `approx_distinct`?"),
         (json!({"sum": "n", "were": {"n": 1}}), "did you mean `where`?"),
         (json!({"sum": "n", "max": "n"}), "one function and its column"),
-        (json!("sum(n)"), "one function and its column"),
+        (json!("n + 1"), "`n`"),
+        (json!("sum(wrod)"), "did you mean `word`?"),
+        (json!("sum(max(n))"), "`max`"),
         (json!({"sum": null}), "expected the name of a column after `sum`"),
         (json!({"approx_percentile": "n"}), "needs a `percent` from 0 to 100"),
         (json!({"approx_percentile": "n", "percent": 101}), "needs a `percent` from 0 to 100"),
         (json!({"sum": "n", "percent": 5}), "only `approx_percentile` takes"),
         (json!({"count_where": {"n": "many"}}), "`n`: expected an integer"),
     ] {
-        let error = configured(json!({"a": call})).err().unwrap().to_string();
-        assert!(error.starts_with("`columns.a`: ") && error.contains(expected), "{error}");
+        let error = configured(json!({"a": call})).err().unwrap();
+        assert!(error.starts_with("`columns.a") && error.contains(expected), "{error}");
     }
     assert!(configured(json!({})).is_err());
 }

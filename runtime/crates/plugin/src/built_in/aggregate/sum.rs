@@ -4,7 +4,24 @@ use serde::{Deserialize, Serialize};
 
 const DIGIT_BITS: u32 = 16;
 /// Every finite float is a whole multiple of two to this power.
-const UNIT_EXPONENT: i32 = -1074;
+pub const UNIT_EXPONENT: i32 = -1074;
+
+/// A finite float, as `mantissa << shift` units.
+pub struct FloatParts {
+    pub mantissa: i64,
+    pub shift: u32,
+}
+
+impl FloatParts {
+    #[inline]
+    pub fn of(number: f64) -> Self {
+        let bits = number.abs().to_bits();
+        let exponent = (bits >> 52) as u32;
+        let fraction = (bits & ((1 << 52) - 1)) as i64;
+        let magnitude = if exponent == 0 { fraction } else { fraction | 1 << 52 };
+        Self { mantissa: if number < 0.0 { -magnitude } else { magnitude }, shift: exponent.saturating_sub(1) }
+    }
+}
 
 /// Terms `(place, n)` in order of place, each worth `n << (DIGIT_BITS * place)` units. One float adds under 2^68 to one
 /// term, which leaves room for 2^59 of them. Floats of a like size share a term.
@@ -14,12 +31,9 @@ pub struct ExactSum(Vec<(u8, i128)>);
 impl ExactSum {
     /// `number` must be finite.
     pub fn add(&mut self, number: f64) {
-        let bits = number.abs().to_bits();
-        let (exponent, fraction) = ((bits >> 52) as u32, bits & ((1 << 52) - 1));
-        let (shift, mantissa) = if exponent == 0 { (0, fraction) } else { (exponent - 1, fraction | 1 << 52) };
-        let term = i128::from(mantissa) << (shift % DIGIT_BITS);
-        if term != 0 {
-            self.add_term((shift / DIGIT_BITS) as u8, if number < 0.0 { -term } else { term });
+        let FloatParts { mantissa, shift } = FloatParts::of(number);
+        if mantissa != 0 {
+            self.add_term((shift / DIGIT_BITS) as u8, i128::from(mantissa) << (shift % DIGIT_BITS));
         }
     }
 

@@ -1,8 +1,9 @@
 //! Counts distinct values: by their hashes while they are few, and then with a HyperLogLog sketch.
 
-use conditions::Scalar;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
+
+use crate::built_in::scalar::Scalar;
 
 const INDEX_BITS: u32 = 12;
 const REGISTERS: usize = 1 << INDEX_BITS;
@@ -10,24 +11,25 @@ const REGISTERS: usize = 1 << INDEX_BITS;
 const MOST_HASHES: usize = 400;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Distinct {
+pub enum Sketch {
     /// Sorted.
     Hashes(Vec<u64>),
     /// For the hashes that start with each index, the latest place at which the rest had its first 1.
     Registers(Vec<u8>),
 }
 
-impl Default for Distinct {
+impl Default for Sketch {
     fn default() -> Self {
         Self::Hashes(Vec::new())
     }
 }
 
-impl Distinct {
-    pub fn add(&mut self, value: &Scalar) {
+impl Sketch {
+    pub fn add(&mut self, value: &Scalar<'_>) {
         self.add_hash(match value {
             Scalar::Number(number) => xxh3_64(&number.to_le_bytes()),
             Scalar::Bytes(bytes) => xxh3_64(bytes),
+            Scalar::Decimal(unscaled) => xxh3_64(&unscaled.to_le_bytes()),
         });
     }
 
@@ -42,8 +44,9 @@ impl Distinct {
             }
             Self::Registers(registers) => {
                 let rank = (hash << INDEX_BITS).leading_zeros().min(64 - INDEX_BITS) as u8 + 1;
-                let register = &mut registers[(hash >> (64 - INDEX_BITS)) as usize];
-                *register = rank.max(*register);
+                if let Some(register) = registers.get_mut((hash >> (64 - INDEX_BITS)) as usize) {
+                    *register = rank.max(*register);
+                }
             }
         }
     }
@@ -70,7 +73,7 @@ impl Distinct {
         // they take some 2^64 values.
         let size = REGISTERS as f64;
         let empty = registers.iter().filter(|&&rank| rank == 0).count() as f64;
-        let filled: f64 = registers.iter().filter(|&&rank| rank > 0).map(|&rank| 1.0 / (1_u64 << rank) as f64).sum();
+        let filled: f64 = registers.iter().filter(|&&rank| rank > 0).map(|&rank| 0.5_f64.powi(rank.into())).sum();
         let estimate = size * size / (2.0 * std::f64::consts::LN_2) / (size * sigma(empty / size) + filled);
         (estimate.round() as i64).max(MOST_HASHES as i64 + 1)
     }

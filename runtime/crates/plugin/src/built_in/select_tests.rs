@@ -1,9 +1,10 @@
 use fastrand::Rng;
-use serde_json::json;
-use streamhost_sdk::Time;
-use streamhost_sdk::raw::{ColumnType, Value};
+use serde_json::{Value as Json, json};
+use streamhost_data::time::Timestamp;
+use streamhost_data::{Batch, Schema, Stamp, Type, Value};
 
-use super::*;
+use super::testing::{batch_of, configured, schema};
+use crate::{BuiltIn, CallTimeout, Instance, Output};
 
 #[derive(Clone, Copy)]
 struct Row {
@@ -16,24 +17,35 @@ struct Row {
 
 const WORDS: [&str; 5] = ["", "a", "ab", "bé", "110"];
 
-fn input() -> Vec<Field> {
-    use ColumnType::{Boolean, Float, Integer, Text, Time};
-    let columns = [("n", Integer), ("x", Float), ("word", Text), ("flag", Boolean), ("at", Time)];
-    columns.map(|(name, column_type)| Field::new(name, column_type)).into()
+fn input() -> Schema {
+    schema([
+        ("n", Type::Integer),
+        ("x", Type::Float),
+        ("word", Type::Text),
+        ("flag", Type::Boolean),
+        ("at", Type::Time),
+    ])
 }
 
-fn batch(rows: &[Row], fields: &[Field]) -> Batch {
-    let mut batch = Builder::new(fields, rows.len());
-    for row in rows {
-        batch.push(fields.iter().map(|field| match field.name.as_str() {
+fn select(settings: &Json) -> Result<Instance, String> {
+    configured(BuiltIn::Select, settings.clone(), &input())
+}
+
+fn batch(rows: &[Row], schema: &Schema) -> Batch {
+    batch_of(schema, vec![Stamp::derived(Timestamp::EPOCH); rows.len()], |index, column| {
+        let row = rows[index];
+        match column {
             "n" => row.n.map_or(Value::Null, Value::Integer),
             "x" => row.x.map_or(Value::Null, Value::Float),
-            "word" => row.word.map_or(Value::Null, Value::Text),
+            "word" => row.word.map_or(Value::Null, |word| Value::Blob(word.as_bytes())),
             "flag" => Value::Boolean(row.flag),
-            _ => Value::Time(Time(row.at * 1_000_000)),
-        }));
-    }
-    batch.finish()
+            _ => Value::Integer(row.at * 1_000_000),
+        }
+    })
+}
+
+fn transform(settings: &Json, rows: &[Row]) -> Output {
+    select(settings).unwrap().transform(&batch(rows, &input()), CallTimeout::Full).unwrap()
 }
 
 fn row(rng: &mut Rng) -> Row {
@@ -88,26 +100,48 @@ fn it_keeps_the_rows_and_columns_that_a_plain_model_does() {
             rng.choose_multiple(all, count)
         }));
         let written = alternatives.iter().map(|all| Json::from_iter(all.iter().map(|one| (one.0, one.1.clone()))));
-        let mut picked = input();
+        let mut picked = input().0;
         rng.shuffle(&mut picked);
         picked.truncate(rng.usize(1..=5));
         let names = Vec::from_iter(picked.iter().map(|field| &field.name));
         let settings = json!({"where": Json::from_iter(written), "columns": names, "rename": {names[0]: "new"}});
-        let (select, shape) = Select::configure(&settings.to_string(), &input()).unwrap();
 
         let rows = Vec::from_iter((0..40).map(|_| row(rng)));
-        let output = select.transform(&batch(&rows, &shape.reads)).unwrap();
+        let output = transform(&settings, &rows);
         let kept = (0..).zip(rows).filter(|(_, row)| alternatives.iter().any(|all| all.iter().all(|one| one.2(row))));
         let (parents, kept): (Vec<u32>, Vec<_>) = kept.unzip();
-        assert_eq!((output.parents, output.rows), (parents, batch(&kept, &picked)), "seed {seed}: {settings}");
+        let expected = batch(&kept, &Schema(picked.clone())).columns;
+        assert_eq!(output.parents, parents, "seed {seed}: {settings}");
+        assert!(output.columns.iter().eq(expected.iter().map(AsRef::as_ref)), "seed {seed}: {settings}");
         picked[0].name = "new".into();
-        assert_eq!(shape.writes, picked, "seed {seed}");
+        assert_eq!(select(&settings).unwrap().plugin.writes.0, picked, "seed {seed}");
     }
 }
 
 #[test]
 fn by_default_it_passes_every_column() {
-    assert_eq!(Select::configure("{}", &input()).unwrap().1.writes, input());
+    assert_eq!(select(&json!({})).unwrap().plugin.writes, input());
+}
+
+fn numbers<const N: usize>(values: [i64; N]) -> [Row; N] {
+    values.map(|n| Row { n: Some(n), x: None, word: None, flag: true, at: 0 })
+}
+
+#[test]
+fn an_added_column_can_replace_one_and_be_used_by_the_next() {
+    let settings = json!({"add": {"n": "n * 10", "next": "n + 1"}, "where": "next > 11", "columns": ["next", "n"]});
+    let output = transform(&settings, &numbers([1, 2]));
+    assert_eq!(output.parents, [1]);
+    assert_eq!([output.columns[0].get(0), output.columns[1].get(0)], [Value::Integer(21), Value::Integer(20)]);
+}
+
+#[test]
+fn a_failure_rejects_its_row_unless_the_filter_drops_that() {
+    let settings = json!({"add": {"twice": "n * 2"}, "where": "n > 0"});
+    let output = transform(&settings, &numbers([i64::MIN, i64::MAX, 4]));
+    assert_eq!(output.parents, [2]);
+    let [(1, reason)] = &output.rejections[..] else { panic!("{:?}", output.rejections) };
+    assert!(reason.starts_with("`twice`: "), "{reason}");
 }
 
 #[test]
@@ -116,7 +150,10 @@ fn a_mistake_is_named_with_its_place() {
         (json!({"columns": ["wrod"]}), "`columns`: there is no column `wrod`; did you mean `word`?"),
         (json!({"rename": {"flg": "f"}}), "`flg` is not one of the columns that are picked; did you mean `flag`?"),
         (json!({"rename": {"n": null}}), "expected a new name for `n`, found null"),
-        (json!({"where": "n > 3"}), "`where`: expected columns with their values or tests"),
+        (json!({"where": "n + 3"}), "`where`: expected boolean here"),
+        (json!({"add": {"a": "b + 1", "b": "n"}}), "`add.a`: there is no column `b`"),
+        (json!({"add": {"a": "sum(n)"}}), "`add.a`: `sum`"),
+        (json!({"add": ["n"]}), "`add`: expected keys and values"),
         (json!({"where": []}), "found an empty list"),
         (json!({"where": {"n": {}}}), "`n`: expected a value or a test"),
         (json!({"where": {"n": {"abve": 1}}}), "`n`: there is no test `abve`; did you mean `above`?"),
@@ -127,7 +164,7 @@ fn a_mistake_is_named_with_its_place() {
         (json!({"where": {"n": {"contains": "1"}}}), "needs a text column, and this one is integer"),
         (json!({"where": {"at": {"above": "2024-03-15"}}}), "expected a time with its zone"),
     ] {
-        let error = Select::configure(&settings.to_string(), &input()).err().unwrap().to_string();
+        let error = select(&settings).err().unwrap();
         assert!(error.contains(expected), "{settings}: {error}");
     }
 }

@@ -1,0 +1,106 @@
+//! The columns that a built-in plugin's settings can name: those of its input, the row's stamp, and any that it adds.
+
+use std::cell::OnceCell;
+
+use streamhost_common::text::{excerpt, suggest};
+use streamhost_data::{Batch, ColumnBuilder, Field, Origin, Schema, Stamp, Type, Value};
+use streamhost_expr::{Input, Scope, Vector};
+
+const STAMP_COLUMNS: [(&str, Type); 3] =
+    [("@time", Type::Time), ("@partition", Type::Integer), ("@offset", Type::Integer)];
+
+/// Numbers the columns: first the stamp's, then the input's, then the added ones.
+pub struct Columns {
+    fields: Vec<Field>,
+    /// The highest index that has been looked up.
+    pub highest_read: usize,
+}
+
+impl Columns {
+    pub fn new(input: &Schema) -> Self {
+        let stamp = STAMP_COLUMNS.map(|(name, ty)| Field::new(name, ty));
+        Self { fields: stamp.into_iter().chain(input.0.iter().cloned()).collect(), highest_read: 0 }
+    }
+
+    /// The index that the next added column gets.
+    pub fn next_index(&self) -> usize {
+        self.fields.len()
+    }
+
+    /// A column of the same name is hidden from here on.
+    pub fn add(&mut self, field: Field) {
+        self.fields.push(field);
+    }
+
+    /// Finds a column by its exact name.
+    pub fn find(&mut self, name: &str) -> Result<Input, String> {
+        let Some(index) = self.fields.iter().rposition(|field| field.name == name) else {
+            let (stamp, others) = self.fields.split_at(STAMP_COLUMNS.len());
+            let help = suggest(name, others.iter().chain(stamp).map(|field| field.name.as_str()));
+            return Err(format!("there is no column `{}`; {help}", excerpt(name.as_bytes())));
+        };
+        self.highest_read = self.highest_read.max(index);
+        Ok(Input { index, ty: self.fields[index].ty })
+    }
+}
+
+/// SQL ignores the case of a name, unless that leaves several columns to choose from.
+impl Scope for Columns {
+    fn column(&mut self, name: &str) -> Result<Input, String> {
+        let mut alike = self.fields.iter().map(|field| &field.name).filter(|own| own.eq_ignore_ascii_case(name));
+        match alike.next() {
+            Some(first) if alike.all(|other| other == first) => self.find(&first.clone()),
+            _ => self.find(name),
+        }
+    }
+}
+
+/// The values of [`Columns`] in one batch.
+pub struct ColumnValues {
+    pub batch: Batch,
+    stamp: [OnceCell<Vector>; STAMP_COLUMNS.len()],
+    pub added: Vec<Vector>,
+}
+
+impl ColumnValues {
+    pub fn new(batch: Batch) -> Self {
+        Self { batch, stamp: Default::default(), added: Vec::new() }
+    }
+
+    pub fn get(&self, index: usize) -> Vector {
+        match index.checked_sub(STAMP_COLUMNS.len()) {
+            None => self.stamp[index].get_or_init(|| stamp_column(&self.batch.stamps, index)).clone(),
+            Some(column) => match self.batch.columns.get(column) {
+                Some(column) => column.clone().into(),
+                None => self.added[column - self.batch.columns.len()].clone(),
+            },
+        }
+    }
+
+    /// The given rows, which must be in ascending order.
+    pub fn gather(&self, rows: &[u32]) -> Self {
+        Self {
+            added: self.added.iter().map(|vector| vector.gather(rows)).collect(),
+            ..Self::new(self.batch.gather(rows))
+        }
+    }
+}
+
+/// A row that comes from no single record has no partition or offset.
+fn stamp_column(stamps: &[Stamp], index: usize) -> Vector {
+    let mut column = ColumnBuilder::with_capacity(Type::Integer, stamps.len());
+    for stamp in stamps {
+        column.push(match STAMP_COLUMNS[index].0 {
+            "@time" => Value::Integer(stamp.time.as_micros()),
+            _ if stamp.partition < 0 => Value::Null,
+            "@partition" => Value::Integer(Origin::unpack(stamp.partition).partition.into()),
+            _ => Value::Integer(stamp.offset),
+        });
+    }
+    column.finish().into()
+}
+
+/// Release 0.1.0 gave these plugins a `json` column as text, and settings without SQL still do.
+pub fn json_as_text(ty: Type) -> Type {
+    if ty == Type::Json { Type::Text } else { ty }
+}

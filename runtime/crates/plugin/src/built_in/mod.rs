@@ -1,0 +1,64 @@
+//! The plugins that a manifest names without a path. They are part of the host, and run outside the sandbox.
+//!
+//! To the rest of the runtime they are like any other plugin, so their settings can be swapped and rolled back.
+
+mod aggregate;
+mod columns;
+mod conditions;
+mod filter;
+mod scalar;
+mod select;
+#[cfg(test)]
+mod select_tests;
+mod setting;
+#[cfg(test)]
+mod testing;
+
+pub use aggregate::{Aggregate, DistinctValues, Place};
+pub use select::Select;
+
+use crate::PluginKind;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum BuiltIn {
+    Aggregate,
+    Select,
+}
+
+impl BuiltIn {
+    pub const ALL: [Self; 2] = [Self::Aggregate, Self::Select];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Aggregate => "aggregate",
+            Self::Select => "select",
+        }
+    }
+
+    /// Checkpoints and clusters know code by its hash. In release 0.1.0 these plugins were components with these hashes,
+    /// which they keep so that an upgrade undoes no swap of their settings.
+    pub fn hash(self) -> &'static str {
+        match self {
+            Self::Aggregate => "edfd42780ecced77a1b641269a463eb2bd524ff1d03c66c6acf80c5905621156",
+            Self::Select => "5599eaa1f3f95a8c5c704ccbd339af969ef5b87119835a18034c9deb8a8b319d",
+        }
+    }
+
+    pub fn with_hash(hash: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|plugin| plugin.hash() == hash)
+    }
+
+    pub(super) fn kind(self) -> PluginKind {
+        match self {
+            Self::Aggregate => PluginKind::Aggregate,
+            Self::Select => PluginKind::Transform,
+        }
+    }
+
+    pub(super) fn setting_names(self) -> &'static [&'static str] {
+        match self {
+            Self::Aggregate => &["columns"],
+            Self::Select => &["add", "where", "columns", "rename"],
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Tests a join's `where` on pairs that have equal keys and near times, a batch at a time.
+
+use streamhost_data::{Batch, RowKind, Stamp};
+use streamhost_plugin::{Instance, Pause};
+
+use super::JoinSpec;
+use super::buffer::OwnedAddress;
+use super::output::JoinedRows;
+use crate::{DeadLetterReason, DivertedRow};
+
+/// What is known of a pair besides its values.
+pub struct Candidate {
+    pub stamp: Stamp,
+    /// The stamp of its left row, which becomes the dead letter if the condition cannot be computed.
+    pub left_stamp: Stamp,
+    /// Those of its rows that would be emitted if they found no partner.
+    pub unmatched: [Option<OwnedAddress>; 2],
+}
+
+/// Pairs that wait to be tested.
+pub struct Candidates<'a> {
+    condition: &'a mut Instance,
+    rows: JoinedRows,
+    pending: Vec<Candidate>,
+    /// The rows that have found a partner, and are not yet marked in their buffers.
+    pub matched: Vec<OwnedAddress>,
+    pub dead_letters: Vec<DivertedRow>,
+}
+
+impl<'a> Candidates<'a> {
+    pub fn new(spec: &JoinSpec, kind: RowKind, condition: &'a mut Instance) -> Self {
+        let rows = JoinedRows::new(spec, kind);
+        Self { condition, rows, pending: Vec::new(), matched: Vec::new(), dead_letters: Vec::new() }
+    }
+
+    /// Adds a pair, given the encoded values of its left and right row.
+    pub fn add(&mut self, candidate: Candidate, left: &[u8], right: &[u8]) {
+        // The offset holds the pair's index, so that it is known in any part of the batch.
+        self.rows.push(Stamp { offset: self.pending.len() as i64, ..candidate.stamp }, left, right);
+        self.pending.push(candidate);
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.rows.is_full()
+    }
+
+    /// Tests the waiting pairs, and returns those that pass.
+    pub fn test(&mut self) -> Result<Batch, Pause> {
+        let pairs = self.rows.take();
+        let mut pending = std::mem::take(&mut self.pending);
+        let mut passed = Vec::new();
+        let mut rejected = Vec::new();
+        let failed = self.condition.isolate_failing_rows(&pairs, |condition, part, timeout| {
+            let index_of = |row: usize| part.stamps[row].offset as usize;
+            let output = condition.transform(part, timeout)?;
+            passed.extend(output.parents.iter().map(|row| index_of(*row as usize) as u32));
+            rejected.extend(output.rejections.into_iter().map(|(row, reason)| (index_of(row), reason)));
+            Ok(())
+        })?;
+
+        for (pair, reason) in rejected.into_iter().chain(failed) {
+            let left_row = self.rows.left_half(&pairs).gather(&[pair as u32]);
+            let batch = Batch { stamps: vec![pending[pair].left_stamp].into(), ..left_row };
+            self.dead_letters.push(DivertedRow { batch, row: 0, reason: DeadLetterReason::Rejected(reason) });
+        }
+        let mut stamps = Vec::with_capacity(passed.len());
+        for pair in &passed {
+            let candidate = &mut pending[*pair as usize];
+            stamps.push(candidate.stamp);
+            self.matched.extend(candidate.unmatched.iter_mut().filter_map(Option::take));
+        }
+        Ok(Batch { stamps: stamps.into(), ..pairs.gather(&passed) })
+    }
+}
