@@ -17,6 +17,7 @@ mod reader;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod units_row;
 mod utf8;
 
 use std::path::Path;

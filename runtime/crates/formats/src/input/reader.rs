@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Error, Result, ensure};
-use streamhost_common::text::{count, size};
+use streamhost_common::text::{count, excerpt, size};
 
 use super::files::InputFile;
 use super::framing::{self, DetectedFormat, FramedRecord, Framer};
 use super::offsets::OffsetAssigner;
 use super::stream::ByteStream;
+use super::units_row::unit_in_first_record;
 use super::utf8::Utf8Stream;
 use crate::decode::{Chunk, DecodeSpec, Record, RecordLayout, Survey};
 
@@ -24,6 +25,8 @@ pub struct FileReader {
     framer: Box<dyn Framer>,
     layout: Arc<RecordLayout>,
     is_pipe: bool,
+    /// The file's name, until its first records have been checked for a row of units.
+    unchecked_name: Option<String>,
     /// The mean size of the last chunk's records, which is used to size the next buffer.
     mean_record_bytes: usize,
     /// An error that is held back until the records before it have been returned.
@@ -34,6 +37,7 @@ impl FileReader {
     /// Opens a file, and detects its format and its conventions. A pipe cannot be read twice, so it shows no conventions.
     pub fn open(file: &InputFile, spec: &DecodeSpec) -> Result<Self> {
         let mut reader = Self::detect_format(file, spec)?;
+        reader.unchecked_name = Some(file.name());
         if let Some(mut survey) = Survey::new(spec, &reader.layout).filter(|_| !file.is_pipe()) {
             let mut ahead = Self::detect_format(file, spec)?;
             let mut offsets = OffsetAssigner::default();
@@ -64,7 +68,15 @@ impl FileReader {
         };
         buffer.start = detected.skipped_bytes;
         let DetectedFormat { framer, layout, .. } = detected;
-        Ok(Self { buffer, framer, layout, is_pipe: file.is_pipe(), mean_record_bytes: 512, pending_error: None })
+        Ok(Self {
+            buffer,
+            framer,
+            layout,
+            is_pipe: file.is_pipe(),
+            unchecked_name: None,
+            mean_record_bytes: 512,
+            pending_error: None,
+        })
     }
 
     pub fn bytes_read(&self) -> u64 {
@@ -85,6 +97,14 @@ impl FileReader {
         self.pending_error = framed.err();
         self.mean_record_bytes = (consumed / chunk.records.len()).max(1);
         chunk.data = crate::ChunkData::Owned(self.buffer.take(consumed, self.capacity(max_records)));
+        if let Some(name) = self.unchecked_name.take()
+            && let Some(unit) = unit_in_first_record(&chunk)
+        {
+            let unit = excerpt(unit.as_bytes());
+            tracing::warn!(
+                "the first record of {name} has `{unit}` where the next have numbers; if it is a row of units, delete it"
+            );
+        }
         Ok(Some(chunk))
     }
 
