@@ -4,8 +4,8 @@ use fastrand::Rng;
 use streamhost_data::Mode;
 use streamhost_data::time::{Duration, Timestamp};
 
-use super::bursts;
 use super::second_source::{self, JoinCase};
+use super::{bursts, computed};
 
 /// Shortly before clocks change in both America and Europe: 2016-03-11.
 const FIRST_TIME: Timestamp = Timestamp::from_secs(1_457_654_400);
@@ -36,6 +36,13 @@ pub enum Unit {
     Month,
 }
 
+impl Unit {
+    /// For calendar windows this is 02:30, which the clocks skip in spring.
+    pub fn offset(self) -> Duration {
+        Duration::from_secs(if self == Self::Second { 2 } else { 9_000 })
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Window {
     Fixed { unit: Unit, size: i64, slide: i64 },
@@ -46,10 +53,38 @@ pub enum Window {
 #[derive(Clone, Debug)]
 pub enum StepSpec {
     Transform,
+    /// A `select` whose SQL drops some rows, and overflows on others.
+    Filter,
+    /// A `select` that makes an array for [`Self::Explode`].
+    AddItems,
+    Explode,
+    /// A step that has the first source's `time` in its place.
+    TimeOfSource,
+    /// Moves each record's time by up to three paces back or one forwards, or makes it null.
+    Shift {
+        pace: Duration,
+        delay: Duration,
+    },
+    /// Times a window's results by their start.
+    TimeByStart {
+        delay: Duration,
+    },
     Dedupe,
-    Lookup { inner: bool },
-    Window { window: Window, key: Vec<&'static str>, panic_on: Option<i64> },
-    Rule { keep: Vec<&'static str>, expiry: Option<Duration>, at_least: i64, panic_on: Option<i64> },
+    DedupeWithin(Duration),
+    Lookup {
+        inner: bool,
+    },
+    Window {
+        window: Window,
+        key: Vec<&'static str>,
+        panic_on: Option<i64>,
+    },
+    Rule {
+        keep: Vec<&'static str>,
+        expiry: Option<Duration>,
+        at_least: i64,
+        panic_on: Option<i64>,
+    },
     Join(JoinCase),
 }
 
@@ -90,6 +125,10 @@ pub struct Case {
     pub writes_to_kafka: bool,
     /// Whether the records come in order and in bursts, and are not all there from the start.
     pub is_live: bool,
+    /// Whether fixed windows begin at [`Unit::offset`].
+    pub offsets_windows: bool,
+    /// Whether windows use the built-in `aggregate`, with the number of distinct `n` as their `count`.
+    pub counts_distinct: bool,
 }
 
 pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
@@ -254,9 +293,14 @@ impl Case {
             refuses: mode == Mode::Append && timing != Timing::Arrival && random.u8(..3) == 0,
             writes_to_kafka: random.u8(..3) == 0,
             is_live,
+            offsets_windows: false,
+            counts_distinct: false,
         };
         if timing != Timing::Arrival && random.u8(..5) < 2 {
             second_source::add_to(&mut case, random, pace, numbers);
+        }
+        if random.bool() {
+            computed::add_to(&mut case, random, pace);
         }
         // Kafka's timestamps are whole milliseconds.
         for source in case.sources.iter_mut().filter(|source| source.timing == Timing::KafkaTimestamp) {
@@ -265,6 +309,11 @@ impl Case {
             }
         }
         case
+    }
+
+    /// Whether the source with this index gets its time from the step `s1`.
+    pub fn is_timed_by_step(&self, source: usize) -> bool {
+        source == 0 && matches!(self.steps[0], StepSpec::TimeOfSource)
     }
 
     /// The timing of the first source.

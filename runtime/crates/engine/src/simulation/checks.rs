@@ -133,9 +133,10 @@ fn compare<'a>(
 
 /// Once all records are read, the early results and the final rows together must make up the whole result.
 pub fn before_drain(case: &Case, model: &Model, state: &mut WorldState) -> Result<()> {
-    // A window that follows another window or a join is given no early results.
-    let mut waiting = case.steps.iter().filter(|step| matches!(step, StepSpec::Window { .. } | StepSpec::Join(_)));
-    waiting.next();
+    // A window that follows a step in which rows wait is given no early results.
+    let holds_rows =
+        |step: &&StepSpec| matches!(step, StepSpec::Window { .. } | StepSpec::Join(_) | StepSpec::DedupeWithin(_));
+    let mut waiting = case.steps.iter().filter(holds_rows).skip(1);
     if case.mode == Mode::Append || waiting.any(|step| matches!(step, StepSpec::Window { .. })) {
         return Ok(());
     }

@@ -9,6 +9,7 @@ mod bursts;
 mod case;
 mod checks;
 mod cluster;
+mod computed;
 mod disk;
 mod driver;
 mod history;
@@ -30,7 +31,7 @@ use driver::{FaultMode, simulate};
 use history::History;
 use world::{Event, InjectedBug};
 
-const EVENTS_OF_ANY_RUN: [Event; 11] = [
+const EVENTS_OF_ANY_RUN: [Event; 16] = [
     Event::Result,
     Event::LateRow,
     Event::RejectedRow,
@@ -38,6 +39,11 @@ const EVENTS_OF_ANY_RUN: [Event; 11] = [
     Event::Pair,
     Event::Unmatched,
     Event::Union,
+    Event::Exploded,
+    Event::Retimed,
+    Event::NearRepeatDropped,
+    Event::PairRuledOut,
+    Event::ValueCountedOnce,
     Event::IdlePartitionWoke,
     Event::FastClockIgnored,
     Event::JumpBelieved,

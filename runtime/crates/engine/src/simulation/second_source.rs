@@ -26,6 +26,8 @@ pub struct JoinCase {
     pub after: Option<Duration>,
     /// The partner's column that becomes `partner`. With its `k`, as `partner_k`, it tells it from all others.
     pub field: &'static str,
+    /// The row's column that the join's `where` adds to `partner`, if there is a `where`.
+    pub condition_reads: Option<&'static str>,
 }
 
 /// `pace` is roughly the time between two records, and each record's `n` is below `numbers`.
@@ -43,7 +45,7 @@ pub fn add_to(case: &mut Case, random: &mut Rng, pace: Duration, numbers: i64) {
         1 if matches!(case.steps[first_keyed], StepSpec::Window { .. }) => {
             let kind = pick(random, &[JoinKind::Inner, JoinKind::Left, JoinKind::Anti]);
             let after = Some(random.i64(0..6) * pace);
-            let join = JoinCase { kind, before: bound(random, pace), after, field: "id" };
+            let join = JoinCase { kind, before: bound(random, pace), after, field: "id", condition_reads: None };
             case.steps.insert(first_keyed, StepSpec::Join(join));
         }
         _ => {
@@ -101,7 +103,13 @@ fn end_with_join(case: &mut Case, random: &mut Rng, pace: Duration) {
     if kind != JoinKind::Anti {
         columns.extend(["partner", "partner_k"]);
     }
-    case.steps.push(StepSpec::Join(JoinCase { kind, before: bound(random, pace), after: bound(random, pace), field }));
+    case.steps.push(StepSpec::Join(JoinCase {
+        kind,
+        before: bound(random, pace),
+        after: bound(random, pace),
+        field,
+        condition_reads: None,
+    }));
     case.columns = Some(columns);
     case.refuses = false;
     for record in case.sources.iter_mut().flat_map(|source| &mut source.partitions).flatten() {

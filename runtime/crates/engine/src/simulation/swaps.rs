@@ -72,8 +72,11 @@ pub fn swap_at_random(
     swapper: &Swapper<&InlineEngine>,
     random: &mut Rng,
 ) -> Result<()> {
-    let keyed =
-        case.steps.iter().zip(1..).filter(|(step, _)| matches!(step, StepSpec::Window { .. } | StepSpec::Rule { .. }));
+    let has_second_version = |step: &StepSpec| match step {
+        StepSpec::Window { .. } => !case.counts_distinct,
+        other => matches!(other, StepSpec::Rule { .. }),
+    };
+    let keyed = case.steps.iter().zip(1..).filter(|(step, _)| has_second_version(step));
     let Some((step, number)) = random.choice(keyed.collect::<Vec<_>>()) else { return Ok(()) };
     let name = format!("s{number}");
     let is_rule = matches!(step, StepSpec::Rule { .. });
@@ -84,7 +87,7 @@ pub fn swap_at_random(
     };
     if random.u8(..3) == 0 {
         // Either may be refused: a first version cannot take a second's state back.
-        if is_rule {
+        if is_rule || random.bool() {
             let _ = swapper.start_shadow(&request);
         } else if !matches!(case.steps.last(), Some(StepSpec::Rule { .. })) {
             world.state().confirmed_swaps.clear();

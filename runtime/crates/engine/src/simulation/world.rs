@@ -26,6 +26,15 @@ pub enum Event {
     Pair,
     Unmatched,
     Union,
+    Exploded,
+    /// A step gave a row another time than it had.
+    Retimed,
+    /// `dedupe.within` dropped a row that was later than the one that it kept.
+    NearRepeatDropped,
+    /// A join's `where` was false for a pair.
+    PairRuledOut,
+    /// A distinct count got a value that it had.
+    ValueCountedOnce,
     IdlePartitionWoke,
     FastClockIgnored,
     JumpBelieved,

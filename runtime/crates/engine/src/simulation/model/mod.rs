@@ -1,18 +1,16 @@
 //! The naive model: a case's expected result, computed a row at a time with all of the input at hand. It shares no code
 //! with the engine.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::ops::Range;
+mod join;
+mod windows;
 
-use jiff::ToSpan;
-use jiff::civil::{Date, date};
-use jiff::tz::TimeZone;
+use std::collections::{BTreeSet, HashMap, HashSet};
+
 use serde_json::{Map, Value, json};
 use streamhost_data::time::{Duration, Timestamp};
 
-use super::case::{Case, FAR_FUTURE, InputRecord, SourceCase, StepSpec, Timing, Unit, Window};
+use super::case::{Case, FAR_FUTURE, InputRecord, SourceCase, StepSpec, Timing};
 use super::manifest::SOURCE_NAMES;
-use super::second_source::{JoinCase, JoinKind};
 use super::world::Event;
 
 /// The second source's partitions are numbered from here.
@@ -38,6 +36,10 @@ impl ModelRow {
         self.values[column].as_i64().unwrap()
     }
 
+    fn time_in(&self, column: &str) -> Option<Timestamp> {
+        Some(Timestamp::from_jiff(self.values.get(column)?.as_str()?.parse().unwrap()))
+    }
+
     fn only(&self, columns: &[&str]) -> Values {
         columns
             .iter()
@@ -54,25 +56,11 @@ pub struct Model {
     pub events: BTreeSet<Event>,
 }
 
-/// One window of one key.
-struct WindowTotals {
-    start: Timestamp,
-    end: Timestamp,
-    count: i64,
-    sum: i64,
-}
-
 /// A rule's state for one key.
 struct RuleState {
     last_time: Timestamp,
     total: i64,
     seen: i64,
-}
-
-/// The windows that a row belongs to, and whether it came too late for them.
-struct Assignment {
-    windows: Vec<Range<Timestamp>>,
-    is_late: bool,
 }
 
 /// A partition's newest time, by the manual's rule for jumps.
@@ -163,13 +151,21 @@ impl Model {
 
     /// Replaces the rows with the step's output. `partners` is the other input of a join.
     fn run_step(&mut self, case: &Case, name: &str, step: &StepSpec, partners: &[ModelRow]) {
-        let zone = TimeZone::get(case.zone).unwrap();
         let rows = std::mem::take(&mut self.rows);
         match step {
             StepSpec::Transform => self.transform(name, rows),
+            StepSpec::Filter => self.filter(name, rows),
+            StepSpec::AddItems | StepSpec::TimeOfSource => self.rows = rows,
+            StepSpec::Explode => self.explode(name, rows),
+            StepSpec::Shift { pace, delay } => self.retime(name, rows, *delay, |row| {
+                let id = row.number("id");
+                (id % 17 != 1).then(|| row.time + (id % 5 - 3) * *pace)
+            }),
+            StepSpec::TimeByStart { delay } => self.retime(name, rows, *delay, |row| row.time_in("window_start")),
             StepSpec::Dedupe => self.dedupe(name, rows),
+            StepSpec::DedupeWithin(within) => self.dedupe_within(name, rows, *within),
             StepSpec::Lookup { inner } => self.lookup(rows, *inner),
-            StepSpec::Window { window, key, panic_on } => self.window(name, rows, *window, &zone, key, *panic_on),
+            StepSpec::Window { window, key, panic_on } => self.window(name, rows, *window, case, key, *panic_on),
             StepSpec::Rule { .. } => self.rule(name, rows, step),
             StepSpec::Join(join) => self.join(name, &rows, partners, join),
         }
@@ -188,7 +184,9 @@ impl Model {
             let time = record.time;
             let origin = Some((partition, offset));
             if record.garbled || (time == FAR_FUTURE && timing != Timing::Arrival) {
-                self.rejected.push((SOURCE_NAMES[source].into(), origin));
+                let rejected_by =
+                    if !record.garbled && case.is_timed_by_step(source) { "s1" } else { SOURCE_NAMES[source] };
+                self.rejected.push((rejected_by.into(), origin));
                 continue;
             }
             let live = matches!(timing, Timing::Field | Timing::KafkaTimestamp);
@@ -216,6 +214,64 @@ impl Model {
         }
     }
 
+    fn filter(&mut self, name: &str, rows: Vec<ModelRow>) {
+        for row in rows.into_iter().filter(|row| row.number("id") % 11 != 0) {
+            if row.number("id") % 13 == 5 {
+                self.rejected.push((name.into(), row.origin));
+            } else {
+                self.rows.push(row);
+            }
+        }
+    }
+
+    fn explode(&mut self, name: &str, rows: Vec<ModelRow>) {
+        for row in rows {
+            match row.number("id") % 5 {
+                0 | 2 => {}
+                1 => {
+                    self.rejected.push((name.into(), row.origin));
+                    self.rows.extend([row.clone(), row]);
+                    self.events.insert(Event::Exploded);
+                }
+                _ => self.rows.push(row),
+            }
+        }
+    }
+
+    fn retime(
+        &mut self,
+        name: &str,
+        rows: Vec<ModelRow>,
+        delay: Duration,
+        new_time: impl Fn(&ModelRow) -> Option<Timestamp>,
+    ) {
+        for row in rows {
+            match new_time(&row) {
+                None => self.rejected.push((name.into(), row.origin)),
+                Some(time) if row.time - time > delay => self.late.push((name.into(), row.origin)),
+                Some(time) => {
+                    self.events.extend((time != row.time).then_some(Event::Retimed));
+                    self.rows.push(ModelRow { time, watermark: row.watermark.saturating_sub(delay), ..row });
+                }
+            }
+        }
+    }
+
+    fn dedupe_within(&mut self, name: &str, mut rows: Vec<ModelRow>, within: Duration) {
+        rows.sort_by_key(|row| (row.time, row.origin));
+        for row in rows {
+            let is_repeated =
+                |kept: &&ModelRow| kept.only(&["k", "n"]) == row.only(&["k", "n"]) && row.time - kept.time <= within;
+            if row.time < row.watermark {
+                self.late.push((name.into(), row.origin));
+            } else if let Some(kept) = self.rows.iter().find(is_repeated) {
+                self.events.extend((kept.time < row.time).then_some(Event::NearRepeatDropped));
+            } else {
+                self.rows.push(row);
+            }
+        }
+    }
+
     fn dedupe(&mut self, name: &str, rows: Vec<ModelRow>) {
         let mut seen = HashSet::new();
         for row in rows {
@@ -228,7 +284,7 @@ impl Model {
     }
 
     fn lookup(&mut self, rows: Vec<ModelRow>, inner: bool) {
-        let table: Vec<Value> = include_str!("groups.jsonl").lines().map(|line| line.parse().unwrap()).collect();
+        let table: Vec<Value> = include_str!("../groups.jsonl").lines().map(|line| line.parse().unwrap()).collect();
         for mut row in rows {
             let found = table.iter().find(|entry| entry["k"] == row.values["k"]);
             if found.is_some() || !inner {
@@ -238,114 +294,10 @@ impl Model {
         }
     }
 
-    fn window(
-        &mut self,
-        name: &str,
-        mut rows: Vec<ModelRow>,
-        shape: Window,
-        zone: &TimeZone,
-        key: &[&str],
-        panic_on: Option<i64>,
-    ) {
-        let mut keys = BTreeMap::<String, Vec<WindowTotals>>::new();
-        let is_session = matches!(shape, Window::Session { .. });
-        rows.sort_by_key(|row| row.time);
-        for row in rows {
-            let n = row.number("n");
-            let assignment = match shape {
-                Window::Fixed { unit, size, slide } => fixed_windows(&row, unit, size, slide, zone),
-                Window::Session { gap } => {
-                    Assignment { windows: vec![row.time..row.time + gap], is_late: row.time < row.watermark }
-                }
-                Window::All => Assignment { windows: vec![Timestamp::MIN..Timestamp::MAX], is_late: false },
-            };
-            if assignment.is_late {
-                self.late.push((name.into(), row.origin));
-                continue;
-            }
-            if panic_on == Some(n) {
-                self.rejected.push((name.into(), row.origin));
-                continue;
-            }
-            let windows = keys.entry(Value::Object(row.only(key)).to_string()).or_default();
-            for Range { start, end } in assignment.windows {
-                match windows
-                    .iter_mut()
-                    .find(|window| if is_session { start < window.end } else { start == window.start })
-                {
-                    Some(window) => {
-                        window.end = end;
-                        window.count += 1;
-                        window.sum += n;
-                    }
-                    None => windows.push(WindowTotals { start, end, count: 1, sum: n }),
-                }
-            }
-        }
-        for (key, windows) in keys {
-            for WindowTotals { start, end, count, sum } in windows {
-                let mut values = match shape {
-                    Window::All => Values::new(),
-                    _ => object(json!({"window_start": time_text(start), "window_end": time_text(end)})),
-                };
-                values.extend(object(key.parse().unwrap()));
-                values.extend(object(json!({"count": count, "sum": sum})));
-                self.rows.push(ModelRow {
-                    values,
-                    origin: None,
-                    time: end - Duration::from_micros(1),
-                    watermark: Timestamp::MIN,
-                });
-            }
-        }
-    }
-
-    /// Compares every row with every partner.
-    fn join(&mut self, name: &str, rows: &[ModelRow], partners: &[ModelRow], join: &JoinCase) {
-        let is_late = |row: &&ModelRow| row.time < row.watermark;
-        self.late.extend(rows.iter().chain(partners).filter(is_late).map(|row| (name.into(), row.origin)));
-        let rows: Vec<_> = rows.iter().filter(|row| !is_late(row)).collect();
-        let partners: Vec<_> = partners.iter().filter(|row| !is_late(row)).collect();
-        let matches = |row: &ModelRow, partner: &ModelRow| {
-            !row.values["k"].is_null()
-                && row.values["k"] == partner.values["k"]
-                && join.before.is_none_or(|before| partner.time >= row.time - before)
-                && join.after.is_none_or(|after| partner.time <= row.time + after)
-        };
-        let joined =
-            |row: Option<&ModelRow>, partner: Option<&ModelRow>, timed_by: &ModelRow, wait: Option<Duration>| {
-                let mut values = row.map(|row| row.values.clone()).unwrap_or_default();
-                values.extend(partner.map(|partner| ("partner".into(), partner.values[join.field].clone())));
-                values.extend(partner.map(|partner| ("partner_k".into(), partner.values["k"].clone())));
-                let time = wait.map_or(Timestamp::MAX, |wait| timed_by.time + wait);
-                ModelRow { values, origin: timed_by.origin, time, watermark: Timestamp::MIN }
-            };
-
-        for &row in &rows {
-            let found: Vec<_> = partners.iter().copied().filter(|partner| matches(row, partner)).collect();
-            if found.is_empty() && join.kind != JoinKind::Inner {
-                self.rows.push(joined(Some(row), None, row, join.after));
-                self.events.insert(Event::Unmatched);
-            }
-            for partner in found.into_iter().filter(|_| join.kind != JoinKind::Anti) {
-                let later = std::cmp::max_by_key(row, partner, |row| (row.time, row.origin));
-                self.rows.push(joined(Some(row), Some(partner), later, Some(Duration::ZERO)));
-                self.events.insert(Event::Pair);
-            }
-        }
-        for &partner in partners.iter().filter(|_| join.kind == JoinKind::Full) {
-            if !rows.iter().any(|row| matches(row, partner)) {
-                self.rows.push(joined(None, Some(partner), partner, join.before));
-            }
-        }
-    }
-
     fn rule(&mut self, name: &str, mut rows: Vec<ModelRow>, step: &StepSpec) {
         let StepSpec::Rule { keep, expiry, at_least, panic_on } = step else { unreachable!() };
-        let start = |row: &ModelRow| {
-            row.values.get("window_start").map(|start| start.as_str().unwrap().parse::<jiff::Timestamp>().unwrap())
-        };
-        rows.sort_by_key(|row| (row.time, row.origin, start(row), row.number("n")));
+        let bounds = |row: &ModelRow| [row.time_in("window_start"), row.time_in("window_end")];
+        rows.sort_by_key(|row| (row.time, row.origin, bounds(row), row.number("n")));
         let mut states = HashMap::<String, RuleState>::new();
         for row in rows {
             let n = row.number("n");
@@ -371,33 +323,5 @@ impl Model {
                 self.rows.push(ModelRow { values, ..row });
             }
         }
-    }
-}
-
-/// Assigns a row to tumbling or sliding windows. The row is late if its pane had closed when it arrived.
-fn fixed_windows(row: &ModelRow, unit: Unit, size: i64, slide: i64, zone: &TimeZone) -> Assignment {
-    let midnight = |day: Date| Timestamp::from_jiff(day.to_zoned_datetime(zone.clone()).unwrap().timestamp());
-    let start_of = |number: i64| match unit {
-        Unit::Second => midnight(date(1970, 1, 1)) + Duration::from_secs(number),
-        Unit::Day => midnight(date(1970, 1, 1) + number.days()),
-        Unit::Week => midnight(date(1969, 12, 29) + number.weeks()),
-        Unit::Month => midnight(date(1970, 1, 1) + number.months()),
-    };
-    let longest_seconds = match unit {
-        Unit::Second => 1,
-        Unit::Day => 86_400,
-        Unit::Week => 7 * 86_400,
-        Unit::Month => 31 * 86_400,
-    };
-    // Finds the unit that holds the row, counting up from an underestimate.
-    let mut number = ((row.time - start_of(0)).as_secs() / longest_seconds) - 1;
-    while start_of(number + 1) <= row.time {
-        number += 1;
-    }
-    let starts = (0..=size / slide).map(|back| (number / slide - back) * slide).filter(|start| number < start + size);
-    let pane = (1..=slide).rev().find(|pane| slide % pane == 0 && size % pane == 0).unwrap();
-    Assignment {
-        windows: starts.map(|start| start_of(start)..start_of(start + size)).collect(),
-        is_late: start_of((number / pane + 1) * pane) <= row.watermark,
     }
 }
