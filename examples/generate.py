@@ -12,7 +12,7 @@ from pathlib import Path
 from random import Random
 from typing import Protocol
 
-from samples import chicago, machines, orders, passthrough, sf, traffic
+from samples import chicago, machines, orders, passthrough, sf, traffic, web_log
 
 
 class Pipeline(Protocol):
@@ -30,6 +30,7 @@ PIPELINES: dict[str, Pipeline] = {
     "passthrough": passthrough,
     "sf": sf,
     "traffic": traffic,
+    "web_log": web_log,
 }
 
 

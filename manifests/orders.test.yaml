@@ -39,3 +39,14 @@ cases:
       paid:
         - {id: 1, method: transfer}
       unpaid: []
+
+  revenue is exact to the cent:
+    records:
+      orders:
+        - {<<: *order, items: [{sku: tea, qty: 1, price: 19.99}, {sku: mug, qty: 3, price: 1.10}]}
+        - {<<: *order, id: 2, items: [{sku: tea, qty: 1, price: 5.01}, {sku: tea, qty: 1, price: 4.35}]}
+      payments: []
+    expect:
+      revenue:
+        - {sku: tea, units: 3, revenue: 29.35, buyers: 1}
+        - {sku: mug, units: 3, revenue: 3.30, buyers: 1}

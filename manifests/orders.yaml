@@ -1,4 +1,5 @@
-# Matches a shop's orders with their payments, and reports the orders that are still unpaid after 15 minutes.
+# Matches a shop's orders with their payments, reports the orders that are still unpaid after 15 minutes, and adds up
+# each day's revenue by product.
 version: 1
 name: orders
 
@@ -20,6 +21,7 @@ sources:
       customer: text
       cents: integer
       placed_at: time
+      items: {type: json, optional: true}
     time:
       field: placed_at
       delay: ${delay}
@@ -55,11 +57,38 @@ steps:
       after: ${wait}
       kind: anti
 
+  line_items:
+    from: orders
+    explode:
+      column: items
+      fields:
+        sku: {type: text, required: true}
+        qty: {type: integer, required: true}
+        price: {type: decimal, scale: 2, required: true}
+
+  by_product:
+    from: line_items
+    window:
+      size: 1d
+      key: [sku]
+      plugin: aggregate
+      settings:
+        columns:
+          units: sum(qty)
+          revenue: sum(price * qty)
+          buyers: count(distinct customer)
+
 sinks:
   paid:
     from: with_payment
+    columns: [id, customer, cents, placed_at, method, paid_at]
     console:
 
   unpaid:
     from: without_payment
+    columns: [id, customer, cents, placed_at]
+    console:
+
+  revenue:
+    from: by_product
     console:

@@ -9,6 +9,7 @@ from samples.files import write_json_lines
 OPENING = datetime(2024, 5, 1, 9, tzinfo=UTC)
 FIRST_ID = 1001
 METHOD_WEIGHTS = {"card": 6, "wallet": 3, "transfer": 1}
+CENTS = {"kettle": 1999, "mug": 435, "spoon": 110, "tea": 501}
 SHARE_NEVER_PAID = 0.1
 MEAN_SECONDS_TO_PAY = 400
 SAMPLE_ORDERS = 20
@@ -27,8 +28,12 @@ def write_shop(random: Random, count: int, most_seconds_apart: int, folder: Path
     for order_id in range(FIRST_ID, FIRST_ID + count):
         placed_at += timedelta(seconds=random.randint(0, most_seconds_apart))
         customer = f"c-{random.randint(100, 999)}"
-        cents = random.randint(300, 20_000)
-        orders.append({"id": order_id, "customer": customer, "cents": cents, "placed_at": rfc3339(placed_at)})
+        basket = Random(random.randint(300, 20_000))
+        quantities = {product: basket.randint(1, 4) for product in basket.sample(list(CENTS), basket.randint(1, 3))}
+        cents = sum(CENTS[product] * quantity for product, quantity in quantities.items())
+        items = [{"sku": sku, "qty": quantity, "price": CENTS[sku] / 100} for sku, quantity in quantities.items()]
+        order = {"id": order_id, "customer": customer, "cents": cents, "placed_at": rfc3339(placed_at), "items": items}
+        orders.append(order)
         if random.random() < SHARE_NEVER_PAID:
             continue
         paid_at = placed_at + timedelta(seconds=round(random.expovariate(1 / MEAN_SECONDS_TO_PAY)))

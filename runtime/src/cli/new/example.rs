@@ -14,6 +14,8 @@ pub enum Example {
     Traffic,
     /// Orders and payments, joined to find what is unpaid
     Orders,
+    /// A web server's log, parsed with SQL to find error rates
+    WebLog,
     /// Machine records, counted with no code
     Machines,
     /// Prints each record
@@ -76,6 +78,9 @@ impl Example {
                 "examples/orders/orders.jsonl",
                 "examples/orders/payments.jsonl",
             ],
+            Self::WebLog => {
+                shipped!["manifests/web_log.yaml", "manifests/web_log.test.yaml", "examples/web_log/access.log"]
+            }
             Self::Machines => {
                 shipped!["manifests/machines.yaml", "manifests/machines.test.yaml", "examples/machines/records.csv"]
             }
