@@ -19,7 +19,7 @@ pub fn run(bytes: &[u8]) -> bool {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let names = ["chicago_crime", "machines", "orders", "passthrough", "sf_crime", "traffic"];
+    let names = ["chicago_crime", "machines", "orders", "passthrough", "sf_crime", "traffic", "web_log"];
     let mut seeds = names.map(|name| read_repo_file(format!("manifests/{name}.yaml"))).to_vec();
     let others = ["[1h30m, 256MiB]", "params: {a: 1}\nb: &c ['${a}', '${D:-é}', '$${']\ne: *c\nf: |\n  g\n"];
     seeds.extend(others.map(Vec::from));

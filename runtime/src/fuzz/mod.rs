@@ -1,6 +1,7 @@
 //! Fuzz targets, which `scripts/fuzz` runs. Each gives arbitrary bytes to a parser, which must not panic.
 
 mod checkpoint;
+mod expression;
 mod fetch;
 mod manifest;
 mod plugin;
@@ -20,7 +21,7 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub static TARGETS: [Target; 9] = [
+pub static TARGETS: [Target; 10] = [
     Target { name: "json", run: records::json, seeds: records::json_seeds },
     Target { name: "csv", run: records::csv, seeds: records::csv_seeds },
     Target { name: "file", run: records::file, seeds: records::file_seeds },
@@ -28,6 +29,7 @@ pub static TARGETS: [Target; 9] = [
     Target { name: "schemas", run: schemas::run, seeds: schemas::seeds },
     Target { name: "fetch", run: fetch::run, seeds: fetch::seeds },
     Target { name: "manifest", run: manifest::run, seeds: manifest::seeds },
+    Target { name: "expression", run: expression::run, seeds: expression::seeds },
     Target { name: "plugin", run: plugin::run, seeds: plugin::seeds },
     Target { name: "checkpoint", run: checkpoint::run, seeds: checkpoint::seeds },
 ];

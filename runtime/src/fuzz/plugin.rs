@@ -29,7 +29,11 @@ fn guest_column(column: ColumnBuilder) -> guest::Column {
         Values::Floats(values) => guest::Values::Floats(values),
         Values::Booleans(values) => guest::Values::Booleans(values.into_iter().map(u8::from).collect()),
         Values::Blobs(values) => guest::Values::Blobs(guest_packed(values)),
-        Values::Decimals(_) => unreachable!("the plugin ABI has decimals as text"),
+        // The plugin ABI has decimals as text.
+        Values::Decimals(values) => {
+            let texts: Vec<_> = values.iter().map(i128::to_string).collect();
+            guest::Values::Blobs(guest_packed(texts.iter().map(String::as_bytes).collect()))
+        }
     };
     guest::Column { nulls: column.nulls.0, values }
 }
