@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use crate::support::{Outcome, Project, Record, Table, Topic, assert_same_rows, column, pick};
 
 const MANIFEST: &str = "manifests/chicago_crime.yaml";
+const WITH_SQL: &str = "examples/chicago/with_sql.yaml";
 const SAMPLE: &str = "examples/chicago/crimes.csv";
 const REAL: &str = "data/chicago/crimes-2016.csv.gz";
 const REAL_CODES: &str = "--set iucr_codes=data/chicago/iucr_codes.csv";
@@ -61,8 +62,8 @@ fn the_sample_prints_its_anomalies_and_fills_a_local_table() {
     assert_same_rows(pick(&table.rows(), &STATS), stats_of_sample(&project));
 }
 
-fn run_on_real(project: &Project, input: &str, more: &str) {
-    project.run(&format!("run {MANIFEST} {REAL_CODES} --input {input} --output out {more}")).says("late 0, rejected 0");
+fn run_on_real(project: &Project, manifest: &str, input: &str, more: &str) {
+    project.run(&format!("run {manifest} {REAL_CODES} --input {input} --output out {more}")).says("late 0, rejected 0");
 }
 
 #[test]
@@ -70,18 +71,33 @@ fn run_on_real(project: &Project, input: &str, more: &str) {
 fn real_data_from_the_file_with_each_kind_of_window() {
     let project = Project::new().with_real_data();
     for (days, step, percent, anomalies) in [(2, 2, 10, 4050), (14, 14, 99, 2), (7, 1, 60, 280)] {
-        run_on_real(&project, REAL, &format!("--set days={days} --set step_days={step} --set percent={percent}"));
-        project.assert_expected("chicago.crime_stats", "out/crime_stats.jsonl", 5554);
-        let name = format!("chicago-{days}-{step}-{percent}.anomalies");
-        project.assert_expected(&name, "out/anomalies.jsonl", anomalies);
+        for manifest in [MANIFEST, WITH_SQL] {
+            run_on_real(
+                &project,
+                manifest,
+                REAL,
+                &format!("--set days={days} --set step_days={step} --set percent={percent}"),
+            );
+            project.assert_expected("chicago.crime_stats", "out/crime_stats.jsonl", 5554);
+            let name = format!("chicago-{days}-{step}-{percent}.anomalies");
+            project.assert_expected(&name, "out/anomalies.jsonl", anomalies);
+        }
     }
+}
+
+#[test]
+fn sql_gives_the_rows_of_the_plugins() {
+    let project = Project::new();
+    project.run(&format!("run {WITH_SQL} --output out"));
+    assert_sample_anomalies(project.rows("out/anomalies.jsonl"));
+    assert_same_rows(pick(&project.rows("out/crime_stats.jsonl"), &STATS), stats_of_sample(&project));
 }
 
 #[test]
 #[ignore = "needs the real data"]
 fn real_data_from_a_folder_of_parts() {
     let project = Project::new().with_real_data();
-    run_on_real(&project, "data/chicago/parts", "");
+    run_on_real(&project, MANIFEST, "data/chicago/parts", "");
     project.assert_expected("chicago-parts.crime_stats", "out/crime_stats.jsonl", 122);
 }
 

@@ -29,8 +29,8 @@ fn a_record_too_deep_or_with_no_finite_number_costs_only_itself() {
         |levels: usize| format!("{{\"n\":{levels},\"x\":{}{}}}", "[".repeat(levels - 1), "]".repeat(levels - 1));
     let records = [&nested(127), &nested(128), &nested(500_000), "{\"n\":NaN}", "{\"n\":1e999}", "{\"n\":\"NaN\"}"];
     let project = reading(records.join("\n"));
-    project.run("run pipeline.yaml --output out").says("rejected 5");
-    assert_eq!(column(&project.rows("out/all.jsonl"), "n"), json!([127.0]));
+    project.run("run pipeline.yaml --output out").says("rejected 3");
+    assert_eq!(column(&project.rows("out/all.jsonl"), "n"), json!([127.0, null, null]));
     assert_eq!(project.read("out/rejected.jsonl").matches("fewer than 128 levels of nesting").count(), 2);
 }
 

@@ -173,16 +173,11 @@ fn utf_16_with_no_mark_is_settled_by_encoding() {
 }
 
 #[test]
-fn decimal_commas_are_settled_by_a_setting() {
+fn decimal_commas_need_no_setting() {
     let (project, sample) = (Project::new(), "examples/chicago/crimes.csv");
-    let saved = project.read(sample).replace(".000Z", "Z").replace(',', ";").replace('.', ",");
-    assert_settled(
-        &project,
-        ["chicago_crime", sample, sample],
-        saved.as_bytes(),
-        "    fields:",
-        "    decimal_comma: true",
-    );
+    let clean = result(&project, "chicago_crime", sample);
+    project.write(sample, project.read(sample).replace(".000Z", "Z").replace(',', ";").replace('.', ","));
+    assert_eq!(result(&project, "chicago_crime", sample), clean);
 }
 
 fn reading(source: &str) -> Project {
@@ -207,21 +202,13 @@ fn beside_decimal_commas_a_point_is_not_guessed_at() {
 
 #[test]
 fn a_comma_that_may_part_thousands_is_not_just_called_decimal() {
-    for (ty, number, thousands, decimal) in [
-        ("float", "3,8", false, true),
-        ("float", "369,717", true, true),
-        ("integer", "369,717", true, false),
-        ("float", "1,369,717.5", true, false),
-        ("float", "a,bcd", false, false),
-    ] {
-        let run = printed(&format!("fields: {{n: {ty}}}"), &format!("{{\"n\":1}}\n{{\"n\":\"{number}\"}}"));
-        let said = &run.says(&format!("found `{number}`")).stderr;
-        assert_eq!(
-            (said.contains("thousands separators"), said.contains("decimal_comma")),
-            (thousands, decimal),
-            "{said}"
-        );
+    let read = |ty: &str, number: &str| printed(&format!("fields: {{n: {ty}}}"), &json!({"n": number}).to_string());
+    for ty in ["float", "integer"] {
+        read(ty, "369,717").says("found `369,717`").says("`decimal_comma: true`").says("`thousands: ");
     }
+    assert_eq!(read("float", "3,8").rows(), [json!({"n": 3.8})]);
+    assert_eq!(read("float", "1,369,717.5").rows(), [json!({"n": 1_369_717.5})]);
+    assert!(!read("float", "a,bcd").says("found `a,bcd`").stderr.contains("decimal_comma"));
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
-use crate::support::{Project, Running, Topic, assert_same_rows, checkout};
+use crate::support::{Project, Running, Topic, assert_contains, assert_same_rows, checkout};
 
 const MANIFEST: &str = "manifests/orders.yaml";
 const ORDERS: i64 = 20_000;
@@ -21,7 +21,13 @@ fn assert_results(project: &Project, input: &str, output: &str) {
     let payments: HashMap<_, _> = payments.iter().map(|payment| (&payment["order_id"], payment)).collect();
     let mut paid = Vec::new();
     let mut unpaid = Vec::new();
+    let mut cents_by_product = HashMap::<_, i64>::new();
     for mut order in project.rows(&format!("{input}/orders.jsonl")) {
+        let items = order.as_object_mut().unwrap().shift_remove("items").unwrap();
+        for item in items.as_array().unwrap() {
+            let cents = (item["price"].as_f64().unwrap() * 100.0).round() as i64 * item["qty"].as_i64().unwrap();
+            *cents_by_product.entry(item["sku"].clone()).or_default() += cents;
+        }
         let due = time(&order, "placed_at") + SignedDuration::from_mins(15);
         match payments.get(&order["id"]).filter(|payment| time(payment, "paid_at") <= due) {
             Some(payment) => {
@@ -35,6 +41,14 @@ fn assert_results(project: &Project, input: &str, output: &str) {
     assert!(!paid.is_empty() && !unpaid.is_empty());
     assert_same_rows(project.rows(&format!("{output}/paid.jsonl")), paid);
     assert_same_rows(project.rows(&format!("{output}/unpaid.jsonl")), unpaid);
+
+    // All orders are of one day. The revenue is compared as text, which has each digit as it was written.
+    let revenue = project.read(&format!("{output}/revenue.jsonl"));
+    assert_eq!(revenue.lines().count(), cents_by_product.len());
+    for (sku, cents) in cents_by_product {
+        let line = revenue.lines().find(|line| line.contains(&sku.to_string())).unwrap();
+        assert_contains(line, &format!("\"revenue\":{}.{:02},", cents / 100, cents % 100));
+    }
 }
 
 #[test]
@@ -42,7 +56,7 @@ fn the_sample_runs_with_no_broker() {
     let project = Project::new();
     project.run(&format!("run {MANIFEST} --output out")).says("runs on the samples").says("late 0, rejected 0");
     assert_results(&project, "examples/orders", "out");
-    project.run(&format!("test {MANIFEST}")).says("3 cases passed");
+    project.run(&format!("test {MANIFEST}")).says("4 cases passed");
 }
 
 /// The pipeline under a name of its own, with files for sinks, and with both topics filled.
@@ -64,7 +78,8 @@ impl Shop {
             .read(MANIFEST)
             .replace("name: orders", &format!("name: {}\ncheckpoint_interval: 100ms", project.name))
             .replacen("console:", "file: ../out/paid.jsonl", 1)
-            .replacen("console:", "file: ../out/unpaid.jsonl", 1);
+            .replacen("console:", "file: ../out/unpaid.jsonl", 1)
+            .replacen("console:", "file: ../out/revenue.jsonl", 1);
         project.write(MANIFEST, manifest);
 
         let topics = [Topic::uncreated(), Topic::uncreated()];

@@ -98,7 +98,7 @@ fn an_aggregate_merges_panes_and_forgets_a_rejected_row() {
         sources:
           numbers:
             file: in.jsonl
-            fields: {at: time, k: text, n: integer}
+            fields: {at: time, k: text, n: integer, price: {type: decimal, scale: 2}}
             time: {field: at, delay: 0s}
         steps:
           means:
@@ -109,8 +109,10 @@ fn an_aggregate_merges_panes_and_forgets_a_rejected_row() {
         ",
     );
     let numbers = [(0, "a", 1), (1, "a", -9), (2, "b", 7), (3, "c", -1), (60, "a", 4)];
-    project.write_records("in.jsonl", numbers.map(|(at, k, n)| json!({"at": at, "k": k, "n": n})));
+    let price = "400000000000000000000000000000000000.05";
+    project.write_records("in.jsonl", numbers.map(|(at, k, n)| json!({"at": at, "k": k, "n": n, "price": price})));
     project.run(RUN).says("rejected 2");
+    assert_contains(&project.read("out/all.jsonl"), r#""mean":2.5,"revenue":800000000000000000000000000000000000.10}"#);
     assert_same_rows(
         pick(&project.rows("out/all.jsonl"), &["k", "count", "mean"]),
         json!([["a", 1, 1.0], ["a", 2, 2.5], ["a", 1, 4.0], ["b", 1, 7.0], ["b", 1, 7.0]]),

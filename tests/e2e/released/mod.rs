@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 
 use crate::support::{Project, Servers, Table, assert_same_rows, checkout, json_lines, read_topic};
 
-const SINKS: [&str; 5] = ["sliding", "sessions", "monthly", "all", "running"];
+/// An earlier release has only some of them.
+const SINKS: [&str; 7] = ["sliding", "sessions", "monthly", "all", "running", "in_sql", "sessions_in_sql"];
 /// Each is the pipeline of topic.yaml under that name, and has a state folder of that name.
 const ON_SERVERS: [(&str, &str); 2] = [("single", ""), ("cluster", "--cluster")];
 
@@ -47,7 +48,8 @@ fn plain(mut rows: Vec<Value>) -> Vec<Value> {
 }
 
 fn assert_unbroken(project: &Project, rows_of: impl Fn(&str) -> Vec<Value>) {
-    for sink in SINKS {
+    let manifest = project.read("file.yaml");
+    for sink in SINKS.into_iter().filter(|sink| manifest.contains(&format!("  {sink}: {{from: "))) {
         let expected = project.rows(&format!("expected/{sink}.jsonl"));
         assert!(!expected.is_empty());
         assert_same_rows(plain(rows_of(sink)), plain(expected));

@@ -51,10 +51,34 @@ steps:
   running:
     from: unique
     rule: {key: [k], keep: [id, k], expiry: 1d, plugin: test-running.wasm}
+  retries:
+    from: numbers
+    dedupe: {key: [k, n], within: 10m}
+  paired:
+    from: retries
+    join: {with: numbers, on: {k: k}, after: 1m, kind: left, fields: {later: n}, where: later > n}
+  in_sql:
+    from: paired
+    window:
+      size: 10m
+      slide: 5m
+      offset: 1m
+      plugin: aggregate
+      settings:
+        columns:
+          values: count(distinct later)
+          exact: sum(x::decimal(38, 2))
+          spread: stddev(x)
+          highest: arg_max(id, n)
+  sessions_in_sql:
+    from: numbers
+    window: {gap: 45s, key: [k], plugin: aggregate, settings: {columns: {values: count(distinct n)}}}
 sinks:
   sliding: {from: sliding, kafka: {topic: "${name}-sliding"}}
   sessions: {from: sessions, mode: update, sql: {database: "${file:database}", table: "${name}_sessions"}}
   monthly: {from: monthly, mode: complete, key: [name, odd], sql: {database: "${file:database}", table: "${name}_monthly"}}
   all: {from: all, kafka: {topic: "${name}-all"}}
   running: {from: running, kafka: {topic: "${name}-running"}}
+  in_sql: {from: in_sql, kafka: {topic: "${name}-in_sql"}}
+  sessions_in_sql: {from: sessions_in_sql, kafka: {topic: "${name}-sessions_in_sql"}}
 rejected: {topic: "${name}-rejected"}

@@ -212,6 +212,38 @@ fn a_sink_writes_avro_that_another_client_reads() {
 }
 
 #[test]
+#[ignore = "needs Kafka and Python's confluent-kafka"]
+fn a_decimal_goes_from_avro_to_avro_with_every_digit() {
+    let (fixture, out) = (Fixture::new(), Topic::new(1));
+    fixture.client("avro", &fixture.topic);
+    let sink = format!("kafka: {{topic: {out}, format: avro}}");
+    fixture.manifest("format: avro, fields: {price: {type: decimal, scale: 3}}", &sink);
+    fixture.project.run(RUN);
+    assert_eq!(column(&fixture.client("read", &out).rows(), "price"), json!([null, null, "-12345678901234567890.050"]));
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn protobuf_has_a_decimal_in_text_or_in_a_well_known_message() {
+    let fixture = Fixture::new();
+    fixture.project.write(
+        "sale.proto",
+        "syntax = 'proto3';
+         message Money { string currency_code = 1; int64 units = 2; int32 nanos = 3; }
+         message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }
+         message Sale { string text = 1; Money money = 2; Decimal unscaled = 3; }",
+    );
+    let text = b"\x0a\x0519.99".as_slice();
+    let money = b"\x12\x08\x10\x13\x18\x80\xe7\x88\xd8\x03";
+    let unscaled = b"\x1a\x06\x0a\x02\x07\xcf\x18\x02";
+    fixture.send([Some([text, money, unscaled].concat())]);
+    let fields = ["text", "money", "unscaled"].map(|name| format!("{name}: {{type: decimal, scale: 2}}")).join(", ");
+    fixture.reading(&format!("format: protobuf, schema: sale.proto, message: Sale, fields: {{{fields}}}"));
+    fixture.project.run(RUN);
+    assert_eq!(fixture.project.read("all.jsonl"), "{\"text\":19.99,\"money\":19.99,\"unscaled\":19.99}\n");
+}
+
+#[test]
 fn settings_that_do_not_fit_are_refused() {
     let project = Project::empty();
     project.write("bad.avsc", r#"{"type": "recrod"}"#);

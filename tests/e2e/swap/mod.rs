@@ -3,6 +3,7 @@
 mod access;
 mod changes;
 mod chicago;
+mod expressions;
 mod pauses;
 mod refusals;
 mod restarts;

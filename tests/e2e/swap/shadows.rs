@@ -68,8 +68,18 @@ fn a_candidate_that_crashes_does_no_harm() {
 }
 
 #[test]
-fn a_shadow_needs_a_transform_or_a_rule_that_differs() {
+fn a_shadow_needs_a_plugin_that_differs() {
     let numbers = Numbers::piped(SUM, "");
-    numbers.refused(&format!("{SUM_V2} --shadow")).says("one transform or one rule");
     numbers.refused("--shadow").says("what already runs");
+}
+
+#[test]
+fn a_window_starts_from_its_migrated_state() {
+    let mut numbers = Numbers::piped(SUM, "--workers 2");
+    numbers.send_keyed([(1, 1), (2, 2)]);
+    shadow(&numbers, SUM_V2);
+    numbers.send_keyed([(1, 3), (2, 4), (3, 5)]);
+    numbers.close_window();
+    numbers.wait_for_status("both have closed it", |status| status["shadow"]["same"] == 3);
+    assert_eq!(counts(&numbers), json!([4, 3, 0, 0, 0]));
 }
