@@ -235,7 +235,10 @@ TEMPLATES: dict[str, list[Template]] = {
         "to_timestamp({small} * 1000000.5)",
         ("epoch_ms({small} * 123456789)", "epoch_ms({0} * 123456789) at time zone 'UTC'"),
         ("strptime('2024/' || {small}, '%Y/%m')", "strptime('2024/' || {0}, '%Y/%m')::timestamptz"),
-        ("try_strptime({text}, '%Y-%m-%d')", "try_strptime({0}, '%Y-%m-%d')::timestamptz"),
+        (
+            "try_strptime({text}, '%Y-%m-%d')",
+            "case when regexp_matches({0}, '\\d\\d\\d\\d-') then try_strptime({0}, '%Y-%m-%d')::timestamptz end",
+        ),
     ],
     "json": [
         "({json} -> {path})",
