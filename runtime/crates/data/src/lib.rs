@@ -3,6 +3,7 @@
 //! Rows move between steps in a [`Batch`]: Arrow arrays, and a [`Stamp`] with each row's event time and origin.
 //! [`row`] encodes values as bytes for keys and state, and [`time`] has timestamps, window bounds and watermarks.
 
+mod append;
 mod batch;
 mod bits;
 mod bounds;
@@ -23,6 +24,7 @@ mod schema;
 pub mod short;
 pub mod time;
 
+pub use append::append_postcard;
 pub use batch::{Batch, Origin, RowKind, Stamp};
 pub use bits::Bits;
 pub use bounds::{BATCH_BYTES, BatchLimits};

@@ -7,7 +7,7 @@ use std::io;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use streamhost_data::row::{read_blob, take, write_blob};
-use streamhost_data::{Batch, SinkShape, short};
+use streamhost_data::{Batch, SinkShape, append_postcard};
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::stored_batch::StoredBatch;
@@ -75,11 +75,11 @@ pub fn encode(
     write_blob(&json, &mut part);
     let mut digest = Xxh3::new();
     // In postcard, a list is its length followed by its items, and a struct is its fields in order.
-    append(&outbox.len(), &mut part)?;
+    append_postcard(&outbox.len(), &mut part)?;
     for UnsentRows { sink, shape, batches } in outbox {
-        append(&(sink, shape, batches.len()), &mut part)?;
+        append_postcard(&(sink, shape, batches.len()), &mut part)?;
         for batch in batches {
-            append(&StoredBatch::from(batch), &mut part)?;
+            append_postcard(&StoredBatch::from(batch), &mut part)?;
             if part.len() >= PART_BYTES {
                 digest.update(&part);
                 write(&part)?;
@@ -90,34 +90,6 @@ pub fn encode(
     digest.update(&part);
     part.extend(digest.digest().to_le_bytes());
     Ok(write(&part)?)
-}
-
-/// Appends a value in postcard.
-fn append(value: &impl Serialize, out: &mut Vec<u8>) -> postcard::Result<()> {
-    postcard::serialize_with_flavor(value, Appender(out))
-}
-
-/// Lets postcard append to a buffer. Most of what it appends is the few bytes of a number.
-struct Appender<'a>(&'a mut Vec<u8>);
-
-impl postcard::ser_flavors::Flavor for Appender<'_> {
-    type Output = ();
-
-    #[inline(always)]
-    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        short::extend(self.0, bytes);
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
-        self.0.push(byte);
-        Ok(())
-    }
-
-    fn finalize(self) -> postcard::Result<()> {
-        Ok(())
-    }
 }
 
 pub fn decode(bytes: &[u8]) -> Result<Head, DecodeError> {

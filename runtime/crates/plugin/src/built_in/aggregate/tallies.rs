@@ -1,7 +1,7 @@
 //! One measure's tallies for all groups of a call. The loops here are compiled once for each kind of tally.
 
 use arrow_buffer::BooleanBuffer;
-use streamhost_data::{Column, ColumnBuilder, Type};
+use streamhost_data::{Column, ColumnBuilder, Type, append_postcard};
 use streamhost_expr::Vector;
 
 use super::tally::{Overflow, Reading, Tally};
@@ -79,28 +79,5 @@ pub fn decode<T: Tally>(state: &mut &[u8]) -> Option<T> {
 pub fn encode<T: Tally>(tally: &T, out: &mut Vec<u8>) {
     out.push(T::TAG);
     // Appending to a vector cannot fail, and every tally's lengths are known.
-    let _ = postcard::serialize_with_flavor(tally, Appender(out));
-}
-
-/// Lets postcard append to a buffer.
-struct Appender<'a>(&'a mut Vec<u8>);
-
-impl postcard::ser_flavors::Flavor for Appender<'_> {
-    type Output = ();
-
-    #[inline(always)]
-    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        streamhost_data::short::extend(self.0, bytes);
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
-        self.0.push(byte);
-        Ok(())
-    }
-
-    fn finalize(self) -> postcard::Result<()> {
-        Ok(())
-    }
+    let _ = append_postcard(tally, out);
 }
