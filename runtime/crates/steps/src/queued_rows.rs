@@ -4,8 +4,15 @@
 use streamhost_data::{Batch, ColumnBuilder, RowKind, Schema, row};
 use streamhost_state::Store;
 
-use crate::ShuffleBatch;
 use crate::time_queue::{Item, TimeQueue, decode_stamp, encode_stamp};
+use crate::{ShuffleBatch, StepContext};
+
+/// Sends each row to the owner of its key. A late row is diverted, because its turn in the queue has passed.
+pub fn shuffle(batch: &Batch, key: &[usize], cx: &mut StepContext<'_>) {
+    let on_time = cx.divert_late_rows(batch, |_, _| true);
+    let keys = row::encode_rows(&on_time, key);
+    cx.shuffle_batches.push(ShuffleBatch::new(on_time, keys));
+}
 
 /// Adds final rows to the queue, and early results to `early_rows`.
 pub fn enqueue(batches: &[ShuffleBatch], queue: TimeQueue, store: &mut Store, early_rows: &mut Vec<Vec<u8>>) {

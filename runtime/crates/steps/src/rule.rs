@@ -160,9 +160,7 @@ impl StateGroups {
 
 impl Step for Rule {
     fn process(&mut self, _input: usize, batch: Batch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        let batch = cx.divert_late_rows(&batch, |_, _| true);
-        let keys = row::encode_rows(&batch, &self.spec.key);
-        cx.shuffle_batches.push(ShuffleBatch::new(batch, keys));
+        queued_rows::shuffle(&batch, &self.spec.key, cx);
         Ok(())
     }
 
