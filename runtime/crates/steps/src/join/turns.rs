@@ -4,7 +4,7 @@ use streamhost_plugin::Pause;
 use streamhost_state::Store;
 use streamhost_state::layout::JoinKind;
 
-use super::buffer::{OwnedAddress, RowBuffer, Search};
+use super::buffer::{RowAddress, RowBuffer, Search};
 use super::condition::{Candidate, Candidates};
 use super::output::JoinOutput;
 use super::row::{JoinRow, Timer};
@@ -65,7 +65,7 @@ impl Turns<'_, '_> {
 
     fn propose_pairs(&mut self, row: &JoinRow<'_>, candidates: &mut Candidates<'_>) -> Result<(), Pause> {
         let other_side = 1 - row.side;
-        let own_address = self.buffer(row, false);
+        let own_address = self.buffer(row, false).map(|address| address.on_side(row.side));
         let mut outcome = Ok(());
         self.buffers[other_side].visit_waiting_rows(self.store, row, |partner, address| {
             let needs_mark = !partner.is_matched && emits_unmatched(self.spec.kind, other_side);
@@ -90,7 +90,7 @@ impl Turns<'_, '_> {
     }
 
     /// Buffers a row. If it would be emitted without a partner, this also sets its timer and returns its address.
-    fn buffer(&mut self, row: &JoinRow<'_>, is_matched: bool) -> Option<OwnedAddress> {
+    fn buffer(&mut self, row: &JoinRow<'_>, is_matched: bool) -> Option<RowAddress<'_>> {
         let address = self.buffers[row.side].add(self.store, row, is_matched);
         if is_matched || !emits_unmatched(self.spec.kind, row.side) {
             return None;
@@ -98,6 +98,6 @@ impl Turns<'_, '_> {
         let time = self.spec.sides[row.side].wait.end(row.stamp.time);
         let timer = Timer { time, side: row.side, address };
         TIMERS.push(self.store, Item { bytes: &timer.encode(), shard: row.shard });
-        Some(timer.address.on_side(row.side))
+        Some(timer.address)
     }
 }
