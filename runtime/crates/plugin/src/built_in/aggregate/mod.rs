@@ -35,6 +35,8 @@ const STATE_VERSION: u32 = 1;
 const MALFORMED_STATE: &str = "found a state that its settings did not make";
 
 pub struct Aggregate {
+    /// How every state starts: the number of measures, as postcard writes the length of a list.
+    header: Vec<u8>,
     measures: Vec<Measure>,
     terms: Vec<Term>,
     outputs: Vec<OutputColumn>,
@@ -189,9 +191,8 @@ impl Aggregate {
         out: &mut Vec<u8>,
         mut update: impl FnMut(u16, &mut DistinctValues),
     ) -> Result<(), String> {
-        let header = self.header();
-        let mut rest = state.strip_prefix(&header[..]).ok_or(MALFORMED_STATE)?;
-        out.extend_from_slice(&header);
+        let mut rest = state.strip_prefix(&self.header[..]).ok_or(MALFORMED_STATE)?;
+        out.extend_from_slice(&self.header);
         for (number, _) in (0..).zip(self.measures.iter().take_while(|measure| measure.counts_distinct)) {
             let mut values = tallies::decode(&mut rest).ok_or(MALFORMED_STATE)?;
             update(number, &mut values);
@@ -201,21 +202,15 @@ impl Aggregate {
         Ok(())
     }
 
-    /// The number of measures, as postcard writes the length of a list.
-    fn header(&self) -> Vec<u8> {
-        postcard::to_stdvec(&self.measures.len()).unwrap_or_default()
-    }
-
     fn new_tallies(&self, groups: usize) -> Vec<Box<dyn Tallies>> {
         self.measures.iter().map(|measure| (measure.new_tallies)(groups)).collect()
     }
 
     fn merge_runs(&self, states: &Packed, runs: &[u32]) -> Option<Vec<Box<dyn Tallies>>> {
-        let header = self.header();
         let mut unread = Vec::with_capacity(states.len());
         for state in states.iter() {
-            let (own_header, tallies) = state.split_at_checked(header.len())?;
-            unread.push(own_header.iter().eq(&header).then_some(tallies)?);
+            let (own_header, tallies) = state.split_at_checked(self.header.len())?;
+            unread.push(own_header.iter().eq(&self.header).then_some(tallies)?);
         }
         let mut all_tallies = self.new_tallies(runs.len());
         for tallies in &mut all_tallies {
@@ -226,11 +221,10 @@ impl Aggregate {
 
     /// A group that has no rows gets an empty state.
     fn encode(&self, all_tallies: &[Box<dyn Tallies>], has_rows: &[bool]) -> Packed {
-        let header = self.header();
         let mut states = Packed::with_capacity(has_rows.len(), has_rows.len() * 4 * (all_tallies.len() + 1));
         for (group, has_rows) in has_rows.iter().enumerate() {
             if *has_rows {
-                short::extend(&mut states.data, &header);
+                short::extend(&mut states.data, &self.header);
                 all_tallies.iter().for_each(|tallies| tallies.encode(group, &mut states.data));
             }
             states.end_item();

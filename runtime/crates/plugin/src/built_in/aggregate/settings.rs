@@ -90,7 +90,8 @@ impl Planner<'_> {
                 *index = measures.iter().take_while(|measure| measure.meaning != meanings[*index]).count();
             }
         }
-        Aggregate { measures, terms, outputs }
+        let header = postcard::to_stdvec(&measures.len()).unwrap_or_default();
+        Aggregate { header, measures, terms, outputs }
     }
 }
 
