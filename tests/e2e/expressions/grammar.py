@@ -253,7 +253,7 @@ AGGREGATES: list[Template] = [
     "count({text})",
     "count(distinct {text})",
     "count(distinct {dec}) + count(distinct {float}) filter (where {bool})",
-    ("count_if({bool})", "coalesce(count_if({0}), 0)"),
+    "count_if({bool})",
     "sum({small}) filter (where {bool})",
     "sum(d)",
     "avg({small})",
