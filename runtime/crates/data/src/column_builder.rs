@@ -53,6 +53,18 @@ impl ColumnBuilder {
         })
     }
 
+    /// An empty column of the same type, with room for a little more than this one holds.
+    pub fn with_same_room(&self) -> Self {
+        let rows = self.len();
+        Self::from(match &self.values {
+            Values::Integers(_) => Values::Integers(Vec::with_capacity(rows)),
+            Values::Floats(_) => Values::Floats(Vec::with_capacity(rows)),
+            Values::Decimals(_) => Values::Decimals(Vec::with_capacity(rows)),
+            Values::Booleans(_) => Values::Booleans(Vec::with_capacity(rows)),
+            Values::Blobs(blobs) => Values::Blobs(Packed::with_capacity(rows, blobs.data.len() * 9 / 8)),
+        })
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         match &self.values {

@@ -22,6 +22,7 @@ pub mod row;
 mod runs;
 mod schema;
 pub mod short;
+pub mod sort_key;
 pub mod time;
 
 pub use append::append_postcard;

@@ -12,12 +12,14 @@
 mod bind;
 mod call;
 mod cast;
+mod columns;
 mod dialect;
 mod error;
 mod expression;
 mod functions;
 mod interval;
 mod lower;
+mod order;
 mod parse;
 mod rows;
 mod syntax;
@@ -27,9 +29,11 @@ mod types;
 mod vector;
 
 pub use bind::{Input, Scope, bind};
+pub use columns::{ColumnValues, Columns};
 pub use error::ExprError;
 pub use expression::{Budget, Expr, OverBudget};
 pub use functions::{AGGREGATES, function_names};
+pub use order::{SortKeys, SortOrder};
 pub use parse::parse;
 pub use syntax::{FunctionCall, Literal, Syntax, SyntaxKind};
 pub use vector::{RowFailure, Vector};

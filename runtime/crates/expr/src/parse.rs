@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
+use sqlparser::ast::Expr;
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Tokenizer};
 use streamhost_common::text::{count, excerpt, size};
+use streamhost_data::sort_key::Direction;
 
 use crate::dialect::ExpressionDialect;
 use crate::lower::Lowering;
@@ -24,7 +26,11 @@ pub struct SourceText<'a> {
 }
 
 impl<'a> SourceText<'a> {
-    fn new(text: &'a str) -> Self {
+    fn new(text: &'a str) -> Result<Self, ExprError> {
+        if text.len() > MAX_BYTES {
+            let message = format!("the expression is longer than the limit of {}", size(MAX_BYTES as u64));
+            return Err(ExprError::new(&(0..1), message));
+        }
         let mut offsets = vec![Vec::new()];
         for (offset, character) in text.char_indices() {
             offsets.last_mut().into_iter().for_each(|line| line.push(offset));
@@ -32,7 +38,7 @@ impl<'a> SourceText<'a> {
                 offsets.push(Vec::new());
             }
         }
-        Self { text, offsets }
+        Ok(Self { text, offsets })
     }
 
     fn offset(&self, location: Location) -> Option<usize> {
@@ -51,15 +57,43 @@ impl<'a> SourceText<'a> {
 }
 
 pub fn parse(text: &str) -> Result<Syntax, ExprError> {
-    if text.len() > MAX_BYTES {
-        let message = format!("the expression is longer than the limit of {}", size(MAX_BYTES as u64));
-        return Err(ExprError::new(&(0..1), message));
-    }
-    let source = SourceText::new(text);
-    let tokens = tokenize(&source)?;
+    let source = SourceText::new(text)?;
+    let expression = parse_whole(&source, Parser::parse_expr)?;
+    Lowering::new(&source).lower(&expression)
+}
+
+/// One term of an order, such as `price desc`.
+pub struct SortTerm {
+    pub syntax: Syntax,
+    pub direction: Direction,
+}
+
+/// Parses what follows `order by`.
+pub fn parse_order(text: &str) -> Result<Vec<SortTerm>, ExprError> {
+    let source = SourceText::new(text)?;
+    let terms = parse_whole(&source, |parser| parser.parse_comma_separated(parse_sort_term))?;
+    let lower =
+        |(expression, direction)| Ok(SortTerm { syntax: Lowering::new(&source).lower(&expression)?, direction });
+    terms.into_iter().map(lower).collect()
+}
+
+fn parse_sort_term(parser: &mut Parser<'_>) -> Result<(Expr, Direction), ParserError> {
+    let expression = parser.parse_expr()?;
+    let descending = parser.parse_one_of_keywords(&[Keyword::ASC, Keyword::DESC]) == Some(Keyword::DESC);
+    let nulls_first = parser.parse_keyword(Keyword::NULLS)
+        && parser.expect_one_of_keywords(&[Keyword::FIRST, Keyword::LAST])? == Keyword::FIRST;
+    Ok((expression, Direction { descending, nulls_first }))
+}
+
+/// Runs `parse`, which must take all of the text.
+fn parse_whole<T>(
+    source: &SourceText<'_>,
+    parse: impl FnOnce(&mut Parser<'static>) -> Result<T, ParserError>,
+) -> Result<T, ExprError> {
+    let tokens = tokenize(source)?;
     let parser = Parser::new(&ExpressionDialect).with_recursion_limit(MAX_NESTING + 1);
     let mut parser = parser.with_tokens_with_locations(tokens.clone());
-    let expression = parser.parse_expr().map_err(|error| explain(error, &tokens, &source))?;
+    let parsed = parse(&mut parser).map_err(|error| explain(error, &tokens, source))?;
     let next = parser.peek_token();
     if next.token != Token::EOF {
         let found = excerpt(next.token.to_string().as_bytes());
@@ -67,7 +101,7 @@ pub fn parse(text: &str) -> Result<Syntax, ExprError> {
             format!("expected an operator or the end, found `{found}`; a name with spaces goes in double quotes");
         return Err(ExprError::new(&source.range(next.span), message));
     }
-    Lowering::new(&source).lower(&expression)
+    Ok(parsed)
 }
 
 fn tokenize(source: &SourceText<'_>) -> Result<Vec<TokenWithSpan>, ExprError> {

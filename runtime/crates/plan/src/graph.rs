@@ -126,6 +126,14 @@ impl Plan {
     }
 }
 
+/// Whether a node emits the results of windows, or has such a node upstream.
+pub(crate) fn follows_window(nodes: &[PlanNode], node: NodeId) -> bool {
+    let NodeId::Step(index) = node else { return false };
+    let node = &nodes[index];
+    matches!(node.op, StepSpec::Window(_) | StepSpec::Top(_))
+        || node.upstream().any(|input| follows_window(nodes, input))
+}
+
 /// Sets [`PlanNode::early_results_are_used`], going upstream from the steps that feed sinks with early results.
 pub(crate) fn mark_uses_of_early_results(nodes: &mut [PlanNode]) {
     for index in (0..nodes.len()).rev() {

@@ -154,9 +154,11 @@ impl Planner<'_> {
         }
         match sink.mode {
             None | Some(Mode::Append) => Ok(Mode::Append),
-            Some(Mode::Update | Mode::Complete) => {
-                Err(self.sink_error(name, &["mode"], "this mode needs a window, a rule or a join before the sink"))
-            }
+            Some(Mode::Update | Mode::Complete) => Err(self.sink_error(
+                name,
+                &["mode"],
+                "this mode needs a window, a top, a rule or a join before the sink",
+            )),
         }
     }
 

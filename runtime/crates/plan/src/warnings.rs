@@ -6,6 +6,7 @@ use streamhost_state::layout::JoinKind;
 use streamhost_steps::window::WindowKind;
 use streamhost_steps::{JoinSpec, StepSpec, Wait, WindowSpec};
 
+use crate::graph::follows_window;
 use crate::{NodeId, Plan, PlanNode, SinkPlan, SinkTarget, SourceTime};
 
 impl Plan {
@@ -60,7 +61,7 @@ impl Plan {
         let step = &node.name;
         let [left_wait, right_wait] = [sides[0].wait, sides[1].wait];
         let needs_equal_times = [left_wait, right_wait] == [Wait::For(Duration::ZERO); 2];
-        if needs_equal_times && !node.upstream().any(|input| self.follows_window(input)) {
+        if needs_equal_times && !node.upstream().any(|input| follows_window(&self.nodes, input)) {
             return Some(format!(
                 "step `{step}` pairs only rows whose times are exactly equal; give it `before` or `after` to allow a \
                  difference"
@@ -76,13 +77,6 @@ impl Plan {
             "with `{unbounded}: all`, step `{step}` emits its rows that have no partner only in a drain, timed in the \
              year 9999; give `{unbounded}` a duration to get them as the pipeline runs"
         ))
-    }
-
-    /// Whether this node is a window, or has one upstream.
-    fn follows_window(&self, node: NodeId) -> bool {
-        let NodeId::Step(index) = node else { return false };
-        let node = &self.nodes[index];
-        matches!(node.op, StepSpec::Window(_)) || node.upstream().any(|input| self.follows_window(input))
     }
 }
 

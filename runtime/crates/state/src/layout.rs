@@ -31,6 +31,14 @@ pub enum StateKind {
     Window {
         windows: Windows,
     },
+    /// A top keeps whole rows, each with its sort key. `windows` is `None` for those of its input.
+    Top {
+        rows: u64,
+        ties: bool,
+        order: String,
+        windows: Option<Windows>,
+        input: Schema,
+    },
     /// A rule buffers whole rows until the watermark passes them.
     Rule {
         input: Schema,
@@ -123,6 +131,13 @@ impl StateLayout {
                 aspects.extend([aspect("`within`", &Period::Fixed(*within)), aspect("input", input)]);
             }
             StateKind::Window { windows } => aspects.push(aspect("window", windows)),
+            StateKind::Top { rows, ties, order, windows, input } => aspects.extend([
+                aspect("`n`", rows),
+                aspect("`ties`", ties),
+                aspect("`by`", order),
+                aspect("window", &windows.as_ref().map_or("that of its input".into(), Windows::to_string)),
+                aspect("input", input),
+            ]),
             StateKind::Rule { input } => aspects.push(aspect("input", input)),
             StateKind::Join { join, before, after, input, partner_key, partner_columns, has_condition } => aspects
                 .extend([
@@ -149,6 +164,7 @@ impl StateKind {
             Self::Dedupe => "dedupe",
             Self::DedupeWithin { .. } => "dedupe within a time",
             Self::Window { .. } => "window",
+            Self::Top { .. } => "top",
             Self::Rule { .. } => "rule",
             Self::Join { .. } => "join",
             Self::SentUpdates { .. } => "update mode",

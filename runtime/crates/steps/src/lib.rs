@@ -11,11 +11,13 @@ mod context;
 mod dedupe;
 mod dedupe_within;
 mod explode;
+mod incremental;
 mod join;
 pub mod lookup;
 mod queued_rows;
 mod rule;
 mod time_queue;
+mod top;
 mod transform;
 pub mod window;
 
@@ -30,6 +32,7 @@ pub use explode::ExplodeSpec;
 pub use join::{JoinSide, JoinSpec, Wait};
 pub use lookup::LookupSpec;
 pub use rule::RuleSpec;
+pub use top::{Cutoff, TopSpec, TopWindows};
 pub use transform::TransformSpec;
 pub use window::WindowSpec;
 
@@ -130,6 +133,7 @@ pub enum StepSpec {
     DedupeWithin(DedupeWithinSpec),
     Lookup(LookupSpec),
     Window(WindowSpec),
+    Top(TopSpec),
     Rule(RuleSpec),
     Join(JoinSpec),
     Changes(ChangesSpec),
@@ -144,6 +148,7 @@ impl StepSpec {
             Self::DedupeWithin(spec) => Box::new(dedupe_within::DedupeWithin::new(spec.clone())),
             Self::Lookup(spec) => Box::new(lookup::Lookup::new(spec.clone())),
             Self::Window(spec) => spec.start(),
+            Self::Top(spec) => spec.start(),
             Self::Rule(spec) => Box::new(rule::Rule::new(spec.clone())),
             Self::Join(spec) => Box::new(join::Join::new(spec.clone())),
             Self::Changes(spec) => Box::new(changes::Changes::new(spec.clone())),
@@ -157,6 +162,7 @@ impl StepSpec {
             Self::Dedupe(_) | Self::DedupeWithin(_) => "dedupe",
             Self::Lookup(_) => "lookup",
             Self::Window(_) => "window",
+            Self::Top(_) => "top",
             Self::Rule(_) => "rule",
             Self::Join(_) => "join",
             Self::Changes(_) => "changes",
@@ -175,7 +181,7 @@ impl StepSpec {
     /// Whether rows wait in the step for the watermark. Such a step has early results of its own.
     pub fn holds_rows_back(&self) -> bool {
         match self {
-            Self::Window(_) | Self::Rule(_) | Self::Join(_) | Self::DedupeWithin(_) => true,
+            Self::Window(_) | Self::Top(_) | Self::Rule(_) | Self::Join(_) | Self::DedupeWithin(_) => true,
             Self::Transform(_) | Self::Explode(_) | Self::Dedupe(_) | Self::Lookup(_) | Self::Changes(_) => false,
         }
     }
@@ -196,6 +202,7 @@ impl StepSpec {
         let keys = match self {
             Self::Dedupe(spec) => spec.keys(batch),
             Self::Window(WindowSpec { key, .. })
+            | Self::Top(TopSpec { key, .. })
             | Self::Rule(RuleSpec { key, .. })
             | Self::DedupeWithin(DedupeWithinSpec { key, .. }) => row::encode_rows(batch, key),
             Self::Join(spec) => row::encode_rows(batch, &spec.sides[input].key),
@@ -215,7 +222,12 @@ impl StepSpec {
             | Self::Window(WindowSpec { plugin, .. })
             | Self::Rule(RuleSpec { plugin, .. }) => Some(plugin),
             Self::Join(spec) => spec.condition.as_ref(),
-            Self::Explode(_) | Self::Dedupe(_) | Self::DedupeWithin(_) | Self::Lookup(_) | Self::Changes(_) => None,
+            Self::Explode(_)
+            | Self::Dedupe(_)
+            | Self::DedupeWithin(_)
+            | Self::Lookup(_)
+            | Self::Top(_)
+            | Self::Changes(_) => None,
         }
     }
 

@@ -57,6 +57,12 @@ pub fn partial_results(plan: &Plan, emptied: &[usize], times: EventTimes) -> Vec
                 warn(effect);
                 output_loss
             }
+            StepSpec::Top(_) => {
+                warn(
+                    "its top rows may be wrong in the windows that are open now, and are still written as final".into(),
+                );
+                Loss::Unknown
+            }
             StepSpec::Rule(_) if is_emptied => {
                 warn("its rule remembers nothing of the rows before this point".into());
                 loss

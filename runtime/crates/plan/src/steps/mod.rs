@@ -5,6 +5,7 @@ mod join;
 mod lookup;
 mod plugin;
 mod time;
+mod top;
 mod window;
 
 use std::collections::BTreeSet;
@@ -71,13 +72,14 @@ impl Planner<'_> {
         step: &manifest::Step,
         inputs: Vec<StepInput>,
     ) -> Result<PlanNode, UsageError> {
-        let manifest::Step { transform, explode, dedupe, lookup, window, rule, join, .. } = step;
+        let manifest::Step { transform, explode, dedupe, lookup, window, top, rule, join, .. } = step;
         let kinds = [
             ("transform", transform.is_some()),
             ("explode", explode.is_some()),
             ("dedupe", dedupe.is_some()),
             ("lookup", lookup.is_some()),
             ("window", window.is_some()),
+            ("top", top.is_some()),
             ("rule", rule.is_some()),
             ("join", join.is_some()),
         ];
@@ -99,6 +101,7 @@ impl Planner<'_> {
             manifest::Step { dedupe: Some(dedupe), .. } => self.plan_dedupe(&context, dedupe)?,
             manifest::Step { lookup: Some(lookup), .. } => self.plan_lookup(&context, lookup)?,
             manifest::Step { window: Some(window), .. } => self.plan_window(&mut context, window)?,
+            manifest::Step { top: Some(top), .. } => self.plan_top(&mut context, top, &inputs[0])?,
             manifest::Step { rule: Some(rule), .. } => self.plan_rule(&context, rule)?,
             manifest::Step { join: Some(join), .. } => self.plan_join(&mut context, join, &inputs[1])?,
             _ => return Err(self.document.error(&["steps", name], "expected a kind of step here")),

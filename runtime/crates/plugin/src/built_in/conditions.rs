@@ -7,10 +7,10 @@ use arrow_buffer::BooleanBuffer;
 use serde_json::Value as Json;
 use streamhost_common::text::suggest;
 use streamhost_data::{Type, Value};
-use streamhost_expr::Input;
+use streamhost_expr::{ColumnValues, Columns, Input};
 
-use super::columns::{ColumnValues, Columns, json_as_text};
 use super::filter::Verdicts;
+use super::json_as_text;
 use super::scalar::Scalar;
 
 const TESTS: [&str; 8] = ["is", "not", "above", "at_least", "below", "at_most", "contains", "starts_with"];

@@ -3,9 +3,8 @@
 use arrow_buffer::BooleanBuffer;
 use jiff::tz::TimeZone;
 use streamhost_data::Column;
-use streamhost_expr::{Budget, Expr, ExprError, OverBudget, RowFailure, Syntax, bind, parse};
+use streamhost_expr::{Budget, ColumnValues, Columns, Expr, ExprError, OverBudget, RowFailure, Syntax, bind, parse};
 
-use super::columns::{ColumnValues, Columns};
 use super::conditions::Conditions;
 use super::setting::Setting;
 use crate::Mismatch;

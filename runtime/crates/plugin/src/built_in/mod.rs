@@ -3,7 +3,6 @@
 //! To the rest of the runtime they are like any other plugin, so their settings can be swapped and rolled back.
 
 mod aggregate;
-mod columns;
 mod conditions;
 mod filter;
 mod scalar;
@@ -16,6 +15,8 @@ mod testing;
 
 pub use aggregate::{Aggregate, DistinctValues, Place};
 pub use select::Select;
+
+use streamhost_data::Type;
 
 use crate::PluginKind;
 
@@ -61,4 +62,9 @@ impl BuiltIn {
             Self::Select => &["add", "where", "columns", "rename"],
         }
     }
+}
+
+/// Release 0.1.0 gave these plugins a `json` column as text, and settings without SQL still do.
+fn json_as_text(ty: Type) -> Type {
+    if ty == Type::Json { Type::Text } else { ty }
 }

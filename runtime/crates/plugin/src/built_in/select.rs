@@ -7,10 +7,10 @@ use jiff::tz::TimeZone;
 use serde_json::Value as Json;
 use streamhost_common::text::suggest;
 use streamhost_data::{Batch, Field, Schema};
-use streamhost_expr::{Budget, OverBudget};
+use streamhost_expr::{Budget, ColumnValues, Columns, OverBudget};
 
-use super::columns::{ColumnValues, Columns, json_as_text};
 use super::filter::{Filter, Verdicts};
+use super::json_as_text;
 use super::setting::{ComputedColumn, Setting};
 use crate::{Mismatch, Output, Settings};
 

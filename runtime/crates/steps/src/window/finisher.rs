@@ -3,11 +3,11 @@
 use std::iter::repeat_n;
 use std::ops::Range;
 
-use streamhost_data::time::{Duration, Timestamp, strftime};
+use streamhost_data::time::{Timestamp, strftime};
 use streamhost_data::{Batch, Column, ColumnBuilder, Packed, RowKind, Stamp, Type, Value, Values, row};
 use streamhost_plugin::{Instance, Pause};
 
-use super::{WindowKind, WindowSpec};
+use super::{WindowKind, WindowSpec, result_time};
 use crate::context::Downstream;
 use crate::{MAX_BATCH_ROWS, MAX_CALL_BYTES};
 
@@ -80,10 +80,7 @@ impl<'a> Finisher<'a> {
         let key_types = self.spec.key.iter().map(|&column| self.spec.plugin.input.0[column].ty);
         columns.extend(row::decode_columns(&self.keys, key_types));
         columns.extend(self.instance.finish(std::mem::take(&mut self.states), &self.run_ends)?);
-        // A result is timed at its window's last instant, so that it falls inside an enclosing window downstream.
-        let last_instant =
-            |bounds: &Range<Timestamp>| bounds.end.min(Timestamp::WRITABLE.end) - Duration::from_micros(1);
-        let stamps = self.for_each_row(|bounds| Stamp::derived(last_instant(bounds)));
+        let stamps = self.for_each_row(|bounds| Stamp::derived(result_time(bounds)));
         self.out.send(Batch::new(columns, stamps, self.kind));
         self.windows.clear();
         self.keys.truncate(0);

@@ -15,9 +15,9 @@ use streamhost_state::{Slot, StateTable, Store};
 
 use super::combine::PaneCombiner;
 use super::finisher::Finisher;
-use super::incremental::CopyKeys;
 use super::open_windows::{PANES, Reads, open_windows};
-use super::{WindowSpec, distinct, merge, partials};
+use super::{PaneFinder, WindowSpec, distinct, merge, partials};
+use crate::incremental::{CopyKeys, copy_from_tables};
 use crate::{EarlyScope, ShuffleBatch, Step, StepContext, StepState};
 
 pub struct FixedWindows {
@@ -27,48 +27,6 @@ pub struct FixedWindows {
     grid: Option<Grid>,
     /// How many partial states the last batch gave.
     expected_groups: usize,
-}
-
-/// Finds the pane of an event time. Calendar arithmetic is slow and consecutive rows mostly share a pane, so the last
-/// pane is cached. So is the one before, because rows that are out of order alternate between two panes.
-struct PaneFinder<'a> {
-    grid: Option<&'a Grid>,
-    last: PaneBounds,
-    before_last: PaneBounds,
-}
-
-#[derive(Clone)]
-struct PaneBounds {
-    pane: i64,
-    bounds: Range<Timestamp>,
-}
-
-impl<'a> PaneFinder<'a> {
-    fn new(grid: Option<&'a Grid>) -> Self {
-        let bounds = if grid.is_some() { Timestamp::EPOCH..Timestamp::EPOCH } else { Timestamp::MIN..Timestamp::MAX };
-        let first = PaneBounds { pane: 0, bounds };
-        Self { grid, last: first.clone(), before_last: first }
-    }
-
-    #[inline]
-    fn pane_of(&mut self, time: Timestamp) -> i64 {
-        if let Some(grid) = self.grid
-            && !self.last.bounds.contains(&time)
-        {
-            std::mem::swap(&mut self.last, &mut self.before_last);
-            if !self.last.bounds.contains(&time) {
-                let pane = grid.pane_of(time);
-                self.last = PaneBounds { pane, bounds: grid.pane_start(pane)..grid.pane_start(pane + 1) };
-            }
-        }
-        self.last.pane
-    }
-
-    #[inline]
-    fn pane_end(&mut self, time: Timestamp) -> Timestamp {
-        self.pane_of(time);
-        self.last.bounds.end
-    }
 }
 
 impl FixedWindows {
@@ -136,19 +94,7 @@ impl FixedWindows {
 
 impl CopyKeys for FixedWindows {
     fn copy_keys(keys: &StateTable, from: &Store, to: &mut Store) -> usize {
-        let mut visited = 0;
-        for (slot, pane) in from.tables().filter(|(slot, _)| slot.space == PANES) {
-            let candidates = if keys.len() < pane.len() { keys } else { pane };
-            visited += candidates.len();
-            for candidate in 0..candidates.len() {
-                let hash = candidates.hash(candidate);
-                let key = candidates.key(candidate);
-                if let Some(state) = pane.get(hash, key).filter(|_| keys.find(hash, key).is_some()) {
-                    to.table(slot).insert(hash, key, state);
-                }
-            }
-        }
-        visited
+        copy_from_tables(PANES, keys, from, to)
     }
 }
 

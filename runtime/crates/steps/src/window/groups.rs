@@ -49,6 +49,30 @@ impl PaneGroups {
         };
         Self { group_of_row, keys, panes }
     }
+
+    /// Gives `visit` the rows of each group, in the order of the groups.
+    #[inline]
+    pub fn for_each_group(&self, mut visit: impl FnMut(&mut [u32])) {
+        let mut ends = vec![0; self.panes.len()];
+        for group in &self.group_of_row {
+            ends[*group as usize] += 1;
+        }
+        // Each item is now made its group's start, and has reached the end once the group's rows are placed.
+        let mut total = 0;
+        for end in &mut ends {
+            total += std::mem::replace(end, total);
+        }
+        let mut rows = vec![0; total];
+        for (row, group) in (0..).zip(&self.group_of_row) {
+            rows[ends[*group as usize]] = row;
+            ends[*group as usize] += 1;
+        }
+        let mut start = 0;
+        for end in ends {
+            visit(&mut rows[start..end]);
+            start = end;
+        }
+    }
 }
 
 impl Grouping {

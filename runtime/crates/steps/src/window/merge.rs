@@ -13,8 +13,6 @@ use super::open_windows::PANES;
 use super::partials;
 use crate::{MAX_CALL_BYTES, ShuffleBatch};
 
-/// How many shuffled rows are prefetched and then looked up together.
-const LOOKUP_ROWS: usize = 128;
 /// Merged states are stored after about this many merges, while the processor still has their entries, and the addresses
 /// of their pages, in its caches.
 const MERGES_PER_CALL: usize = 100;
@@ -87,12 +85,8 @@ pub fn into_panes(batches: &[ShuffleBatch], instance: &mut Instance, store: &mut
 fn pane_runs(batches: &[ShuffleBatch]) -> Vec<PaneRun> {
     let mut runs = Vec::new();
     for (batch, shuffled) in (0..).zip(batches) {
-        let mut start = 0;
-        let same_panes = shuffled.batch.stamps.chunk_by(|a, b| partials::pane(a) == partials::pane(b));
-        for stamps in same_panes.flat_map(|stamps| stamps.chunks(LOOKUP_ROWS)) {
-            let end = start + stamps.len() as u32;
-            runs.push(PaneRun { pane: partials::pane(&stamps[0]), batch, rows: start..end });
-            start = end;
+        for (pane, rows) in partials::runs(shuffled) {
+            runs.push(PaneRun { pane, batch, rows: rows.start as u32..rows.end as u32 });
         }
     }
     runs

@@ -9,24 +9,27 @@ mod distinct;
 mod finisher;
 mod fixed;
 mod groups;
-mod incremental;
 mod merge;
 mod open_windows;
-mod partials;
+mod pane_finder;
+pub(crate) mod partials;
 mod session;
 mod session_list;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use jiff::tz::TimeZone;
-use streamhost_data::time::{Duration, Grid};
+use streamhost_data::time::{Duration, Grid, Timestamp};
 use streamhost_plugin::{Pause, Plugin};
 use streamhost_state::Store;
 
+use crate::incremental::Incremental;
 use crate::{MigrateStates, Step, migrate_values};
 use fixed::FixedWindows;
-use incremental::Incremental;
+pub(crate) use groups::PaneGroups;
 use open_windows::PANES;
+pub(crate) use pane_finder::PaneFinder;
 use session::SessionWindows;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -71,4 +74,10 @@ impl WindowSpec {
         }
         Ok(())
     }
+}
+
+/// A result is timed at its window's last instant, so that it falls inside an enclosing window downstream.
+#[inline]
+pub(crate) fn result_time(window: &Range<Timestamp>) -> Timestamp {
+    window.end.min(Timestamp::WRITABLE.end) - Duration::from_micros(1)
 }

@@ -3,11 +3,14 @@
 use std::ops::Range;
 
 use streamhost_data::time::Timestamp;
-use streamhost_data::{Batch, RowKind, Stamp, Values};
+use streamhost_data::{Batch, Packed, RowKind, Stamp, Values};
 use streamhost_plugin::{Instance, Pause};
 
 use super::groups::PaneGroups;
 use crate::{ShuffleBatch, StepContext};
+
+/// How many shuffled rows are prefetched and then looked up together.
+const LOOKUP_ROWS: usize = 128;
 
 /// Emits shuffle batches with one row for each pane and key. The only column is the partial state. In place of an event
 /// time, each stamp holds the number that `pane_of` returned, which [`pane`] reads back.
@@ -29,8 +32,7 @@ pub fn pre_aggregate(
         // A group whose rows were all rejected has an empty state, and is left out.
         let has_state = |group: &u32| !states.get(*group as usize).is_empty();
         let kept = (!rejections.is_empty()).then(|| Vec::from_iter((0..states.len() as u32).filter(has_state)));
-        let stamps = panes.into_iter().map(|pane| Stamp::derived(Timestamp::from_micros(pane))).collect();
-        let partials = ShuffleBatch::new(Batch::new(vec![Values::Blobs(states)], stamps, RowKind::Final), keys);
+        let partials = shuffle_batch(states, keys, panes, RowKind::Final);
         cx.shuffle_batches.push(match kept {
             Some(kept) => partials.gather(&kept),
             None => partials,
@@ -40,6 +42,22 @@ pub fn pre_aggregate(
     })?;
     cx.blame(batch, failed);
     Ok(())
+}
+
+/// A shuffle batch with a row for each partial state, which has the corresponding key and pane.
+pub fn shuffle_batch(states: Packed, keys: Packed, panes: Vec<i64>, kind: RowKind) -> ShuffleBatch {
+    let stamps = panes.into_iter().map(|pane| Stamp::derived(Timestamp::from_micros(pane))).collect();
+    ShuffleBatch::new(Batch::new(vec![Values::Blobs(states)], stamps, kind), keys)
+}
+
+/// Splits such a batch into short runs of rows that share a pane, and gives each with that pane.
+pub fn runs(partials: &ShuffleBatch) -> impl Iterator<Item = (i64, Range<usize>)> {
+    let same_panes = partials.batch.stamps.chunk_by(|a, b| pane(a) == pane(b));
+    let mut end = 0;
+    same_panes.flat_map(|stamps| stamps.chunks(LOOKUP_ROWS)).map(move |stamps| {
+        end += stamps.len();
+        (pane(&stamps[0]), end - stamps.len()..end)
+    })
 }
 
 /// The partial state in one row of a shuffle batch that [`pre_aggregate`] made.

@@ -9,9 +9,9 @@ use streamhost_state::{KeyHash, Slot, StateTable, Store};
 
 use super::distinct::SessionSets;
 use super::finisher::Finisher;
-use super::incremental::CopyKeys;
 use super::session_list::{Pages, Session, SessionList, TIMERS, all_sessions, encode_sessions};
 use super::{WindowSpec, partials};
+use crate::incremental::CopyKeys;
 use crate::{EarlyScope, MAX_CALL_BYTES, ShuffleBatch, Step, StepContext, StepState};
 
 /// A key that has a session that ends in this second.

@@ -9,7 +9,7 @@ use streamhost_plugin::{BuiltIn, Settings};
 use super::{FieldOrType, Time};
 use crate::manifest::{ByteSize, DurationOrAll, FilePath, FixedDuration};
 
-/// One of `transform`, `explode`, `dedupe`, `lookup`, `window`, `rule` and `join`.
+/// One of `transform`, `explode`, `dedupe`, `lookup`, `window`, `top`, `rule` and `join`.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Step {
@@ -25,6 +25,8 @@ pub struct Step {
     pub lookup: Option<Lookup>,
     /// Aggregate rows by time and key, with a plugin.
     pub window: Option<Window>,
+    /// Keep the first rows of each key and window, in a given order.
+    pub top: Option<Top>,
     /// Judge each key's rows in order of time, with a plugin that keeps state.
     pub rule: Option<Rule>,
     /// Pair rows with those of another source or step, by key and time.
@@ -135,6 +137,26 @@ with_plugin! {
         #[serde(default)]
         pub keep: Vec<String>,
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Top {
+    /// How many rows to keep.
+    pub n: u64,
+    /// The order, as after SQL's `order by`, such as `revenue desc, sku`.
+    pub by: String,
+    /// The columns to group by.
+    #[serde(default)]
+    pub key: Vec<String>,
+    /// The duration of a window, or `all` for one window over all time. The input's windows by default.
+    #[schemars(extend("examples" = ["10m", "1h", "1d", "all"]))]
+    pub size: Option<String>,
+    /// The name of a column to add, which counts from 1.
+    pub rank: Option<String>,
+    /// Also keep the rows that tie with the last.
+    #[serde(default)]
+    pub ties: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

@@ -3,12 +3,12 @@
 use jiff::tz::TimeZone;
 use serde_json::{Map, Value as Json};
 use streamhost_common::text::suggest;
-use streamhost_expr::Expr;
+use streamhost_expr::{Columns, Expr};
 
 use super::measure::{AggregateCall, Argument, Function, NotANumber, PlannedCall};
 use crate::Mismatch;
-use crate::built_in::columns::{Columns, json_as_text};
 use crate::built_in::filter::Filter;
+use crate::built_in::json_as_text;
 use crate::built_in::setting::Setting;
 
 const FUNCTIONS: [&str; 10] =

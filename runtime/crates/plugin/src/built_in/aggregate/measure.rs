@@ -1,7 +1,7 @@
 //! Turns a call of an aggregate function into a measure, which is what the state keeps, and a reading of that.
 
 use streamhost_data::Type;
-use streamhost_expr::Expr;
+use streamhost_expr::{Columns, Expr};
 
 use super::distinct::DistinctValues;
 use super::histogram::Histogram;
@@ -9,8 +9,8 @@ use super::moments::{Moments, Spread};
 use super::sketch::Sketch;
 use super::tallies::{NewTallies, new_tallies};
 use super::tally::{ByArgument, ByStamp, Count, DecimalSum, Extreme, FloatSum, IntegerSum, Reading};
-use crate::built_in::columns::{Columns, json_as_text};
 use crate::built_in::filter::Filter;
+use crate::built_in::json_as_text;
 
 /// What one tally of the state is fed with.
 pub struct Measure {

@@ -21,13 +21,12 @@ use std::sync::Arc;
 
 use arrow_buffer::BooleanBuffer;
 use streamhost_data::{Batch, Column, Field, Packed, Schema, Type, short};
-use streamhost_expr::{Budget, Expr, OverBudget, RowFailure, Vector};
+use streamhost_expr::{Budget, ColumnValues, Expr, OverBudget, RowFailure, Vector};
 
 pub use self::distinct::{DistinctValues, Place};
 use self::measure::Measure;
 use self::tallies::Tallies;
 use self::tally::Reading;
-use super::columns::ColumnValues;
 use super::filter::Verdicts;
 use crate::StateFormat;
 

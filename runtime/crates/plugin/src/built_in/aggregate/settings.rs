@@ -2,11 +2,10 @@
 
 use jiff::tz::TimeZone;
 use streamhost_data::{Field, Schema, Type};
-use streamhost_expr::{ExprError, FunctionCall, Input, Scope, Syntax};
+use streamhost_expr::{Columns, ExprError, FunctionCall, Input, Scope, Syntax};
 
 use super::measure::{AggregateCall, Function, Measure, PlannedCall};
 use super::{Aggregate, OutputColumn, Term, map_form, sql_form};
-use crate::built_in::columns::Columns;
 use crate::built_in::setting::{ComputedColumn, Setting};
 use crate::{Mismatch, Settings};
 

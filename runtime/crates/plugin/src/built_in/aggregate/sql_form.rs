@@ -2,11 +2,10 @@
 
 use jiff::tz::TimeZone;
 use streamhost_data::{Type, Value};
-use streamhost_expr::{ExprError, FunctionCall, Syntax, bind};
+use streamhost_expr::{Columns, ExprError, FunctionCall, Syntax, bind};
 
 use super::measure::{AggregateCall, Argument, Function, NotANumber, PlannedCall};
 use super::moments::Spread;
-use crate::built_in::columns::Columns;
 use crate::built_in::filter::Filter;
 
 /// `syntax` is the call, and `column` the output column that it is for.

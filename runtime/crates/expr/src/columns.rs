@@ -1,10 +1,11 @@
-//! The columns that a built-in plugin's settings can name: those of its input, the row's stamp, and any that it adds.
+//! The columns that an expression over a batch can name: those of its input, the row's stamp, and any that are added.
 
 use std::cell::OnceCell;
 
 use streamhost_common::text::{excerpt, suggest};
 use streamhost_data::{Batch, ColumnBuilder, Field, Origin, Schema, Stamp, Type, Value};
-use streamhost_expr::{Input, Scope, Vector};
+
+use crate::{Input, Scope, Vector};
 
 const STAMP_COLUMNS: [(&str, Type); 3] =
     [("@time", Type::Time), ("@partition", Type::Integer), ("@offset", Type::Integer)];
@@ -98,9 +99,4 @@ fn stamp_column(stamps: &[Stamp], index: usize) -> Vector {
         });
     }
     column.finish().into()
-}
-
-/// Release 0.1.0 gave these plugins a `json` column as text, and settings without SQL still do.
-pub fn json_as_text(ty: Type) -> Type {
-    if ty == Type::Json { Type::Text } else { ty }
 }

@@ -1,4 +1,4 @@
-//! Makes the cost of a window's early results follow what has changed, and not how many windows are open.
+//! Makes the cost of the early results of a window or a top follow what has changed, and not how much is open.
 //!
 //! Before a key first changes after a trigger, its state is copied. The next trigger emits that copy's results as
 //! retractions, and then the key's present results. The step before the sink cancels one against the other.
@@ -8,7 +8,7 @@ use std::ops::Range;
 use streamhost_data::time::Timestamp;
 use streamhost_data::{Batch, RowKind};
 use streamhost_plugin::{Instance, Pause};
-use streamhost_state::{StateTable, Store};
+use streamhost_state::{Slot, StateTable, Store};
 
 use crate::{EarlyScope, ShuffleBatch, Step, StepContext, StepState};
 
@@ -18,8 +18,27 @@ const MIN_BUDGET: usize = 64;
 
 /// Windows whose state can be copied key by key.
 pub trait CopyKeys: Step {
-    /// Copies as much of these keys' state as their early results need. Returns the number of entries that it visited.
+    /// Copies as much of these keys' state as their early results need. Returns its cost: one for each entry that it
+    /// looked for, and one for each that it copied.
     fn copy_keys(keys: &StateTable, from: &Store, to: &mut Store) -> usize;
+}
+
+/// Does the work of [`CopyKeys::copy_keys`] for a space in which each table has an entry for a key.
+pub fn copy_from_tables(space: u8, keys: &StateTable, from: &Store, to: &mut Store) -> usize {
+    let mut cost = 0;
+    for (at, table) in from.range(space, i64::MIN..i64::MAX) {
+        let candidates = if keys.len() < table.len() { keys } else { table };
+        cost += candidates.len();
+        for candidate in 0..candidates.len() {
+            let hash = candidates.hash(candidate);
+            let key = candidates.key(candidate);
+            if let Some(state) = table.get(hash, key).filter(|_| keys.find(hash, key).is_some()) {
+                to.table(Slot { space, at }).insert(hash, key, state);
+                cost += 1;
+            }
+        }
+    }
+    cost
 }
 
 pub struct Incremental<W> {
@@ -34,7 +53,7 @@ struct ChangedKeys {
     keys: StateTable,
     /// The keys' state at that trigger.
     before: StepState,
-    /// How many more entries may be visited.
+    /// How much more copying may cost.
     budget: usize,
 }
 
@@ -56,7 +75,8 @@ impl<W: CopyKeys> Incremental<W> {
         if new_keys.is_empty() {
             return;
         }
-        let cost = new_keys.len() + W::copy_keys(&new_keys, store, &mut changed.before.store);
+        // One search for each key is free. A key that has no state yet then costs nothing, as it must be emitted anyway.
+        let cost = W::copy_keys(&new_keys, store, &mut changed.before.store).saturating_sub(new_keys.len());
         match changed.budget.checked_sub(cost) {
             Some(left) => changed.budget = left,
             None => self.changed = None,
