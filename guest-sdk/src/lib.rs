@@ -23,6 +23,7 @@
 #![warn(missing_docs)]
 
 mod decimal;
+mod key_context;
 mod layout;
 mod log;
 pub mod raw;
@@ -36,6 +37,7 @@ mod typed;
 mod wasm;
 
 pub use decimal::Decimal;
+pub use key_context::KeyContext;
 pub use state::OldState;
 pub use streamhost_sdk_macros::{Row, aggregate, rule, transform};
 pub use typed::row::Row;
@@ -56,7 +58,9 @@ pub mod __private {
     pub use crate::log::{Level, log};
     pub use crate::typed::cell::{Cell, ReadCell};
     pub use crate::typed::row::{ReadRow, Returned, write_cell};
-    pub use crate::typed::{aggregate, decimal_columns, migrate, no_migration, rule, shape, stateful_shape, transform};
+    pub use crate::typed::{
+        aggregate, decimal_columns, migrate, no_migration, rule, shape, stateful_shape, timers, transform,
+    };
     #[cfg(target_arch = "wasm32")]
     pub use crate::wasm::{Adapter, bindings};
 }

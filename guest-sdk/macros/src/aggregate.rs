@@ -38,12 +38,16 @@ pub fn expand(options: TokenStream, item: &ItemImpl) -> Result<TokenStream> {
             })
         }
     };
+    let state = State::new(state, options)?;
+    if let Some(on_timer) = &state.on_timer {
+        return Err(Error::new_spanned(on_timer, "an aggregate has no timers; `on_timer` is an option of `#[rule]`"));
+    }
     let plugin = Plugin {
         kind: quote!(Aggregate),
         input,
         output: quote!(#output),
         settings: [&add, &merge, &finish].into_iter().find_map(|parts| parts.settings.as_ref()),
-        state: Some(State::new(state, options)?),
+        state: Some(state),
         methods,
     };
     let plugin = plugin.expand();

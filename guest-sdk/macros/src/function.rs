@@ -6,10 +6,11 @@ use syn::{Error, FnArg, ItemFn, Result, Type, parse_quote};
 
 use crate::plugin::{Plugin, State};
 use crate::signature::{Parts, ungroup};
+use crate::timers;
 
 pub fn transform(options: TokenStream, item: &ItemFn) -> Result<TokenStream> {
     let expected = "expected `fn(row: In, settings: &Settings) -> Out`, with or without the settings";
-    let Parts { first: Some(input), state: None, settings, returned: Some(returned) } =
+    let Parts { first: Some(input), state: None, key: None, settings, returned: Some(returned) } =
         Parts::of(&item.sig, None, expected)?
     else {
         return Err(Error::new_spanned(&item.sig, expected));
@@ -31,23 +32,40 @@ pub fn transform(options: TokenStream, item: &ItemFn) -> Result<TokenStream> {
 
 pub fn rule(options: TokenStream, item: &ItemFn) -> Result<TokenStream> {
     let expected = "expected `fn(row: In, state: &mut State, settings: &Settings) -> Out`, \
-                    with or without the state and the settings";
-    let Parts { first: Some(input), state, settings, returned: Some(returned) } = Parts::of(&item.sig, None, expected)?
+                    with or without the state and the settings, and with `key: &mut KeyContext` after the state \
+                    if the rule has `on_timer`";
+    let Parts { first: Some(input), state, key, settings, returned: Some(returned) } =
+        Parts::of(&item.sig, None, expected)?
     else {
         return Err(Error::new_spanned(&item.sig, expected));
     };
-    let body = if let Some(state) = &state {
-        let (name, settings) = (&item.sig.ident, settings.as_ref().map(|_| quote!(&self.0)));
-        quote! {
-            __sdk::__private::rule::judge::<#input, #returned, #state>(__rows, __groups, __states, |__row, __state, __out| {
-                __out.emit(#name(__row, __state, #settings))
-            })
+    if state.is_none() && !options.is_empty() {
+        return Err(Error::new_spanned(
+            options,
+            "expected no options: this rule takes no `&mut` state, which `state_version`, `migrate` and `on_timer` need",
+        ));
+    }
+    let state = state.map(|ty| State::new(&ty, options)).transpose()?;
+    let on_timer = timers::function(&item.sig, state.as_ref(), key.as_ref())?;
+    let (name, output) = (&item.sig.ident, output_row(&returned));
+    let settings_argument = settings.as_ref().map(|_| quote!(&self.0));
+    let mut timer_methods = None;
+    let body = match (&state, on_timer) {
+        (Some(State { ty, .. }), Some(on_timer)) => {
+            let rule =
+                timers::Rule { name, on_timer, input: &input, returned: &returned, state: ty, settings_argument };
+            timer_methods = Some(rule.methods());
+            quote!(::core::result::Result::Err(__sdk::__private::timers::host_has_no_timers()))
         }
-    } else if options.is_empty() {
-        let run = run_stateless(item, &input, &returned, settings.is_some());
-        quote!(#run.map(|__output| __sdk::__private::rule::keep_nothing(__output, __states)))
-    } else {
-        return Err(Error::new_spanned(options, "expected no options: this rule takes no `&mut` state"));
+        (Some(State { ty, .. }), None) => quote! {
+            __sdk::__private::rule::judge::<#input, #returned, #ty>(__rows, __groups, __states, |__row, __state, __out| {
+                __out.emit(#name(__row, __state, #settings_argument))
+            })
+        },
+        (None, _) => {
+            let run = run_stateless(item, &input, &returned, settings.is_some());
+            quote!(#run.map(|__output| __sdk::__private::rule::keep_nothing(__output, __states)))
+        }
     };
     let methods = quote! {
         fn judge(
@@ -58,16 +76,16 @@ pub fn rule(options: TokenStream, item: &ItemFn) -> Result<TokenStream> {
         ) -> __sdk::Result<__sdk::raw::Verdicts> {
             #body
         }
+
+        #timer_methods
     };
-    let state = state.map(|ty| State::new(&ty, options)).transpose()?;
-    let output = output_row(&returned);
     Ok(assemble(
         item,
         Plugin { kind: quote!(Rule), input: &input, output, settings: settings.as_ref(), state, methods },
     ))
 }
 
-fn output_row(returned: &Type) -> TokenStream {
+pub fn output_row(returned: &Type) -> TokenStream {
     quote!(<#returned as __sdk::__private::Returned>::Row)
 }
 

@@ -5,6 +5,7 @@ mod function;
 mod plugin;
 mod row;
 mod signature;
+mod timers;
 
 use proc_macro::TokenStream;
 use quote::ToTokens;
@@ -32,7 +33,11 @@ pub fn transform(options: TokenStream, item: TokenStream) -> TokenStream {
 /// are optional.
 ///
 /// It returns what a transform does, and an `Err` leaves the state as it was before that row. The options are
-/// `state_version = N` and `migrate = function`.
+/// `state_version = N`, `migrate = function` and `on_timer = function`.
+///
+/// A rule with `on_timer` takes `key: &mut KeyContext` after its state. The timer's function is
+/// `fn(state: &mut State, key: &mut KeyContext, settings: &Settings) -> Out`, with the settings only if the rule has
+/// them. It returns anything that a rule may, with the same type of row.
 #[proc_macro_attribute]
 pub fn rule(options: TokenStream, item: TokenStream) -> TokenStream {
     let item = parse_macro_input!(item);

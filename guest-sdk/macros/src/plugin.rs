@@ -6,30 +6,36 @@ use syn::parse::Parser;
 use syn::{ExprPath, LitInt, Result, Type};
 
 pub struct State {
-    ty: Type,
+    pub ty: Type,
     version: u32,
     migrate: Option<ExprPath>,
+    pub on_timer: Option<ExprPath>,
 }
 
 impl State {
     pub fn new(ty: &Type, options: TokenStream) -> Result<Self> {
-        let (mut version, mut migrate) = (None, None);
+        let (mut version, mut migrate, mut on_timer) = (None, None, None);
         let parser = syn::meta::parser(|option| {
             if option.path.is_ident("state_version") && version.is_none() {
                 version = Some(option.value()?.parse::<LitInt>()?.base10_parse()?);
             } else if option.path.is_ident("migrate") && migrate.is_none() {
                 migrate = Some(option.value()?.parse()?);
+            } else if option.path.is_ident("on_timer") && on_timer.is_none() {
+                on_timer = Some(option.value()?.parse()?);
             } else {
-                return Err(option.error("expected `state_version = N` or `migrate = function`, each at most once"));
+                return Err(option.error(
+                    "expected `state_version = N`, `migrate = function` or a rule's `on_timer = function`, \
+                     each at most once",
+                ));
             }
             Ok(())
         });
         parser.parse2(options)?;
-        Ok(Self { ty: ty.clone(), version: version.unwrap_or(1), migrate })
+        Ok(Self { ty: ty.clone(), version: version.unwrap_or(1), migrate, on_timer })
     }
 
     fn migrate_method(&self) -> TokenStream {
-        let Self { ty, version, migrate } = self;
+        let Self { ty, version, migrate, .. } = self;
         let body = match migrate {
             Some(convert) => quote!(__sdk::__private::migrate::<#ty, _>(__from, __states, #convert)),
             None => quote!(::core::result::Result::Err(__sdk::__private::no_migration(__from, #version))),

@@ -3,10 +3,13 @@
 use syn::visit_mut::{self, VisitMut};
 use syn::{Error, FnArg, GenericParam, Lifetime, Result, ReturnType, Signature, Type, parse_quote};
 
-/// The types in `fn(first, &mut State, &Settings) -> Returned`, spelt so that they can be used outside the function.
+/// The types in `fn(first, &mut State, &mut Key, &Settings) -> Returned`, spelt so that they can be used outside the
+/// function.
 pub struct Parts {
     pub first: Option<Type>,
     pub state: Option<Type>,
+    /// Set only if `state` is.
+    pub key: Option<Type>,
     pub settings: Option<Type>,
     pub returned: Option<Type>,
 }
@@ -28,12 +31,13 @@ impl Parts {
             ReturnType::Type(_, returned) => Some(*returned),
             ReturnType::Default => None,
         };
-        let mut parts = Self { first: None, state: None, settings: None, returned };
+        let mut parts = Self { first: None, state: None, key: None, settings: None, returned };
         for argument in &signature.inputs {
             let FnArg::Typed(argument) = argument else { continue };
             let (slot, ty) = match ungroup(&argument.ty) {
                 _ if parts.settings.is_some() => return Err(Error::new_spanned(argument, expected)),
                 Type::Reference(to) if to.mutability.is_none() => (&mut parts.settings, &*to.elem),
+                Type::Reference(to) if parts.state.is_some() => (&mut parts.key, &*to.elem),
                 _ if parts.state.is_some() => return Err(Error::new_spanned(argument, expected)),
                 Type::Reference(to) => (&mut parts.state, &*to.elem),
                 ty => (&mut parts.first, ty),

@@ -42,6 +42,7 @@ mod batch;
 mod builder;
 mod reader;
 mod scan;
+mod timers;
 
 pub use batch::{Batch, ColumnType, Field, Packed, Value};
 // For tests of the host, which need malformed batches.
@@ -50,6 +51,7 @@ pub use batch::{Column, Values};
 pub use builder::Builder;
 pub use reader::Reader;
 pub(crate) use reader::View;
+pub use timers::{Keys, TimedVerdicts};
 
 /// Makes a type that implements [`Plugin`] the crate's plugin. In a native build it only checks the type.
 #[doc(inline)]
@@ -57,7 +59,7 @@ pub use crate::__export as export;
 pub use crate::layout::state_layout;
 pub use crate::settings::{parse_settings, setting_names};
 pub use crate::state::decode_state;
-use crate::{Error, Result};
+use crate::{Error, Result, Time};
 
 /// A configured plugin. It implements the methods of its kind; the others return an error.
 ///
@@ -102,6 +104,34 @@ pub trait Plugin: Sized + 'static {
     fn judge(&self, rows: &Batch, groups: &[u32], states: &Packed) -> Result<Verdicts> {
         let _ = (rows, groups, states);
         Err(unsupported::<Self>("judge"))
+    }
+
+    /// Rule: whether it has timers. If so, the host calls [`judge_timed`](Self::judge_timed) and [`fire`](Self::fire),
+    /// and never [`judge`](Self::judge). The manual's page on the plugin ABI has the rules that those two must follow.
+    fn has_timers(&self) -> bool {
+        false
+    }
+
+    /// Rule: judges the rows in order, row `i` at `times[i]` with the state and timer of group `groups[i]`. Before
+    /// each row, it fires that group's timer for as long as the timer is earlier than the row.
+    ///
+    /// A firing at `drain_from` or later is a drain.
+    fn judge_timed(
+        &self,
+        rows: &Batch,
+        times: &[Time],
+        groups: &[u32],
+        keys: &Keys,
+        drain_from: Time,
+    ) -> Result<TimedVerdicts> {
+        let _ = (rows, times, groups, keys, drain_from);
+        Err(unsupported::<Self>("judge_timed"))
+    }
+
+    /// Rule: fires each group's timer once, in the order of the groups. A firing at `drain_from` or later is a drain.
+    fn fire(&self, keys: &Keys, drain_from: Time) -> Result<TimedVerdicts> {
+        let _ = (keys, drain_from);
+        Err(unsupported::<Self>("fire"))
     }
 
     /// Converts each state from an earlier or later state version to this plugin's.

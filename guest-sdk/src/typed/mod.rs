@@ -4,6 +4,7 @@ pub mod aggregate;
 pub mod cell;
 pub mod row;
 pub mod rule;
+pub mod timers;
 pub mod transform;
 
 use std::fmt::Display;

@@ -14,15 +14,22 @@ pub struct Emitter {
 }
 
 impl Emitter {
+    #[inline]
+    pub(super) fn new<Out: Row>(capacity: usize) -> Self {
+        Self {
+            builder: Builder::new(&fields::<Out>(), capacity),
+            row: 0,
+            parents: Vec::with_capacity(capacity),
+            rejections: Vec::new(),
+        }
+    }
+
     /// Returns whether the input row was accepted.
     #[inline]
     pub fn emit(&mut self, returned: impl Returned) -> bool {
         match returned.rows() {
             Ok(rows) => {
-                for output in rows {
-                    row::write(output, &mut self.builder);
-                    self.parents.push(self.row);
-                }
+                self.write(rows);
                 true
             }
             Err(reason) => {
@@ -32,8 +39,34 @@ impl Emitter {
         }
     }
 
-    fn reject(&mut self, reason: String) {
+    /// Takes what a timer's function returns. A firing has no row to reject, so its error fails the call.
+    #[inline]
+    pub fn emit_fired<Out: Row>(&mut self, returned: impl Returned<Row = Out>) -> Result<()> {
+        self.write(returned.rows()?);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn write(&mut self, rows: &[impl Row]) {
+        for output in rows {
+            row::write(output, &mut self.builder);
+            self.parents.push(self.row);
+        }
+    }
+
+    pub(super) fn reject(&mut self, reason: String) {
         self.rejections.push(Rejection { row: self.row, reason });
+    }
+
+    /// The number of output rows so far.
+    #[inline]
+    pub(super) fn emitted(&self) -> usize {
+        self.parents.len()
+    }
+
+    #[inline]
+    pub(super) fn finish(self) -> Output {
+        Output { rows: self.builder.finish(), parents: self.parents, rejections: self.rejections }
     }
 }
 
@@ -45,13 +78,7 @@ pub fn run<'batch, In: ReadRow<'batch>, Out: Row>(
 ) -> Result<Output> {
     let columns = batch.readers(&fields::<In>())?;
     let read = row::reader(&columns);
-    let capacity = batch.rows as usize;
-    let mut emitter = Emitter {
-        builder: Builder::new(&fields::<Out>(), capacity),
-        row: 0,
-        parents: Vec::with_capacity(capacity),
-        rejections: Vec::new(),
-    };
+    let mut emitter = Emitter::new::<Out>(batch.rows as usize);
     for index in 0..batch.rows {
         emitter.row = index;
         match read(index as usize) {
@@ -59,5 +86,5 @@ pub fn run<'batch, In: ReadRow<'batch>, Out: Row>(
             Err(reason) => emitter.reject(reason),
         }
     }
-    Ok(Output { rows: emitter.builder.finish(), parents: emitter.parents, rejections: emitter.rejections })
+    Ok(emitter.finish())
 }

@@ -1,6 +1,7 @@
 //! Joins a [`Plugin`] to the component's imports and exports.
 
 mod convert;
+mod timers;
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -16,7 +17,7 @@ use crate::raw::{DecimalColumns, Field, Plugin};
 pub mod bindings {
     wit_bindgen::generate!({
         path: "wit",
-        world: "plugin-with-decimals",
+        world: "full-plugin",
         pub_export_macro: true,
         export_macro_name: "export_plugin",
     });

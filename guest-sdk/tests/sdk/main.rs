@@ -5,6 +5,7 @@ mod batch;
 mod layout;
 mod rule;
 mod settings;
+mod timers;
 mod transform;
 
 use streamhost_sdk::raw::{Batch, Builder, Field, Packed, Plugin, Shape, Value, decode_state};

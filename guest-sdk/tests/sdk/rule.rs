@@ -39,6 +39,7 @@ const SETTINGS: &str = r#"{"at_least": 3}"#;
 fn each_key_has_its_own_state() {
     assert_eq!(GeneratedPlugin::describe().kind, Kind::Rule);
     let (plugin, shape) = start::<GeneratedPlugin>(SETTINGS);
+    assert!(!plugin.has_timers());
     let input = batch(&shape.reads, &[&[Text("a"), Integer(1)], &[Text("b"), Integer(1)], &[Text("a"), Integer(2)]]);
     let verdicts = plugin.judge(&input, &[0, 1, 0], &pack(&[None, Some(History(vec![10]))])).unwrap();
     assert_eq!(rows(&shape.writes, &verdicts.output.rows), [[Text("b"), Integer(11)], [Text("a"), Integer(3)]]);
