@@ -16,6 +16,7 @@ from . import _wire as wire
 from ._decorators import plugin_in
 from ._plugin import Aggregate, Plugin, Rule, Transform
 from ._report import Handler, Lines, explain, printable
+from ._timers import TimedRule
 
 P = TypeVar("P", bound=Plugin)
 
@@ -105,6 +106,31 @@ class Guest:
 class Decimals:
     def decimal_columns(self) -> Any:
         return wire.scales(Guest.plugin.reader.fields, Guest.plugin.writer.fields)
+
+
+class Timers:
+    def has_timers(self) -> bool:
+        return isinstance(Guest.plugin, TimedRule)
+
+    def _rule(self) -> TimedRule:
+        if not isinstance(Guest.plugin, TimedRule):
+            raise TypeError("the plugin has no timers")
+        return Guest.plugin
+
+    @_export
+    def judge_timed(self, rows: Any, times: list[int], groups: list[int], keys: Any, drain_from: int) -> Any:
+        plugin = self._rule()
+        batch = wire.read(rows, plugin.reader.fields)
+        verdicts = plugin.judge_timed(
+            batch, wire.read_times(times), groups, wire.read_keys(keys), wire.read_drain_from(drain_from)
+        )
+        return wire.timed_verdicts(verdicts, plugin.writer.fields)
+
+    @_export
+    def fire(self, keys: Any, drain_from: int) -> Any:
+        plugin = self._rule()
+        verdicts = plugin.fire(wire.read_keys(keys), wire.read_drain_from(drain_from))
+        return wire.timed_verdicts(verdicts, plugin.writer.fields)
 
 
 def load(module_name: str, name: str) -> type[Guest]:

@@ -7,11 +7,14 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar, overload
 
-from ._hints import without_none
+from ._hints import spell, without_none
+from ._key_context import KeyContext
 from ._plugin import Aggregate, Migrate, Plugin, Rule, State, Transform
+from ._timers import Callback, TimedRule
 
 F = TypeVar("F", bound=Callable[..., Any])
 C = TypeVar("C", bound=type)
+OnTimer = Callable[..., Any]
 
 _ATTRIBUTE = "_streamhost_plugin"
 _MANY = (list, collections.abc.Sequence, collections.abc.Iterable, collections.abc.Iterator, collections.abc.Generator)
@@ -21,6 +24,7 @@ class _Signature:
     def __init__(self, function: Callable[..., Any], *forms: str, owner: type | None = None) -> None:
         """Each form lists the parameters before `settings`, which is known by its name."""
         self._function = function
+        self.name = function.__qualname__
         # A class has no name yet while its decorator runs.
         self._names = {owner.__name__: owner} if owner else None
         code = inspect.unwrap(function).__code__
@@ -42,13 +46,39 @@ class _Signature:
     def settings(self) -> Any:
         return self.hint("settings") if self.configured else None
 
+    def writes(self) -> tuple[Any, bool]:
+        """The type of the rows that the function returns, and whether it returns many of them."""
+        writes = without_none(self.hint("return"))[0]
+        many = typing.get_origin(writes) in _MANY
+        return typing.get_args(writes)[0] if many else writes, many
+
 
 def _attach(kind: type[Transform], function: F, signature: _Signature, state: State | None) -> F:
-    writes = without_none(signature.hint("return"))[0]
-    if many := typing.get_origin(writes) in _MANY:
-        writes = typing.get_args(writes)[0]
+    writes, many = signature.writes()
     reads = signature.hint(signature.parameters[0])
     setattr(function, _ATTRIBUTE, kind(function, reads, writes, many, signature.settings(), state))
+    return function
+
+
+def _attach_timed(function: F, signature: _Signature, state: State, on_timer: OnTimer) -> F:
+    if not inspect.isfunction(inspect.unwrap(on_timer)):
+        raise TypeError(f"expected a function for on_timer, found {on_timer!r}")
+    timer_signature = _Signature(on_timer, "state, key")
+    for checked in (signature, timer_signature):
+        for name, expected in zip(checked.parameters[-2:], (state.new, KeyContext), strict=True):
+            if (found := checked.hint(name)) != expected:
+                raise TypeError(f"expected `{name}` of {checked.name} to be {spell(expected)}, found {spell(found)}")
+    both = f"{signature.name} and {timer_signature.name}"
+    if signature.settings() != timer_signature.settings():
+        raise TypeError(f"{both} must both take the same type of settings, or both take none")
+    writes, many = signature.writes()
+    timer_writes, timer_many = timer_signature.writes()
+    if timer_writes != writes:
+        raise TypeError(f"{both} must return the same type of row, found {spell(writes)} and {spell(timer_writes)}")
+    reads = signature.hint(signature.parameters[0])
+    on_row = Callback(function, many)
+    plugin = TimedRule(on_row, Callback(on_timer, timer_many), reads, writes, signature.settings(), state)
+    setattr(function, _ATTRIBUTE, plugin)
     return function
 
 
@@ -60,11 +90,27 @@ def transform(function: F, /) -> F:
 @overload
 def rule(function: F, /) -> F: ...
 @overload
-def rule(*, state_version: int = 1, migrate: Migrate | None = None) -> Callable[[F], F]: ...
-def rule(function: Any = None, /, *, state_version: int = 1, migrate: Migrate | None = None) -> Any:
-    """Makes a rule of a function that takes a row, then its key's state if it has one, then `settings` if any."""
+def rule(
+    *, state_version: int = 1, migrate: Migrate | None = None, on_timer: OnTimer | None = None
+) -> Callable[[F], F]: ...
+def rule(
+    function: Any = None, /, *, state_version: int = 1, migrate: Migrate | None = None, on_timer: OnTimer | None = None
+) -> Any:
+    """Makes a rule of a function that takes a row, then its key's state if it has one, then `settings` if any.
+
+    A rule with `on_timer` takes a `KeyContext` after its state. The timer's function takes the same, without the row.
+    """
 
     def decorate(function: F) -> F:
+        if on_timer is not None:
+            signature = _Signature(function, "row, state, key")
+            timed_state = State(signature.hint(signature.parameters[1]), state_version, migrate)
+            return _attach_timed(function, signature, timed_state, on_timer)
+        if KeyContext in typing.get_type_hints(function).values():
+            raise TypeError(
+                f"{function.__qualname__} takes a KeyContext, so it needs a function for its timer; "
+                "name one with `@rule(on_timer=function)`"
+            )
         signature, state = _Signature(function, "row", "row, state"), None
         if len(signature.parameters) == 2:
             state = State(signature.hint(signature.parameters[1]), state_version, migrate)

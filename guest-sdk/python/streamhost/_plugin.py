@@ -81,12 +81,7 @@ class Transform(Plugin):
 
     def transform(self, batch: Batch) -> Output:
         function, settings = self._function, self._settings
-        return self._run(batch, lambda _, row: self._copy(function(row, *settings)))
-
-    def _copy(self, returned: Any) -> list[Cells]:
-        if returned is None:
-            return []
-        return list(map(self.writer.cells, returned)) if self._many else [self.writer.cells(returned)]
+        return self._run(batch, lambda _, row: self.writer.copy(function(row, *settings), self._many))
 
     def _run(self, batch: Batch, each: Callable[[int, Any], list[Cells]]) -> Output:
         rows: list[Cells] = []
@@ -118,7 +113,7 @@ class Rule(Transform):
             state = decoded.pop(group, None)
             if state is None:
                 state = kept.decode(states[group]) if states[group] else kept.new()
-            emitted = self._copy(self._function(row, state, *self._settings))
+            emitted = self.writer.copy(self._function(row, state, *self._settings), self._many)
             states[group], decoded[group] = kept.encode(state), state
             return emitted
 

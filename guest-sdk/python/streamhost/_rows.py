@@ -128,6 +128,12 @@ class Writer:
             raise TypeError(f"expected the plugin to return {self.cls.__name__}, found {reprlib.repr(row)}")
         return self._get(row)
 
+    def copy(self, returned: Any, many: bool) -> list[Cells]:
+        """The cells of what a function returned: None, or else one row or `many`."""
+        if returned is None:
+            return []
+        return list(map(self.cells, returned)) if many else [self.cells(returned)]
+
     def batch(self, rows: list[Cells]) -> Batch:
         columns = list(zip(*rows, strict=True)) if rows else [()] * len(self.fields)
         for field, values in zip(self.fields, columns, strict=True):

@@ -6,14 +6,17 @@ from decimal import Decimal
 from itertools import accumulate, pairwise
 from typing import Any
 
-from wit_world.exports import decimals, guest
+from wit_world.exports import decimals, guest, timers
 
 from ._plugin import Output, Rejections
 from ._report import printable
 from ._rows import MAX_SCALE, Batch, Field
+from ._timers import Keys, TimedVerdicts
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
+_FIRST_MICROS = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
+_LAST_MICROS = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
 
 
 def unpack(packed: Any) -> list[bytes]:
@@ -53,9 +56,7 @@ def _read(column: Any, kind: type) -> list[Any]:
     elif kind is bool:
         values = list(map(bool, values))
     elif kind is datetime:
-        # Rows often share a time, and making one is slow.
-        times = {count: _EPOCH + _MICROSECOND * count for count in set(values)}
-        values = list(map(times.__getitem__, values))
+        values = read_times(values)
     cells: list[Any] = values
     for index, byte in enumerate(column.nulls):
         if byte:
@@ -63,6 +64,12 @@ def _read(column: Any, kind: type) -> list[Any]:
                 if byte >> row % 8 & 1:
                     cells[row] = None
     return cells
+
+
+def read_times(micros: list[int]) -> list[datetime]:
+    # Rows often share a time, and making one is slow.
+    times = {count: _EPOCH + _MICROSECOND * count for count in set(micros)}
+    return list(map(times.__getitem__, micros))
 
 
 def write(batch: Batch, row: list[Field]) -> Any:
@@ -101,3 +108,22 @@ def rejections(reasons: Rejections) -> list[Any]:
 
 def output(made: Output, row: list[Field]) -> Any:
     return guest.Output(write(made.rows, row), made.parents, rejections(made.rejections))
+
+
+def read_keys(keys: Any) -> Keys:
+    times = [None if micros is None else _EPOCH + _MICROSECOND * micros for micros in keys.timers]
+    return Keys(unpack(keys.states), times)
+
+
+def read_drain_from(micros: int) -> datetime | None:
+    """None if no timer can be that late. The host's number may lie beyond either end of a datetime's range."""
+    return None if micros > _LAST_MICROS else _EPOCH + _MICROSECOND * max(micros, _FIRST_MICROS)
+
+
+def timed_verdicts(made: TimedVerdicts, row: list[Field]) -> Any:
+    keys = timers.Keys(pack(made.keys.states), _optional_micros(made.keys.timers))
+    return timers.TimedVerdicts(output(made.output, row), _optional_micros(made.fired_at), keys)
+
+
+def _optional_micros(times: list[datetime | None]) -> list[int | None]:
+    return [None if time is None else (time - _EPOCH) // _MICROSECOND for time in times]

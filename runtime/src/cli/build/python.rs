@@ -31,10 +31,12 @@ pub const PYTHON_SDK: &[(&str, &str)] = package![
     "_component.py",
     "_decorators.py",
     "_hints.py",
+    "_key_context.py",
     "_plugin.py",
     "_report.py",
     "_rows.py",
     "_state.py",
+    "_timers.py",
     "_wire.py",
     "py.typed"
 ];
@@ -54,7 +56,7 @@ pub fn build(file: &Path) -> Result<Vec<u8>> {
 
     let mut command = Command::new("componentize-py");
     command.arg("--wit-path").arg(build_folder.path().join("plugin.wit"));
-    command.args(["--world", "plugin-with-decimals", "componentize"]);
+    command.args(["--world", "full-plugin", "componentize"]);
     // This SDK comes first, since a copy in the plugin's folder may be of another release.
     command.arg("--python-path").arg(build_folder.path()).arg("--python-path").arg(folder);
     let built = build_folder.path().join("plugin.wasm");
@@ -79,7 +81,7 @@ fn write_build_files(build_folder: &Path, module: &str, name: &str) -> std::io::
     // A JSON string is also a valid Python string literal.
     let module = Value::from(module);
     let name = Value::from(name);
-    let entry = format!("from streamhost._component import Decimals, load\n\nGuest = load({module}, {name})\n");
+    let entry = format!("from streamhost._component import Decimals, Timers, load\n\nGuest = load({module}, {name})\n");
     fs::create_dir(build_folder.join("streamhost"))?;
     for (path, text) in PYTHON_SDK {
         fs::write(build_folder.join(path), text)?;
