@@ -22,11 +22,11 @@ from confluent_kafka import Consumer, TopicPartition
 
 import harness
 from peers import broker, kafka
+from peers.arguments import at_least, subset_of
 from peers.bench import Bench
 from peers.engines import Engine, StartedJob, Streamhost
-from peers.inputs import Backlog, Inputs
+from peers.inputs import CACHE, Backlog, Inputs
 from peers.jobs import BACKLOG_JOBS, KEYS, PARTITIONS, EngineFailure, JobRun
-from peers.main import CACHE, at_least, subset_of
 from peers.output import Output
 from peers.process import Process, Usage
 from peers.results import Metrics, Results

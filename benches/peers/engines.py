@@ -94,8 +94,7 @@ class Jvm(Engine):
             time.sleep(1)
             initial_usage = self.process.usage()
         else:
-            jars = build(HERE / self.peer, self.builds / self.peer)
-            argv = [*JAVA, f"@{HERE / self.peer / 'jvm.options'}", "-cp", f"{jars}/*", "bench.Main", *self.arguments]
+            argv = [*java_command(HERE / self.peer, self.builds / self.peer), *self.arguments]
             initial_usage = Usage(time.monotonic(), 0, 0)
             self.process = Process(argv, self.log)
         (job_run.folder / "state").mkdir()
@@ -115,6 +114,11 @@ class Jvm(Engine):
                 raise self.process.failure(f"it did not stop in {STOP_TIMEOUT_S} s")
             time.sleep(0.05)
         self.process.child.send_signal(signal.SIGSTOP)
+
+
+def java_command(project: Path, out: Path) -> list[str]:
+    """Builds a peer's Maven project, and returns the command that runs it."""
+    return [*JAVA, f"@{project / 'jvm.options'}", "-cp", f"{build(project, out)}/*", "bench.Main"]
 
 
 def build(project: Path, out: Path) -> Path:

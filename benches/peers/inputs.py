@@ -1,5 +1,6 @@
 """The records that the engines read: files in the cache, and topics that are kept from one benchmark to the next."""
 
+import os
 import re
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from peers.jobs import BACKLOG_JOBS, PARTITIONS, Job
 from peers.kafka import Kafka
 from peers.results import note
 
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "streamhost/bench"
 NAME = rf"({'|'.join(BACKLOG_JOBS)})-(\d+|real)"
 
 
@@ -50,12 +52,16 @@ class Inputs:
         return self.backlog(job, file, file.read_bytes().count(b"\n") - (job.suffix == "csv"), table)
 
     def backlog(self, job: Job, file: Path, records: int, table: Path | None) -> Backlog:
+        return Backlog(job, self.topic(job, file, records), records, table, self.expected(job, file, table))
+
+    def topic(self, job: Job, file: Path, records: int) -> str:
+        """The topic that holds a file's records. It is filled if it is missing or incomplete."""
         topic = f"{self.prefix}-{file.stem}"
         if topic in self.kafka.topics() and sum(self.kafka.stable_offsets([topic]).values()) != records:
             self.kafka.delete([topic])
         if topic not in self.kafka.topics():
             self.fill(job, file, topic, PARTITIONS)
-        return Backlog(job, topic, records, table, self.expected(job, file, table))
+        return topic
 
     def expected(self, job: Job, file: Path, table: Path | None) -> list[rows.Expected]:
         return [rows.expected(job, output, file, table) for output in job.outputs]

@@ -65,9 +65,16 @@ class Kafka:
 
     def stable_offsets(self, topics: Sequence[str]) -> Offsets:
         """The last stable offset of each partition: how far a read_committed consumer can read."""
+        return self.latest_offsets(topics, IsolationLevel.READ_COMMITTED)
+
+    def end_offsets(self, topics: Sequence[str]) -> Offsets:
+        """The end of each partition, which is past the records of open transactions too."""
+        return self.latest_offsets(topics, IsolationLevel.READ_UNCOMMITTED)
+
+    def latest_offsets(self, topics: Sequence[str], isolation: IsolationLevel) -> Offsets:
         latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
         ends = {TopicPartition(topic, n): latest for topic in topics for n in range(PARTITIONS)}
-        futures = self.admin.list_offsets(ends, isolation_level=IsolationLevel.READ_COMMITTED)
+        futures = self.admin.list_offsets(ends, isolation_level=isolation)
         return {Partition(end.topic, end.partition): future.result(TIMEOUT_S).offset for end, future in futures.items()}
 
     @contextmanager

@@ -14,24 +14,22 @@ Generated inputs stay in the cache and in Kafka for the next time: 15 GB at the 
 """
 
 import argparse
-import os
 import secrets
-import signal
 import sys
 import tempfile
-from collections.abc import Callable, Collection
 from pathlib import Path
 
 import harness
 from peers import broker, chart, costs, files, formats, kafka, latency, report, start, targets, throughput, workers
+from peers.arguments import at_least, subset_of
 from peers.bench import Bench
 from peers.engines import AT_LEAST_ONCE, JVM_PEERS, NATIVE, READ_LOOP, STREAMHOST
-from peers.inputs import Inputs
+from peers.inputs import CACHE, Inputs
 from peers.jobs import BACKLOG_JOBS
 from peers.load import TICKS_PER_SECOND
+from peers.process import interrupt_on_termination
 from peers.results import Results
 
-CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "streamhost/bench"
 PARTS = "throughput", "start", "latency", "sources", "formats", "idle", "partitions", "files", "workers", "real"
 ENGINES = {
     "streamhost": [STREAMHOST, AT_LEAST_ONCE],
@@ -41,24 +39,6 @@ ENGINES = {
     "read-loop": [READ_LOOP],
 }
 SMOKE = {"parts": PARTS[:6], "engines": ["streamhost"], "records": 5000, "runs": 1, "rate": 1000, "seconds": 1}
-
-
-def subset_of(choices: Collection[str]) -> Callable[[str], list[str]]:
-    def parse(text: str) -> list[str]:
-        if unknown := [word for word in text.split(",") if word not in choices]:
-            raise argparse.ArgumentTypeError(f"expected some of {','.join(choices)}, found {unknown[0]!r}")
-        return list(dict.fromkeys(text.split(",")))
-
-    return parse
-
-
-def at_least(minimum: int) -> Callable[[str], int]:
-    def number(text: str) -> int:
-        if int(text) < minimum:
-            raise argparse.ArgumentTypeError(f"expected at least {minimum}, found {text}")
-        return int(text)
-
-    return number
 
 
 def options() -> argparse.Namespace:
@@ -115,9 +95,7 @@ def measure(bench: Bench, args: argparse.Namespace) -> None:
 
 def main() -> int:
     args = options()
-    # Treat these signals like Ctrl-C, so that cleanup runs. Otherwise a suspended JVM would outlive the benchmark.
-    for signal_number in signal.SIGTERM, signal.SIGHUP:
-        signal.signal(signal_number, signal.default_int_handler)
+    interrupt_on_termination()
     CACHE.mkdir(parents=True, exist_ok=True)
     client = kafka.Kafka(broker.on_disk())
     if args.clean:

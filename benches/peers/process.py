@@ -22,6 +22,12 @@ class Usage:
     peak_mb: float
 
 
+def interrupt_on_termination() -> None:
+    """Treats SIGTERM and SIGHUP like Ctrl-C, so that cleanup runs. A suspended JVM would otherwise be left behind."""
+    for signal_number in signal.SIGTERM, signal.SIGHUP:
+        signal.signal(signal_number, signal.default_int_handler)
+
+
 class Process:
     def __init__(self, argv: Sequence[str | Path], log: Path) -> None:
         self.log = log

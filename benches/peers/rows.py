@@ -23,7 +23,7 @@ def sql(name: str) -> str:
     return (HERE / f"sql/{name}.sql").read_text()
 
 
-def connect(**variables: Path | int | None) -> duckdb.DuckDBPyConnection:
+def connect(**variables: Path | float | None) -> duckdb.DuckDBPyConnection:
     database = duckdb.connect()
     database.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false; SET temp_directory = ''")
     for name, value in variables.items():
@@ -38,20 +38,28 @@ def copy(database: duckdb.DuckDBPyConnection, query: str, file: Path, options: s
     partial.replace(file)
 
 
-def write_lines(name: str, file: Path, **variables: Path | int) -> None:
+def copy_lines(database: duckdb.DuckDBPyConnection, query: str, file: Path) -> None:
     """Writes the one column of a query. In a CSV file, that column's name is the header."""
+    copy(database, query, file, f"FORMAT csv, QUOTE '', ESCAPE '', DELIMITER '\t', HEADER {file.suffix == '.csv'}")
+
+
+def write_lines(name: str, file: Path, **variables: Path | int) -> None:
     with connect(**variables) as database:
-        options = f"FORMAT csv, QUOTE '', ESCAPE '', DELIMITER '\t', HEADER {file.suffix == '.csv'}"
-        copy(database, sql(name), file, options)
+        copy_lines(database, sql(name), file)
 
 
 def expected(job: Job, output: str, records: Path, table: Path | None) -> Expected:
-    """Computes an output's expected rows. They are cached beside the records, under a hash of what they depend on."""
     query = f"FROM ({sql(f'{job.name}.{output}')}) WHERE {BEFORE_CLOSING}"
-    sources = [query, sql("common"), records.stat().st_mtime_ns, table and table.read_bytes()]
-    file = records.with_suffix(f".{output}-{crc32(repr(sources).encode()):08x}.parquet")
+    return cached_rows(output, query, records, table)
+
+
+def cached_rows(name: str, query: str, records: Path, table: Path | None, views: str = "") -> Expected:
+    """Computes the rows of a query over `views`. They are cached beside the records, under a hash of their sources."""
+    sources = [views + query, sql("common"), records.stat().st_mtime_ns, table and table.read_bytes()]
+    file = records.with_suffix(f".{name}-{crc32(repr(sources).encode()):08x}.parquet")
     with connect(input=records, table=table) as database:
         if not file.exists():
+            database.execute(views)
             copy(database, query, file, "FORMAT parquet")
         [(count,)] = database.execute("SELECT count(*) FROM read_parquet(?)", [str(file)]).fetchall()
     return Expected(file, count)
@@ -62,8 +70,11 @@ def digest(database: duckdb.DuckDBPyConnection, view: str) -> object:
     return database.execute(f"SELECT count(*), sum(hash(hash(each))) FROM {view} each").fetchall()
 
 
-def verify(wanted: Expected, actual: Path) -> None:
-    """Fails on a missing, extra or repeated row of JSON Lines. Times are compared as instants, floats to 6 places."""
+def verify(wanted: Expected, actual: Path, compared: str = f"FROM written WHERE {BEFORE_CLOSING}") -> None:
+    """Fails on a missing, extra or repeated row of JSON Lines. Times are compared as instants, floats to 6 places.
+
+    `compared` is the query that must give the expected rows. It reads the lines as the view `written`.
+    """
     with connect(expected=wanted.file, actual=actual) as database:
         source = "read_parquet(getvariable('expected'))"
         types = {name: kind for name, kind, *_ in database.execute(f"DESCRIBE FROM {source}").fetchall()}
@@ -71,7 +82,8 @@ def verify(wanted: Expected, actual: Path) -> None:
         database.execute(f"CREATE VIEW expected AS SELECT {columns} FROM {source}")
         read = f"read_json(getvariable('actual'), format = 'newline_delimited', columns = {types})"
         try:
-            database.execute(f"CREATE VIEW actual AS SELECT {columns} FROM {read} WHERE {BEFORE_CLOSING}")
+            database.execute(f"CREATE VIEW written AS FROM {read}")
+            database.execute(f"CREATE VIEW actual AS SELECT {columns} FROM ({compared})")
             # Comparing millions of rows one by one takes longer than a run, so that is only to describe a difference.
             if digest(database, "actual") == digest(database, "expected"):
                 return
