@@ -1,0 +1,36 @@
+# Every bid, with the day and the minute to file it under.
+version: 1
+name: ${out}
+params:
+  topic: nexmark
+  out: nexmark-q10
+
+sources:
+  events:
+    kafka:
+      topic: ${topic}
+    fields:
+      event_type: integer
+      auction: {type: integer, path: bid.auction}
+      bidder: {type: integer, path: bid.bidder}
+      price: {type: integer, path: bid.price}
+      dateTime: {type: time, unit: ms, path: bid.dateTime}
+      extra: {type: text, path: bid.extra}
+
+steps:
+  bids:
+    from: events
+    transform:
+      plugin: select
+      settings:
+        add:
+          day: strftime(dateTime, '%Y-%m-%d')
+          minute: strftime(dateTime, '%H:%M')
+        where: event_type = 2
+        columns: [auction, bidder, price, dateTime, extra, day, minute]
+
+sinks:
+  results:
+    from: bids
+    kafka:
+      topic: ${out}.results
