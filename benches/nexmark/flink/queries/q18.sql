@@ -1,0 +1,24 @@
+CREATE TABLE events (
+    event_type INT,
+    bid ROW<auction BIGINT, bidder BIGINT, price BIGINT, channel STRING, url STRING, `dateTime` BIGINT, extra STRING>
+) LIKE bounded_source;
+
+CREATE TABLE results (
+    auction BIGINT, bidder BIGINT, price BIGINT, channel STRING, url STRING, `dateTime` TIMESTAMP_LTZ(3), extra STRING,
+    PRIMARY KEY (auction, bidder) NOT ENFORCED
+) LIKE upsert_sink;
+
+CREATE VIEW bids AS
+SELECT bid.auction, bid.bidder, bid.price, bid.channel, bid.url, bid.`dateTime`, bid.extra
+FROM events
+WHERE event_type = 2;
+
+INSERT INTO results
+SELECT auction, bidder, price, channel, url, TO_TIMESTAMP_LTZ(`dateTime`, 3), extra
+FROM (
+    SELECT
+        *,
+        ROW_NUMBER() OVER (PARTITION BY auction, bidder ORDER BY `dateTime` DESC, price, channel, url, extra) AS place
+    FROM bids
+)
+WHERE place = 1;
