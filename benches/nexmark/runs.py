@@ -46,7 +46,7 @@ class QueryRun:
 
 @contextmanager
 def query_run(kafka: Kafka, query: Query, events: Events) -> Iterator[QueryRun]:
-    """Creates a run's topic and folder, and removes them afterwards."""
+    """Creates a run's topic and folder, and removes them afterwards, with the topics that streamhost made."""
     out = f"bench-run-{secrets.token_hex(4)}"
     with tempfile.TemporaryDirectory(prefix="run-", dir=events.file.parent) as folder:
         job_run = JobRun(query.job, events.topic, events.table if query.reads_table else None, out, Path(folder))
@@ -55,3 +55,4 @@ def query_run(kafka: Kafka, query: Query, events: Events) -> Iterator[QueryRun]:
             yield QueryRun(kafka, query, events, job_run)
         finally:
             kafka.delete_all(out)
+            kafka.delete_all(f"streamhost.{out}.")
