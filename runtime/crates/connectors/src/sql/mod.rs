@@ -8,6 +8,7 @@ mod database;
 mod postgres;
 mod postgres_errors;
 mod progress_record;
+mod query;
 mod rows;
 mod sqlite;
 mod table;
@@ -19,6 +20,7 @@ use anyhow::anyhow;
 use streamhost_data::{Batch, SinkProgress, SinkShape};
 
 pub use database::Database;
+pub use query::query_rows;
 pub use view::TableView;
 
 use crate::sink::{Forget, Sink, SinkError, SinkId};

@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::anyhow;
 use postgres::config::TargetSessionAttrs;
+use postgres::fallible_iterator::FallibleIterator;
 use postgres::types::{ToSql, Type as WireType};
 use postgres::{Client, Config, Row, SimpleQueryMessage};
 use streamhost_data::decimal::{Decimal, MAX_DIGITS};
@@ -19,6 +20,7 @@ use super::connection::{
     quoted_table,
 };
 use super::postgres_errors::classify;
+use super::query::ReceiveRow;
 use super::tls::{Tls, permanent_connect_failure};
 
 /// The timeouts keep a frozen writer, or a lock held by someone else, from blocking the sink for ever. Commits are made
@@ -185,6 +187,19 @@ impl Postgres {
                 format!("SELECT FROM {table} AS t, {input} WHERE {}", key_condition(schema, nulls, value))
             }
         }
+    }
+
+    /// Runs a query in a read-only transaction, and gives `receive` each row as a JSON object.
+    pub fn query_json(&mut self, query: &str, receive: ReceiveRow<'_>) -> Result<(), SqlError> {
+        self.begin_with("BEGIN READ ONLY")?;
+        // The line break ends a comment in the query's last line.
+        let sql = format!("SELECT row_to_json(result.*)::text FROM ({query}\n) AS result");
+        let mut rows = self.client.query_typed_raw(&sql, std::iter::empty::<(i32, WireType)>()).map_err(classify)?;
+        while let Some(row) = rows.next().map_err(classify)? {
+            receive(row.try_get(0).map_err(classify)?).map_err(SqlError::fatal)?;
+        }
+        drop(rows);
+        self.execute("ROLLBACK")
     }
 
     /// Runs a catalog query whose only parameter is the table's name.

@@ -5,14 +5,16 @@ use std::path::Path;
 
 use anyhow::{Context, anyhow};
 use rusqlite::types::{Value as SqliteValue, ValueRef};
-use rusqlite::{ErrorCode, ffi, params_from_iter};
+use rusqlite::{ErrorCode, OpenFlags, ffi, params_from_iter};
+use serde_json::Value as Json;
 use streamhost_data::decimal::{Decimal, MAX_DIGITS};
 use streamhost_data::time::Timestamp;
-use streamhost_data::{Batch, ColumnBuilder, RowKind, Schema, Stamp, Type, Value};
+use streamhost_data::{Batch, ColumnBuilder, RowKind, Schema, Stamp, Type, Value, json};
 
 use super::connection::{
     Connection, SqlError, Statement, TableColumn, column_list, key_condition, on_conflict, quoted_names, quoted_table,
 };
+use super::query::ReceiveRow;
 
 pub struct Sqlite(rusqlite::Connection);
 
@@ -59,6 +61,17 @@ fn push_value(column: &mut ColumnBuilder, value: ValueRef<'_>, ty: Type) {
     });
 }
 
+/// Returns `None` for text that is not UTF-8.
+fn to_json(value: ValueRef<'_>) -> Option<Json> {
+    Some(match value {
+        ValueRef::Null => Json::Null,
+        ValueRef::Integer(number) => number.into(),
+        ValueRef::Real(number) => number.into(),
+        ValueRef::Text(text) => str::from_utf8(text).ok()?.into(),
+        ValueRef::Blob(bytes) => json::plain(Value::Blob(bytes), Type::Bytes).into(),
+    })
+}
+
 /// The types whose values a column keeps as they are, by SQLite's rules of affinity.
 fn accepted_types(declared_type: &str) -> Vec<Type> {
     let has = |words: &[&str]| words.iter().any(|word| declared_type.to_uppercase().contains(word));
@@ -86,6 +99,29 @@ impl Sqlite {
         let mut sqlite = Self(rusqlite::Connection::open(path).map_err(classify)?);
         sqlite.execute("PRAGMA synchronous = FULL")?;
         Ok(sqlite)
+    }
+
+    /// Unlike [`Self::open`], this makes no file.
+    pub fn open_read_only(path: &Path) -> Result<Self, SqlError> {
+        rusqlite::Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map(Self).map_err(classify)
+    }
+
+    /// Runs a query, and gives `receive` each row as a JSON object.
+    pub fn query_json(&self, query: &str, receive: ReceiveRow<'_>) -> Result<(), SqlError> {
+        let mut statement = self.0.prepare(query).map_err(classify)?;
+        let names: Vec<_> = statement.column_names().into_iter().map(String::from).collect();
+        let mut rows = statement.query([]).map_err(classify)?;
+        while let Some(row) = rows.next().map_err(classify)? {
+            let mut object = serde_json::Map::new();
+            for (index, name) in names.iter().enumerate() {
+                let value = to_json(row.get_ref(index).map_err(classify)?);
+                let value =
+                    value.ok_or_else(|| SqlError::fatal(anyhow!("the column `{name}` has text that is not UTF-8")))?;
+                object.insert(name.clone(), value);
+            }
+            receive(&Json::Object(object).to_string()).map_err(SqlError::fatal)?;
+        }
+        Ok(())
     }
 
     /// Runs a catalog query whose only parameter is the name of a table or an index.
