@@ -9,6 +9,7 @@
  *   file_progress: [bytesRead: number, totalBytes: number] | null, ended: boolean, trouble: string | null,
  *   cpu_share: number}} Source `ended` is true for a file that has been read to its end.
  * @typedef {{name: string, kind: string, inputs: string[], sources: string[], watermark: string | null,
+ *   trouble: string | null,
  *   summary: string, plugin: PluginVersion | null, rows_in: number, rows_out: number, late: number, rejected: number,
  *   cpu_share: number, state_entries: number, state_bytes: number}} Step `inputs` names the sources and steps that
  *   the step reads, and `sources` names every source upstream.

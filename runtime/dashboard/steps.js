@@ -33,6 +33,7 @@ export const steps = {
     return [
       picker("Step", choices, node.name),
       isSource && node.trouble && note(`Source \`${node.name}\` cannot be read: ${node.trouble}`, "bad"),
+      !isSource && node.trouble && note(`Step \`${node.name}\` keeps the table that it had: ${node.trouble}`, "bad"),
       isSource ? sourceTiles(node, rates) : stepTiles(node, rates),
       card(`Output of ${node.name}`, isSource ? node.reads : node.summary, sample),
     ];

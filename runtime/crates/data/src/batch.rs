@@ -54,7 +54,7 @@ impl Stamp {
     }
 }
 
-/// Whether rows are final, early results or retractions. All rows of a batch are of one kind.
+/// What rows mean to the steps and sinks that get them. All rows of a batch are of one kind.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RowKind {
     #[default]
@@ -63,6 +63,16 @@ pub enum RowKind {
     Early,
     /// Cancels an early result that is no longer valid.
     Retraction,
+    /// A final row that says that its key has been deleted, as a tombstone does. Its other columns may be null.
+    Deletion,
+}
+
+impl RowKind {
+    /// Whether the rows come once, and not again at each trigger.
+    #[inline]
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Final | Self::Deletion)
+    }
 }
 
 /// Rows stored by column. Every column has one value for each stamp. Columns are shared, so a clone is cheap.

@@ -58,31 +58,52 @@ impl Scope for Columns {
 
 /// The values of [`Columns`] in one batch.
 pub struct ColumnValues {
-    pub batch: Batch,
-    stamp: [OnceCell<Vector>; STAMP_COLUMNS.len()],
+    batch: Batch,
+    /// The rows of `batch` that are left, if some were filtered out.
+    rows: Option<Vec<u32>>,
+    /// The stamp's columns and then the batch's. Each is made when it is first read, since many never are.
+    inputs: Vec<OnceCell<Vector>>,
     pub added: Vec<Vector>,
 }
 
 impl ColumnValues {
     pub fn new(batch: Batch) -> Self {
-        Self { batch, stamp: Default::default(), added: Vec::new() }
+        let inputs = vec![OnceCell::new(); STAMP_COLUMNS.len() + batch.columns.len()];
+        Self { batch, rows: None, inputs, added: Vec::new() }
+    }
+
+    pub fn row_count(&self) -> usize {
+        self.rows.as_ref().map_or(self.batch.len(), Vec::len)
     }
 
     pub fn get(&self, index: usize) -> Vector {
-        match index.checked_sub(STAMP_COLUMNS.len()) {
-            None => self.stamp[index].get_or_init(|| stamp_column(&self.batch.stamps, index)).clone(),
-            Some(column) => match self.batch.columns.get(column) {
-                Some(column) => column.clone().into(),
-                None => self.added[column - self.batch.columns.len()].clone(),
-            },
+        match self.inputs.get(index) {
+            Some(input) => input.get_or_init(|| self.input(index)).clone(),
+            None => self.added[index - self.inputs.len()].clone(),
+        }
+    }
+
+    fn input(&self, index: usize) -> Vector {
+        let whole: Vector = match index.checked_sub(STAMP_COLUMNS.len()) {
+            None => stamp_column(&self.batch.stamps, index),
+            Some(column) => self.batch.columns[column].clone().into(),
+        };
+        match &self.rows {
+            Some(rows) => whole.gather(rows),
+            None => whole,
         }
     }
 
     /// The given rows, which must be in ascending order.
-    pub fn gather(&self, rows: &[u32]) -> Self {
+    pub fn gather(self, rows: &[u32]) -> Self {
+        if rows.len() == self.row_count() {
+            return self;
+        }
+        let in_batch = |row: &u32| self.rows.as_ref().map_or(*row, |left| left[*row as usize]);
         Self {
+            rows: Some(rows.iter().map(in_batch).collect()),
             added: self.added.iter().map(|vector| vector.gather(rows)).collect(),
-            ..Self::new(self.batch.gather(rows))
+            ..Self::new(self.batch.clone())
         }
     }
 }

@@ -31,7 +31,7 @@ pub use self::avro::{AvroRowWriter, is_avro_name};
 pub use self::csv::CsvColumns;
 pub use self::decode::{
     Chunk, ChunkData, DecodeSpec, Decoded, Decoder, Envelope, FieldLocation, FieldSpec, Format, Record, RecordLayout,
-    Spelling, TimeReader, TimeUnit, absent_field, names_in, parse_time,
+    Spelling, TimeReader, TimeUnit, TombstoneDecoder, absent_field, names_in, parse_time,
 };
 pub use self::decode::{number, path::parse_path};
 pub use self::input::{Input, OffsetLocator, input_includes};

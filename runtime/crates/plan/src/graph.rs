@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use streamhost_data::Schema;
 use streamhost_data::time::Duration;
 use streamhost_state::layout::StateLayout;
-use streamhost_steps::StepSpec;
+use streamhost_steps::{StepSpec, Wait};
 
 use crate::Plan;
 use crate::steps::Timing;
@@ -24,6 +24,8 @@ pub struct StepInput {
     /// The nodes that feed the input. Several make a union.
     pub from: Vec<NodeId>,
     pub schema: Schema,
+    /// Whether deletions can reach a join with `latest` through this input. If not, it is sent none.
+    pub takes_deletions: bool,
 }
 
 /// One step of a plan. Besides the manifest's steps, there is one before each sink in `update` or `complete` mode.
@@ -34,6 +36,8 @@ pub struct PlanNode {
     pub inputs: Vec<StepInput>,
     /// The index of every source upstream. The step's watermark is the lowest of theirs, each less its lag.
     pub sources: BTreeSet<usize>,
+    /// For a join with `latest` whose partners have no event time, their sources. Those do not count among `sources`.
+    pub table_sources: BTreeSet<usize>,
     /// The sources whose rows have passed a [`StepTime::Trailing`], each with the greatest sum of delays on any path.
     pub lags: BTreeMap<usize, Duration>,
     pub time: Option<StepTime>,
@@ -113,6 +117,10 @@ impl Plan {
         nodes.iter().map(|node| self.name_of(*node)).collect::<Vec<_>>().join(", ")
     }
 
+    pub fn has_rules(&self) -> bool {
+        self.nodes.iter().any(|node| matches!(node.op, StepSpec::Rule(_)))
+    }
+
     /// The number of the last stage, which is 0 if no step is keyed.
     pub fn last_stage(&self) -> usize {
         self.nodes.iter().map(|node| node.stage).max().unwrap_or(0)
@@ -126,12 +134,38 @@ impl Plan {
     }
 }
 
-/// Whether a node emits the results of windows, or has such a node upstream.
-pub(crate) fn follows_window(nodes: &[PlanNode], node: NodeId) -> bool {
+/// A source that must have been read to its present end before another is read at all.
+pub struct AwaitedTable {
+    pub source: usize,
+    /// The stage of the join that holds its rows.
+    pub stage: usize,
+}
+
+impl Plan {
+    /// Whether a source's rows are the partners of a join with `latest`, and apply as they come.
+    pub fn is_table(&self, source: usize) -> bool {
+        self.nodes.iter().any(|node| node.table_sources.contains(&source))
+    }
+
+    /// The tables that a source's rows are joined to. A table itself waits for none, so no two sources wait for each other.
+    pub fn tables_awaited_by(&self, source: usize) -> impl Iterator<Item = AwaitedTable> {
+        let waits = !self.is_table(source);
+        let joins = self.nodes.iter().filter(move |node| waits && node.sources.contains(&source));
+        joins.flat_map(|join| join.table_sources.iter().map(|table| AwaitedTable { source: *table, stage: join.stage }))
+    }
+}
+
+/// Whether a node's rows still have the times of the windows that they come from.
+pub(crate) fn has_window_times(nodes: &[PlanNode], node: NodeId) -> bool {
     let NodeId::Step(index) = node else { return false };
     let node = &nodes[index];
-    matches!(node.op, StepSpec::Window(_) | StepSpec::Top(_))
-        || node.upstream().any(|input| follows_window(nodes, input))
+    let inherits_them = || node.inputs[0].from.iter().all(|input| has_window_times(nodes, *input));
+    match &node.op {
+        _ if node.time.is_some() => false,
+        StepSpec::Window(_) | StepSpec::Top(_) => true,
+        StepSpec::Join(join) => join.sides.iter().all(|side| side.wait == Wait::For(Duration::ZERO)) && inherits_them(),
+        _ => inherits_them(),
+    }
 }
 
 /// Sets [`PlanNode::early_results_are_used`], going upstream from the steps that feed sinks with early results.

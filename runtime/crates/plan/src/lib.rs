@@ -5,6 +5,7 @@
 //! line, before the first record is read.
 
 mod checks;
+mod deletions;
 mod describe;
 mod fields;
 mod files;
@@ -29,7 +30,7 @@ use streamhost_data::time::Duration;
 use streamhost_plugin::{Code, Plugin, Settings};
 
 pub use files::must_exist;
-pub use graph::{NodeId, PlanNode, StepInput, StepTime};
+pub use graph::{AwaitedTable, NodeId, PlanNode, StepInput, StepTime};
 pub use plugin_code::load_plugin;
 pub use sinks::{SinkPlan, SinkTarget};
 pub use source::{SourceInput, SourcePlan, SourceTime};
@@ -38,7 +39,7 @@ use crate::checks::{check_cluster, check_kafka, check_name, zone_named};
 use crate::manifest::{Cluster, Document, FixedDuration, Kafka, Manifest, UsageError};
 use crate::planner::Planner;
 use crate::source::plan_sources;
-use crate::table::TableFile;
+use crate::table::LiveTable;
 
 /// A pipeline that is ready to run: a graph of sources, steps and sinks.
 #[derive(Clone)]
@@ -62,14 +63,14 @@ pub struct Plan {
     /// Where rejected rows go. `None` means a file in the state folder.
     pub rejected: Option<SinkTarget>,
     /// The table of each lookup step.
-    pub tables: Vec<TableFile>,
+    pub tables: Vec<LiveTable>,
 }
 
 /// Swapped plugin code and settings that replace those of the manifest, by step name.
 pub type Overrides = HashMap<String, (Arc<Code>, Settings)>;
 
 impl Plan {
-    /// Checks a manifest and plans it. This compiles its plugins and reads its lookup tables.
+    /// Checks a manifest and plans it. This compiles its plugins and reads the files of its lookup tables.
     pub fn new(document: &Document, overrides: &Overrides) -> Result<Self, UsageError> {
         Self::with_tables(document, overrides, Vec::new())
     }
@@ -84,7 +85,7 @@ impl Plan {
         Ok(plan)
     }
 
-    fn with_tables(document: &Document, overrides: &Overrides, tables: Vec<TableFile>) -> Result<Self, UsageError> {
+    fn with_tables(document: &Document, overrides: &Overrides, tables: Vec<LiveTable>) -> Result<Self, UsageError> {
         let manifest: Manifest = document.deserialize()?;
         if manifest.version != 1 {
             return Err(document.error(&["version"], format!("expected version 1, found {}", manifest.version)));
@@ -106,6 +107,7 @@ impl Plan {
         let sinks = planner.plan_sinks()?;
         planner.check_no_keyed_step_lacks_time()?;
         graph::mark_uses_of_early_results(&mut planner.nodes);
+        deletions::mark_uses_of_deletions(&mut planner.nodes, &mut planner.sources);
         Ok(Self {
             name: manifest.name.clone(),
             kafka: manifest.kafka.clone(),

@@ -13,7 +13,7 @@ use streamhost_steps::{StepSpec, TransformSpec};
 use crate::checks::check_name;
 use crate::manifest::{Document, Manifest, UsageError};
 use crate::steps::Timing;
-use crate::table::TableFile;
+use crate::table::LiveTable;
 use crate::{NodeId, Overrides, PlanNode, SourcePlan, StepInput};
 
 /// A plan under construction. The modules `steps` and `sinks` add the methods that plan each kind of step and sink.
@@ -24,7 +24,7 @@ pub(crate) struct Planner<'a> {
     pub zone: TimeZone,
     pub sources: Vec<SourcePlan>,
     pub nodes: Vec<PlanNode>,
-    pub tables: Vec<TableFile>,
+    pub tables: Vec<LiveTable>,
 }
 
 /// What a step or a sink takes over from the nodes that feed it.
@@ -112,7 +112,7 @@ impl Planner<'_> {
             }
         }
         match from.first() {
-            Some(&first) => Ok(StepInput { schema: self.schema_of(first), from }),
+            Some(&first) => Ok(StepInput { schema: self.schema_of(first), from, takes_deletions: false }),
             None => Err(self.document.error(path, "expected the name of a source or step here")),
         }
     }

@@ -289,6 +289,7 @@ fn changes_step(sink: &SinkPlan, input: StepInput, upstream: Upstream, unique_ke
         name: format!("{}.changes", sink.name),
         inputs: vec![input],
         sources: upstream.sources,
+        table_sources: Default::default(),
         lags: upstream.timing.lags.clone(),
         time: None,
         timing: upstream.timing,

@@ -44,6 +44,8 @@ pub struct SourcePlan {
     pub watermark_rules: WatermarkRules,
     /// The fraction of the first records that may be rejected before the run stops.
     pub max_rejected: f64,
+    /// The field that a join with `latest` has as its whole key, which the key of a tombstone is taken to be.
+    pub key_field: Option<usize>,
 }
 
 /// Where a source's rows get their event time.
@@ -142,6 +144,7 @@ impl SourcePlanner<'_> {
             time: time_column.map_or(SourceTime::Clock, SourceTime::Column),
             watermark_rules: rules,
             max_rejected,
+            key_field: None,
         })
     }
 
@@ -175,7 +178,7 @@ impl SourcePlanner<'_> {
                 Start::Time(timestamp)
             }
         };
-        Ok(Topic { name: names, start, properties: kafka.properties.clone() })
+        Ok(Topic { name: names, start, properties: kafka.properties.clone(), reads_tombstones: false })
     }
 
     fn fields(&self, input: &SourceInput) -> Result<Vec<FieldSpec>, UsageError> {

@@ -6,14 +6,16 @@ use streamhost_state::layout::JoinKind;
 use streamhost_steps::window::WindowKind;
 use streamhost_steps::{JoinSpec, StepSpec, Wait, WindowSpec};
 
-use crate::graph::follows_window;
-use crate::{NodeId, Plan, PlanNode, SinkPlan, SinkTarget, SourceTime};
+use crate::{NodeId, Plan, PlanNode, SinkPlan, SinkTarget, SourcePlan, SourceTime};
 
 impl Plan {
     /// Logs a warning for each step or sink that is likely to surprise its author.
     pub fn log_warnings(&self, now: Timestamp) {
-        let step_warnings =
-            self.nodes.iter().flat_map(|node| [self.window_warning(node, now), self.join_warning(node)]).flatten();
+        let step_warnings = self
+            .nodes
+            .iter()
+            .flat_map(|node| [self.window_warning(node, now), self.join_warning(node), self.timer_warning(node)])
+            .flatten();
         let sink_warnings = self.sinks.iter().filter_map(file_extension_warning);
         for warning in self.unread_source_warnings().chain(step_warnings).chain(sink_warnings) {
             tracing::warn!("{warning}");
@@ -55,13 +57,27 @@ impl Plan {
         ))
     }
 
+    /// Warns of timers that would not fire if a topic fell silent altogether.
+    fn timer_warning(&self, node: &PlanNode) -> Option<String> {
+        node.op.plugin().filter(|plugin| plugin.has_timers)?;
+        let stands_still = |source: &&SourcePlan| {
+            source.input.topic().is_some() && source.time != SourceTime::Clock && !source.watermark_rules.follow_clock
+        };
+        let source = &node.sources.iter().map(|source| &self.sources[*source]).find(stands_still)?.name;
+        Some(format!(
+            "step `{}` has timers, which fire only as records move the watermark. To have them fire while all of source \
+             `{source}` is silent, add `follow_clock: true` to its `time`",
+            node.name
+        ))
+    }
+
     /// Warns of a join whose rows would hardly ever find a partner, or whose unmatched rows would wait for good.
     fn join_warning(&self, node: &PlanNode) -> Option<String> {
         let StepSpec::Join(JoinSpec { kind, sides, .. }) = &node.op else { return None };
         let step = &node.name;
         let [left_wait, right_wait] = [sides[0].wait, sides[1].wait];
         let needs_equal_times = [left_wait, right_wait] == [Wait::For(Duration::ZERO); 2];
-        if needs_equal_times && !node.upstream().any(|input| follows_window(&self.nodes, input)) {
+        if needs_equal_times && !node.upstream().any(|input| self.follows_window(input)) {
             return Some(format!(
                 "step `{step}` pairs only rows whose times are exactly equal; give it `before` or `after` to allow a \
                  difference"
@@ -77,6 +93,14 @@ impl Plan {
             "with `{unbounded}: all`, step `{step}` emits its rows that have no partner only in a drain, timed in the \
              year 9999; give `{unbounded}` a duration to get them as the pipeline runs"
         ))
+    }
+
+    /// Whether this node is a window or a top, or has one upstream.
+    fn follows_window(&self, node: NodeId) -> bool {
+        let NodeId::Step(index) = node else { return false };
+        let node = &self.nodes[index];
+        matches!(node.op, StepSpec::Window(_) | StepSpec::Top(_))
+            || node.upstream().any(|input| self.follows_window(input))
     }
 }
 

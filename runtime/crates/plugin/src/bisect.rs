@@ -13,11 +13,16 @@ pub enum Failure {
     Crashed(String),
     TooSlow(String),
     CannotStart(String),
+    /// Work that had to come before the call has paused the pipeline.
+    Paused(Pause),
 }
 
 impl Failure {
     pub fn reason(&self) -> &str {
-        let (Self::Crashed(reason) | Self::TooSlow(reason) | Self::CannotStart(reason)) = self;
+        let (Self::Crashed(reason)
+        | Self::TooSlow(reason)
+        | Self::CannotStart(reason)
+        | Self::Paused(Pause { reason, .. })) = self;
         reason
     }
 }
@@ -86,9 +91,13 @@ impl Instance {
         batch: &Batch,
         mut attempt: impl FnMut(&mut Self, &Batch, CallTimeout) -> Result<(), Failure>,
     ) -> Result<Vec<(usize, String)>, Pause> {
-        if batch.is_empty() || attempt(self, batch, CallTimeout::Full).is_ok() {
-            self.recent_failures.record_successes(batch.len());
-            return Ok(Vec::new());
+        match if batch.is_empty() { Ok(()) } else { attempt(self, batch, CallTimeout::Full) } {
+            Ok(()) => {
+                self.recent_failures.record_successes(batch.len());
+                return Ok(Vec::new());
+            }
+            Err(Failure::Paused(pause)) => return Err(pause),
+            Err(_) => {}
         }
         let mut failed_rows = Vec::new();
         let whole_batch = 0..batch.len() as u32;
@@ -104,6 +113,7 @@ impl Instance {
             match attempt(self, &rows, timeout) {
                 Ok(()) => self.recent_failures.record_successes(part.len()),
                 Err(Failure::CannotStart(reason)) => return Err(self.pause(&reason)),
+                Err(Failure::Paused(pause)) => return Err(pause),
                 Err(failure) if is_single_row => {
                     self.recent_failures.record_failure(&failure);
                     if self.recent_failures.most_rows_failed() {

@@ -10,11 +10,11 @@ use streamhost_data::time::Duration;
 use streamhost_data::{Field, Schema, Type};
 use streamhost_expr::ExprError;
 
-use crate::built_in::{Aggregate, Select};
+use crate::built_in::{Aggregate, Select, Silence};
 use crate::code::Program;
 use crate::running::{Declaration, Running};
 use crate::wire::{field_from_guest, guest};
-use crate::{BuiltIn, Code, DistinctValues, Pause, PluginKind};
+use crate::{BuiltIn, Code, DistinctValues, OtherTallies, Pause, PluginKind};
 
 const MAX_COLUMNS: usize = 1_000;
 
@@ -74,6 +74,8 @@ pub struct Plugin {
     /// The columns that the plugin returns.
     pub writes: Schema,
     pub state: StateFormat,
+    /// Whether it is a rule that may set timers.
+    pub has_timers: bool,
     /// The columns that a component is given.
     pub(super) reads: Vec<InputColumn>,
     pub(super) logic: Logic,
@@ -85,6 +87,7 @@ pub(super) enum Logic {
     Sandboxed,
     Select(Select),
     Aggregate(Aggregate),
+    Silence(Silence),
 }
 
 /// What a step asks of its plugin, and offers it.
@@ -121,6 +124,7 @@ struct Configured {
     reads: Vec<InputColumn>,
     writes: Schema,
     state: StateFormat,
+    has_timers: bool,
     logic: Logic,
 }
 
@@ -144,7 +148,7 @@ impl Plugin {
             let message = format!("the plugin `{name}` has no setting `{unknown}`; {help}");
             return Err(Mismatch::Setting { keys: vec![unknown.clone()], message });
         }
-        let Configured { reads, writes, state, logic } = match code.program {
+        let Configured { reads, writes, state, has_timers, logic } = match code.program {
             Program::Component { .. } => configure_component(step, &code, &settings, limits)?,
             Program::BuiltIn(plugin) => configure_built_in(step, plugin, &settings)?,
         };
@@ -154,7 +158,18 @@ impl Plugin {
             )));
         }
         let input = step.input.clone();
-        Ok(Arc::new(Self { step: step.name.into(), code, settings, limits, input, writes, state, reads, logic }))
+        Ok(Arc::new(Self {
+            step: step.name.into(),
+            code,
+            settings,
+            limits,
+            input,
+            writes,
+            state,
+            has_timers,
+            reads,
+            logic,
+        }))
     }
 
     /// Whether the plugin is known to write the input's column of this name unchanged.
@@ -162,20 +177,36 @@ impl Plugin {
         matches!(&self.logic, Logic::Select(select) if select.copies(column))
     }
 
-    /// Whether an aggregate's states hold distinct values, which the step must store with [`Self::update_distinct`].
+    /// The input column that the plugin is known to copy to one of the columns that it writes.
+    pub fn input_column_of(&self, column: usize) -> Option<usize> {
+        if let Logic::Select(select) = &self.logic { select.input_column_of(column) } else { None }
+    }
+
+    /// Whether it is a rule whose rows all come from timers, and mean nothing without their key.
+    pub fn reports_keys(&self) -> bool {
+        matches!(self.logic, Logic::Silence(_))
+    }
+
+    /// Whether an aggregate's states hold distinct values, which the step must store. See [`Self::open_distinct`].
     pub fn counts_distinct(&self) -> bool {
         matches!(&self.logic, Logic::Aggregate(aggregate) if aggregate.counts_distinct())
     }
 
-    /// Appends a copy of a state, in which `update` has changed each exact distinct count. It is given the count's number.
-    pub fn update_distinct(
+    /// Appends a state's exact distinct counts to `counts`, in the order of their numbers.
+    pub fn open_distinct<'a>(
         &self,
-        state: &[u8],
-        out: &mut Vec<u8>,
-        update: impl FnMut(u16, &mut DistinctValues),
-    ) -> Result<(), Pause> {
+        state: &'a [u8],
+        counts: &mut Vec<DistinctValues>,
+    ) -> Result<OtherTallies<'a>, Pause> {
         let Logic::Aggregate(aggregate) = &self.logic else { return Err(self.pause("has no distinct counts")) };
-        aggregate.update_distinct(state, out, update).map_err(|what| self.pause(&what))
+        aggregate.open_distinct(state, counts).map_err(|what| self.pause(&what))
+    }
+
+    /// Appends the state that [`Self::open_distinct`] took apart to `out`.
+    pub fn close_distinct(&self, counts: &[DistinctValues], others: OtherTallies<'_>, out: &mut Vec<u8>) {
+        if let Logic::Aggregate(aggregate) = &self.logic {
+            aggregate.close_distinct(counts, others, out);
+        }
     }
 
     pub(super) fn pause(&self, what: &str) -> Pause {
@@ -184,18 +215,21 @@ impl Plugin {
 }
 
 fn configure_built_in(step: StepInterface<'_>, plugin: BuiltIn, settings: &Settings) -> Result<Configured, Mismatch> {
-    Ok(match plugin {
+    let (writes, state, logic) = match plugin {
         BuiltIn::Select => {
             let select = Select::new(settings, step.input, step.zone)?;
-            let state = StateFormat { version: 1, layout: String::new() };
-            Configured { reads: Vec::new(), writes: select.writes(), state, logic: Logic::Select(select) }
+            (select.writes(), StateFormat { version: 1, layout: String::new() }, Logic::Select(select))
         }
         BuiltIn::Aggregate => {
             let aggregate = Aggregate::new(settings, step.input, step.zone)?;
-            let state = aggregate.state_format();
-            Configured { reads: Vec::new(), writes: aggregate.writes(), state, logic: Logic::Aggregate(aggregate) }
+            (aggregate.writes(), aggregate.state_format(), Logic::Aggregate(aggregate))
         }
-    })
+        BuiltIn::Silence => {
+            let silence = Silence::new(settings)?;
+            (silence.writes(), silence.state_format(), Logic::Silence(silence))
+        }
+    };
+    Ok(Configured { reads: Vec::new(), writes, state, has_timers: plugin == BuiltIn::Silence, logic })
 }
 
 /// Starts a temporary instance, and asks it.
@@ -206,7 +240,7 @@ fn configure_component(
     limits: Limits,
 ) -> Result<Configured, Mismatch> {
     let name = &code.name;
-    let (_, Declaration { shape, scales }) = Running::start(step.name, code, settings, limits, step.input)
+    let (running, Declaration { shape, scales }) = Running::start(step.name, code, settings, limits, step.input)
         .map_err(|reason| Mismatch::Settings(format!("the plugin `{name}` {reason}")))?;
     let mut reads = Vec::new();
     for field in with_scales(shape.reads, &scales.reads)?.iter().take(MAX_COLUMNS + 1) {
@@ -215,7 +249,8 @@ fn configure_component(
         );
     }
     let state = StateFormat { version: shape.state_version, layout: shape.state_layout };
-    Ok(Configured { reads, writes: Schema(with_scales(shape.writes, &scales.writes)?), state, logic: Logic::Sandboxed })
+    let writes = Schema(with_scales(shape.writes, &scales.writes)?);
+    Ok(Configured { reads, writes, state, has_timers: running.timer_exports.is_some(), logic: Logic::Sandboxed })
 }
 
 /// Converts the plugin's fields, and makes those that have a scale decimals.

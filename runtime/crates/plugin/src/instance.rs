@@ -45,7 +45,7 @@ impl Instance {
     }
 
     /// Calls `function` and validates its result with `check`. The running instance is kept only if both succeed.
-    fn call<R, T>(
+    pub(super) fn call<R, T>(
         &mut self,
         timeout: CallTimeout,
         function: impl FnOnce(&Exports, &mut Store<Sandbox>) -> wasmtime::Result<Result<R, String>>,
@@ -174,7 +174,7 @@ impl Instance {
         })
     }
 
-    /// Runs a rule on the rows in order, row `i` with the state of the group `groups[i]`. Returns the output and each
+    /// Runs a rule that has no timers on the rows in order, row `i` with the state of the group `groups[i]`. Returns the output and each
     /// group's new state.
     pub fn judge(
         &mut self,

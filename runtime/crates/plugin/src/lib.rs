@@ -18,17 +18,19 @@ mod sandbox;
 #[cfg(test)]
 mod tests;
 mod ticker;
+mod timers;
 mod version;
 mod wasi;
 mod wire;
 
 pub use bisect::{CallTimeout, Failure, Pause};
-pub use built_in::{BuiltIn, DistinctValues, Place};
+pub use built_in::{BuiltIn, DistinctValues, OtherTallies, Place, Stored};
 pub use code::{Code, PluginKind};
 pub use configure::{Limits, Mismatch, Plugin, Settings, StateFormat, StepInterface};
 pub use instance::Instance;
 #[cfg(feature = "bench")]
 pub use native::link_plugins_natively;
+pub use timers::{KeyStates, TimedOutput};
 pub use version::PluginVersion;
 pub use wire::Output;
 // For the fuzz targets.

@@ -3,12 +3,14 @@
 use streamhost_common::text::size;
 use streamhost_data::Schema;
 use streamhost_data::time::Duration;
+use wasmtime::component::{ComponentNamedList, Lift, Lower, TypedFunc};
 use wasmtime::{Store, Trap, component};
 use wasmtime_wasi::I32Exit;
 
 use crate::code::Program;
 use crate::plugin_log::{TrapContext, sanitize};
 use crate::sandbox::{LimitExceeded, Sandbox, with_deadline};
+use crate::timers::TimerExports;
 use crate::wire::{self, Scales, guest};
 use crate::{Code, Failure, Limits, Settings};
 
@@ -23,6 +25,8 @@ const MIN_START_DEADLINE: Duration = Duration::from_secs(10);
 pub(super) struct Running {
     pub store: Store<Sandbox>,
     pub exports: Exports,
+    /// `None` if it has no timers.
+    pub timer_exports: Option<TimerExports>,
 }
 
 /// The columns and the state format of a configured plugin.
@@ -48,19 +52,19 @@ impl Running {
         let started = call_with_deadline(&mut store, limits.deadline, |store| {
             let instance = linked.instance_pre().instantiate(&mut *store)?;
             let exports = wire::Plugin::new(&mut *store, &instance)?.streamhost_plugin_guest().clone();
-            let configured = match exports.call_configure(&mut *store, &settings, &input)? {
-                Ok(shape) => Ok(Declaration { shape, scales: ask_for_scales(store, instance)? }),
-                Err(refusal) => Err(refusal),
+            let declaration = match exports.call_configure(&mut *store, &settings, &input)? {
+                Ok(shape) => Declaration { shape, scales: ask_for_scales(store, instance)? },
+                Err(refusal) => return Ok(Err(refusal)),
             };
-            Ok((configured, exports))
+            Ok(Ok((declaration, exports, TimerExports::probe(store, instance)?)))
         });
         match started {
-            Ok((Ok(declaration), exports)) => {
+            Ok(Ok((declaration, exports, timer_exports))) => {
                 #[cfg(feature = "bench")]
                 let exports = Exports::new(exports, &code.name, &settings)?;
-                Ok((Self { store, exports }, declaration))
+                Ok((Self { store, exports, timer_exports }, declaration))
             }
-            Ok((Err(refusal), _)) => Err(format!("refused its settings: {}", sanitize(&refusal))),
+            Ok(Err(refusal)) => Err(format!("refused its settings: {}", sanitize(&refusal))),
             Err(failure) => Err(format!("cannot start: it {}", failure.reason())),
         }
     }
@@ -68,12 +72,22 @@ impl Running {
 
 /// Calls the optional interface `decimals`. A plugin that lacks it has no decimals.
 fn ask_for_scales(store: &mut Store<Sandbox>, instance: component::Instance) -> wasmtime::Result<Scales> {
-    let interface = instance.get_export_index(&mut *store, None, "streamhost:plugin/decimals@1.1.0");
-    let function =
-        interface.and_then(|interface| instance.get_export_index(&mut *store, Some(&interface), "decimal-columns"));
-    let Some(function) = function else { return Ok(Scales::default()) };
-    let (scales,) = instance.get_typed_func::<(), (Scales,)>(&mut *store, function)?.call(store, ())?;
-    Ok(scales)
+    match optional_function::<(), (Scales,)>(store, instance, "streamhost:plugin/decimals@1.1.0", "decimal-columns")? {
+        Some(function) => Ok(function.call(store, ())?.0),
+        None => Ok(Scales::default()),
+    }
+}
+
+/// A function of an interface that a component need not export.
+pub(super) fn optional_function<Params: ComponentNamedList + Lower, Results: ComponentNamedList + Lift>(
+    store: &mut Store<Sandbox>,
+    instance: component::Instance,
+    interface: &str,
+    name: &str,
+) -> wasmtime::Result<Option<TypedFunc<Params, Results>>> {
+    let interface = instance.get_export_index(&mut *store, None, interface);
+    let function = interface.and_then(|interface| instance.get_export_index(&mut *store, Some(&interface), name));
+    function.map(|function| instance.get_typed_func(store, function)).transpose()
 }
 
 /// Makes one call into the plugin, and converts a trap into a [`Failure`].

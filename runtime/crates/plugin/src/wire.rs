@@ -216,12 +216,28 @@ pub fn partials_from_guest(
 
 /// Validates the output of a transform or a rule that was given `input_rows` rows.
 pub fn output_from_guest(output: guest::Output, writes: &Schema, input_rows: usize) -> Result<Output, String> {
+    timed_output_from_guest(output, &[], writes, input_rows)
+}
+
+/// Like [`output_from_guest`], where the rows that have a time in `fired_at` come from timers. The parent of such a row
+/// may have been rejected.
+pub fn timed_output_from_guest(
+    output: guest::Output,
+    fired_at: &[Option<Timestamp>],
+    writes: &Schema,
+    input_rows: usize,
+) -> Result<Output, String> {
     let parents = output.parents;
     if !parents.is_sorted() || parents.last().is_some_and(|last| *last as usize >= input_rows) {
         return Err("parents that are out of order or name no input row".into());
     }
     let rejections = rejections_from_guest(output.rejections, input_rows)?;
-    if rejections.iter().any(|(row, _)| parents.binary_search(&(*row as u32)).is_ok()) {
+    let has_own_output = |parent: u32| {
+        let mut rows =
+            parents.partition_point(|other| *other < parent)..parents.partition_point(|other| *other <= parent);
+        rows.any(|row| fired_at.get(row).is_none_or(Option::is_none))
+    };
+    if rejections.iter().any(|(row, _)| has_own_output(*row as u32)) {
         return Err("output for a row that it rejected".into());
     }
     let columns = columns_from_guest(output.rows, writes, parents.len())?;

@@ -55,6 +55,13 @@ pub enum StateKind {
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         has_condition: bool,
     },
+    /// A join with `latest` keeps each key's partner. If partners have event times, it also buffers whole rows.
+    Latest {
+        /// `None` if nothing is buffered.
+        input: Option<Schema>,
+        partner_key: Schema,
+        partner_columns: Schema,
+    },
     /// The early results that were sent to a sink in `update` mode, which writes to `target`.
     SentUpdates {
         columns: Schema,
@@ -148,6 +155,12 @@ impl StateLayout {
                     aspect("partner's columns", partner_columns),
                     aspect("`where`", &if *has_condition { "present" } else { "absent" }),
                 ]),
+            StateKind::Latest { input, partner_key, partner_columns } => aspects.extend([
+                aspect("partner's `time`", &if input.is_some() { "present" } else { "absent" }),
+                aspect("input", &input.clone().unwrap_or_default()),
+                aspect("partner's key", partner_key),
+                aspect("partner's columns", partner_columns),
+            ]),
             StateKind::SentUpdates { columns, target } => {
                 aspects.extend([aspect("columns", columns), aspect("target", target)]);
             }
@@ -167,6 +180,7 @@ impl StateKind {
             Self::Top { .. } => "top",
             Self::Rule { .. } => "rule",
             Self::Join { .. } => "join",
+            Self::Latest { .. } => "join with `latest`",
             Self::SentUpdates { .. } => "update mode",
             Self::Table { .. } => "complete mode",
         }

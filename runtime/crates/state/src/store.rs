@@ -143,6 +143,18 @@ impl Store {
         self
     }
 
+    /// An [unsaved](Self::unsaved) copy of the tables of one space.
+    pub fn copy_of_space(&self, space: u8) -> Self {
+        let tables =
+            self.range(space, i64::MIN..i64::MAX).map(|(at, table)| (Slot { space, at }, Box::new(table.clone())));
+        Self { tables: tables.collect(), ..Self::default() }.unsaved()
+    }
+
+    /// Takes over the tables of a store that has other slots, and has never been saved.
+    pub fn append(&mut self, mut other: Self) {
+        self.tables.append(&mut other.tables);
+    }
+
     /// A copy of up to this many entries of each space.
     pub fn sample(&self, entries: usize) -> Self {
         let mut sample = Self::default();

@@ -75,6 +75,8 @@ pub struct StepContext<'a> {
     pub state: &'a mut StepState,
     /// Whether the watermark is advancing only to drain the pipeline. A later run may still resume from this state.
     pub draining: bool,
+    /// The newest event time of the sources upstream. An earlier timer has really timed out, even if a drain fires it.
+    pub newest_time: Timestamp,
     pub downstream: Downstream<'a>,
     /// Input for this step's [`crate::Step::process_shuffled`], on the workers that own the keys.
     pub shuffle_batches: Vec<ShuffleBatch>,
@@ -88,6 +90,7 @@ impl<'a> StepContext<'a> {
         Self {
             state,
             draining,
+            newest_time: Timestamp::MIN,
             downstream: Downstream(receive),
             shuffle_batches: Vec::new(),
             dead_letters: Vec::new(),
@@ -97,6 +100,14 @@ impl<'a> StepContext<'a> {
 
     pub fn send(&mut self, batch: Batch) {
         self.downstream.send(batch);
+    }
+
+    /// Lends the store to `work`, which can then borrow from it while it emits rows.
+    pub fn with_store<T>(&mut self, work: impl FnOnce(&mut Store, &mut Self) -> T) -> T {
+        let mut store = std::mem::take(&mut self.state.store);
+        let outcome = work(&mut store, self);
+        self.state.store = store;
+        outcome
     }
 
     /// The earliest time of a row that the step may still get, once it has advanced to `watermark`. A run that resumes

@@ -92,8 +92,7 @@ impl Step for DedupeWithin {
 
     fn emit_early_results(&mut self, _scope: EarlyScope, cx: &mut StepContext<'_>) -> Result<(), Pause> {
         let early_rows = std::mem::take(&mut self.early_rows);
-        let pending = PENDING.items(&cx.state.store).map(|item| item.bytes);
-        let rows = early_rows.iter().map(Vec::as_slice).chain(pending).collect();
+        let rows = PENDING.items_and(&cx.state.store, &early_rows);
         self.emit_kept(rows, RowKind::Early, &mut cx.state.store.clone().unsaved(), &mut cx.downstream);
         Ok(())
     }

@@ -84,6 +84,16 @@ impl Explode {
         }
     }
 
+    /// A deletion has no items, and goes on with nulls in their fields.
+    fn without_items(&self, deletions: &Batch) -> Batch {
+        let mut batch = deletions.select(&self.spec.keep);
+        for mut column in self.spec.items.schema().column_builders() {
+            (0..batch.len()).for_each(|_| column.push_null());
+            batch.columns.push(Arc::new(column.finish()));
+        }
+        batch
+    }
+
     /// An item's dead letter is its input row with that item alone in the array, so the row can be corrected and sent
     /// again without repeating the others.
     fn reject_items(
@@ -128,6 +138,10 @@ impl Explode {
 
 impl Step for Explode {
     fn process(&mut self, _input: usize, batch: Batch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
+        if batch.kind == RowKind::Deletion {
+            cx.send(self.without_items(&batch));
+            return Ok(());
+        }
         let mut pending = Items::new(&self.spec.items);
         for row in 0..batch.len() {
             let items = match self.items_of(batch.columns[self.spec.column].get(row)) {

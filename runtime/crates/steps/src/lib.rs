@@ -13,6 +13,7 @@ mod dedupe_within;
 mod explode;
 mod incremental;
 mod join;
+mod latest;
 pub mod lookup;
 mod queued_rows;
 mod rule;
@@ -30,12 +31,14 @@ pub use dedupe::DedupeSpec;
 pub use dedupe_within::DedupeWithinSpec;
 pub use explode::ExplodeSpec;
 pub use join::{JoinSide, JoinSpec, Wait};
+pub use latest::LatestSpec;
 pub use lookup::LookupSpec;
 pub use rule::RuleSpec;
 pub use top::{Cutoff, TopSpec, TopWindows};
 pub use transform::TransformSpec;
 pub use window::WindowSpec;
 
+use streamhost_common::sync::lock;
 use streamhost_data::time::Timestamp;
 use streamhost_data::{Batch, BatchLimits, Packed, row};
 use streamhost_plugin::{Instance, Pause, Plugin};
@@ -136,6 +139,7 @@ pub enum StepSpec {
     Top(TopSpec),
     Rule(RuleSpec),
     Join(JoinSpec),
+    Latest(LatestSpec),
     Changes(ChangesSpec),
 }
 
@@ -151,6 +155,7 @@ impl StepSpec {
             Self::Top(spec) => spec.start(),
             Self::Rule(spec) => Box::new(rule::Rule::new(spec.clone())),
             Self::Join(spec) => Box::new(join::Join::new(spec.clone())),
+            Self::Latest(spec) => Box::new(latest::LatestJoin::new(spec.clone())),
             Self::Changes(spec) => Box::new(changes::Changes::new(spec.clone())),
         }
     }
@@ -164,7 +169,7 @@ impl StepSpec {
             Self::Window(_) => "window",
             Self::Top(_) => "top",
             Self::Rule(_) => "rule",
-            Self::Join(_) => "join",
+            Self::Join(_) | Self::Latest(_) => "join",
             Self::Changes(_) => "changes",
         }
     }
@@ -182,6 +187,7 @@ impl StepSpec {
     pub fn holds_rows_back(&self) -> bool {
         match self {
             Self::Window(_) | Self::Top(_) | Self::Rule(_) | Self::Join(_) | Self::DedupeWithin(_) => true,
+            Self::Latest(spec) => spec.partners_are_timed,
             Self::Transform(_) | Self::Explode(_) | Self::Dedupe(_) | Self::Lookup(_) | Self::Changes(_) => false,
         }
     }
@@ -206,6 +212,7 @@ impl StepSpec {
             | Self::Rule(RuleSpec { key, .. })
             | Self::DedupeWithin(DedupeWithinSpec { key, .. }) => row::encode_rows(batch, key),
             Self::Join(spec) => row::encode_rows(batch, &spec.sides[input].key),
+            Self::Latest(spec) => row::encode_rows(batch, &spec.keys[input]),
             Self::Changes(spec) if !self.runs_on_one_task() => {
                 row::encode_rows(&batch.select(&spec.columns), &spec.key)
             }
@@ -221,7 +228,7 @@ impl StepSpec {
             Self::Transform(TransformSpec { plugin, .. })
             | Self::Window(WindowSpec { plugin, .. })
             | Self::Rule(RuleSpec { plugin, .. }) => Some(plugin),
-            Self::Join(spec) => spec.condition.as_ref(),
+            Self::Join(JoinSpec { condition, .. }) | Self::Latest(LatestSpec { condition, .. }) => condition.as_ref(),
             Self::Explode(_)
             | Self::Dedupe(_)
             | Self::DedupeWithin(_)
@@ -229,6 +236,11 @@ impl StepSpec {
             | Self::Top(_)
             | Self::Changes(_) => None,
         }
+    }
+
+    /// Why a lookup could not load its table again, if it could not.
+    pub fn last_error(&self) -> Option<String> {
+        if let Self::Lookup(lookup) = self { lock(&lookup.last_error).clone() } else { None }
     }
 
     /// Like [`Self::start`], but also instantiates the plugin, so that the first batch need not wait for that.
@@ -244,16 +256,16 @@ impl StepSpec {
     pub fn has_states(&self, store: &Store) -> bool {
         match self {
             Self::Window(_) => store.entries() > 0,
-            Self::Rule(_) => store.get(rule::STATES).is_some_and(|states| !states.is_empty()),
+            Self::Rule(_) => rule::has_states(store),
             _ => false,
         }
     }
 
-    /// A copy of a store without its plugin state.
+    /// A copy of a store without its plugin state and timers.
     pub fn without_states(&self, store: &Store) -> Store {
         let mut rest = if let Self::Window(_) = self { Store::default() } else { store.clone() };
         if let Self::Rule(_) = self {
-            rest.take(rule::STATES);
+            rule::drop_states(&mut rest);
         }
         rest
     }

@@ -15,7 +15,7 @@ pub struct TimeQueue {
     pub space: u8,
 }
 
-/// Items that were taken from a queue.
+/// Items that were taken from a queue, in tables that are in order of time.
 pub struct DueItems(Vec<StateTable>);
 
 /// A queued item, with the shard of the key that it belongs to.
@@ -29,10 +29,26 @@ impl TimeQueue {
     /// Queues an item. It takes the shard of its key, so that it is restored onto the same worker as the key's state.
     #[inline]
     pub fn push(self, store: &mut Store, item: Item<'_>) {
-        let table = store.table(Slot { space: self.space, at: item.time().as_secs() });
+        let table = store.table(self.slot_of(item));
         let hash = KeyHash::with_shard(item.shard, item.bytes);
-        let count = table.get(hash, item.bytes).map_or(0, decode_count) + 1;
-        table.put(hash, item.bytes, &count.to_be_bytes());
+        match table.find(hash, item.bytes) {
+            Some(entry) => table.set_value(entry, &(decode_count(table.value(entry)) + 1).to_be_bytes()),
+            None => _ = table.insert(hash, item.bytes, &1u32.to_be_bytes()),
+        }
+    }
+
+    /// Removes an item, however many times it was queued.
+    pub fn remove(self, store: &mut Store, item: Item<'_>) {
+        let table = store.table(self.slot_of(item));
+        table.delete(KeyHash::with_shard(item.shard, item.bytes), item.bytes);
+        if table.is_empty() {
+            store.take(self.slot_of(item));
+        }
+    }
+
+    #[inline]
+    fn slot_of(self, item: Item<'_>) -> Slot {
+        Slot { space: self.space, at: item.time().as_secs() }
     }
 
     /// Removes the items that are earlier than the watermark, and returns them.
@@ -59,6 +75,11 @@ impl TimeQueue {
         store.range(self.space, i64::MIN..i64::MAX).flat_map(|(_, table)| items_of(table))
     }
 
+    /// The bytes of all queued items, and of these others.
+    pub fn items_and<'a>(self, store: &'a Store, others: &'a [Vec<u8>]) -> Vec<&'a [u8]> {
+        self.items(store).map(|item| item.bytes).chain(others.iter().map(Vec::as_slice)).collect()
+    }
+
     /// A watermark later than `after` that would release about `items` items, or `None` if there are fewer.
     pub fn horizon(self, store: &Store, after: Timestamp, items: usize) -> Option<Timestamp> {
         let second = store.position_of_nth_entry(self.space, after.as_secs() - 1, items)?;
@@ -70,12 +91,29 @@ impl TimeQueue {
         let time = self.items(store).next()?.time();
         Some(time..time + Duration::from_micros(1))
     }
+
+    /// The earliest [`Self::next_due`] of several queues.
+    pub fn next_due_of(queues: &[Self], store: &Store) -> Option<Range<Timestamp>> {
+        queues.iter().filter_map(|queue| queue.next_due(store)).min_by_key(|due| due.start)
+    }
 }
 
 impl DueItems {
     /// The items, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = Item<'_>> {
         self.0.iter().flat_map(items_of)
+    }
+
+    /// The items, in order of their bytes. One table's are sorted at a time, while that is in the processor's cache.
+    pub fn sorted(&self) -> impl Iterator<Item = Item<'_>> {
+        self.0.iter().flat_map(|table| {
+            let mut items: Vec<_> = items_of(table).map(|item| (item.time(), item)).collect();
+            // A stable sort is fast on the ordered runs that each partition leaves.
+            items.sort_by(|(one_time, one), (other_time, other)| {
+                one_time.cmp(other_time).then_with(|| one.bytes.cmp(other.bytes))
+            });
+            items.into_iter().map(|(_, item)| item)
+        })
     }
 
     /// The lowest watermark that would have released all of these items.

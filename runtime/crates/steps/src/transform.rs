@@ -47,7 +47,7 @@ impl Step for Transform {
 }
 
 /// Emits a plugin's output rows, each with the stamp and the `keep` columns of the input row that it came from.
-pub fn send_output(output: Output, input: &Batch, keep: &[usize], cx: &mut StepContext<'_>) {
+fn send_output(output: Output, input: &Batch, keep: &[usize], cx: &mut StepContext<'_>) {
     let mut batch = input.select(keep).gather(&output.parents);
     batch.columns.extend(output.columns.into_iter().map(Arc::new));
     cx.send(batch);

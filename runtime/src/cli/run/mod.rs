@@ -22,6 +22,7 @@ use clap::Args;
 use streamhost_data::time::{Clock, SystemClock};
 use streamhost_engine::local::{Engine, ResumeOptions, UnsetWatermark};
 use streamhost_engine::swap::{CommandQueue, CommandSender, Swapper};
+use streamhost_plan::table::LiveTable;
 use streamhost_plan::{Overrides, Plan};
 use streamhost_plugin::Pause;
 
@@ -114,6 +115,7 @@ impl RunCommand {
         let context = self.resolve_context(&mut plan)?;
         plan.log_warnings(SystemClock.now());
         overwrite::confirm(&self.sink_factory(&plan, &context), self.yes)?;
+        plan.tables.iter().try_for_each(LiveTable::await_query)?;
         terminal::watch_run(context.monitor.clone())?;
         hangup::listen(context.monitor.clone())?;
         // A backfill uses one version of each lookup table throughout.

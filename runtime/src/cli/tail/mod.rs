@@ -140,7 +140,12 @@ impl TailCommand {
         let first_field = spec.fields.iter().take(1);
         let fields = first_field.map(|field| FieldSpec { location: FieldLocation::Key, ..field.clone() });
         let spec = DecodeSpec { fields: fields.collect(), ..spec.clone() };
-        let topic = Topic { name: name.into(), start: Start::Earliest, properties: Default::default() };
+        let topic = Topic {
+            name: name.into(),
+            start: Start::Earliest,
+            properties: Default::default(),
+            reads_tombstones: false,
+        };
         let options =
             TopicOptions { resume: Some((&starts, None)), until_end: self.until_end, ..TopicOptions::default() };
         let mut source =

@@ -19,6 +19,7 @@ use streamhost_engine::local::{Engine, EngineOptions, EngineParts, OpenSource, R
 use streamhost_engine::monitor::Monitor;
 use streamhost_engine::task::ReadMode;
 use streamhost_formats::{Chunk, DecodeSpec, Format, Record, RecordLayout};
+use streamhost_plan::table::LiveTable;
 use streamhost_plan::{Plan, SourcePlan};
 
 use super::case::Row;
@@ -35,6 +36,7 @@ pub fn shapes(plan: &Plan) -> IndexMap<String, SinkShape> {
 
 /// Runs each source's records to their end, and returns the rows written to each output in [`shapes`].
 pub fn run(mut plan: Plan, records: &[&[Value]], mode: ReadMode) -> Result<IndexMap<String, Vec<Row>>> {
+    plan.tables.iter().try_for_each(LiveTable::run_query)?;
     // The trigger never fires, because early results would depend on the machine's speed.
     plan.trigger = Duration::from_days(365);
     // A case may consist only of bad records.

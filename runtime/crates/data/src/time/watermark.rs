@@ -53,6 +53,9 @@ pub struct SavedWatermarks {
 pub struct PartitionProgress {
     #[serde(flatten)]
     pub times: JumpFilter,
+    /// The newest time in a backfill, whose records do not move the watermark.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backfilled_to: Option<Timestamp>,
     /// When the broker first showed the partition as fully read. A usable record resets it.
     pub quiet_since: Option<Timestamp>,
     pub idle: bool,
@@ -142,6 +145,14 @@ impl Watermarks {
     /// The combined watermark, or `Timestamp::MIN` if there is none yet.
     pub fn current(&self) -> Timestamp {
         self.saved.watermark.unwrap_or(Timestamp::MIN)
+    }
+
+    /// How far event time is known to have got: the newest time of any partition, or the watermark if that has followed a
+    /// clock further.
+    pub fn newest_time(&self) -> Timestamp {
+        let partitions = self.saved.partitions.values();
+        let newest = partitions.filter_map(|partition| partition.times.newest.max(partition.backfilled_to));
+        newest.chain(self.saved.watermark.filter(|watermark| watermark.is_writable())).max().unwrap_or(Timestamp::MIN)
     }
 
     pub fn partition(&mut self, partition: i32) -> &mut PartitionProgress {

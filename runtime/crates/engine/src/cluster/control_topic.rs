@@ -61,6 +61,11 @@ impl ControlState {
         self.task_statuses.values().filter_map(|status| status.next_due).min().unwrap_or(Timestamp::MAX)
     }
 
+    /// The latest moment up to which some task waits for tables to be read.
+    pub fn tables_awaited_as_of(&self) -> Option<Timestamp> {
+        self.task_statuses.values().filter_map(|status| status.awaits_tables_as_of).max()
+    }
+
     /// Whether another writer has fenced this one, or is about to.
     pub fn is_being_recovered(&self, writer: WriterId) -> bool {
         self.claims.values().any(|claims| claims.recovering.contains(&writer))

@@ -17,7 +17,7 @@ use streamhost_state::checkpoint::format_1::layout_text;
 
 use super::control_topic::ControlTopic;
 use super::format::{BinaryRecord, JsonRecord};
-use super::message::{Idle, Payload, ShuffleMessage, WatermarkMessage};
+use super::message::{Idle, Payload, ShuffleMessage, StoredFrontier, WatermarkMessage};
 use super::metadata::{ClusterMetadata, Fingerprints, fingerprint, step_part};
 use super::plugin_versions::PluginVersions;
 use super::shared_writer::WriterId;
@@ -155,8 +155,15 @@ impl BinaryRecord for ShuffleMessage {
             }
             OldPayload::Watermark { message, early_result_messages } => {
                 let OldWatermarkMessage { watermark, idle, drained_in, done, individual_rows_since } = message;
-                let watermarks = watermark.map(|watermark| (SOURCE, watermark)).into_iter().collect();
-                let message = WatermarkMessage { watermarks, idle, drained_in, done, individual_rows_since };
+                let watermarks: StoredFrontier = watermark.map(|watermark| (SOURCE, watermark)).into_iter().collect();
+                let message = WatermarkMessage {
+                    newest_times: watermarks.clone(),
+                    watermarks,
+                    idle,
+                    drained_in,
+                    done,
+                    individual_rows_since,
+                };
                 Payload::Watermark { message, early_result_messages }
             }
             OldPayload::Output(batch) => Payload::Output(batch),

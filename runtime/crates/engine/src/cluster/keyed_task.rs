@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use anyhow::{Context, Result, bail, ensure};
 use streamhost_connectors::kafka::TailRecord;
 use streamhost_data::time::{Duration, Timestamp};
-use streamhost_data::{Batch, Column, Mode, Packed, RowKind, Type, Values};
+use streamhost_data::{Batch, Column, Mode, Packed, Type, Values};
 use streamhost_plan::PlanNode;
 use streamhost_plugin::Instance;
 use streamhost_steps::{EarlyScope, ShuffleBatch, StepSpec};
@@ -95,6 +95,7 @@ impl StageTask for KeyedTask {
             let readiness = Readiness {
                 caught_up: early_results == EarlyResults::UpToDate && !self.is_behind && !self.is_settling(),
                 needs_early_results: early_results == EarlyResults::AwaitingUpstream,
+                awaits_tables_as_of: None,
             };
             if let Some(commit) = self.runner.prepare_commit(readiness)? {
                 return Ok(Poll::Commit(commit));
@@ -176,6 +177,7 @@ impl KeyedTask {
         let mut input = StageInput::default();
         match payload {
             Payload::Watermark { message, early_result_messages } => {
+                self.runner.raise_newest_times(&self.runner.process.topology.load_frontier(&message.newest_times));
                 self.runner.current.upstream.insert(from, message);
                 self.upstream.saw_watermark(from, early_result_messages);
                 self.runner.dirty |= early_result_messages.is_some();
@@ -194,7 +196,7 @@ impl KeyedTask {
                     bail!("a shuffle message is for an input that step `{step}` does not have")
                 };
                 message::check(&batch, planned.schema.0.iter().map(|field| field.ty))?;
-                if batch.kind == RowKind::Final {
+                if batch.kind.is_final() {
                     return self.process_piece(from, node, number, &batch);
                 }
                 let rows = ShuffledRows::Raw { input: number, batch };
@@ -290,6 +292,7 @@ impl KeyedTask {
         let is_behind = self.advanced_to.is_behind(&target);
         if !draining {
             runner.set_frontier(&self.advanced_to);
+            runner.raise_newest_times(&self.advanced_to);
         } else if !is_behind {
             runner.current.watermark_message.drained_in = Some(runner.process.metadata.generation);
         }

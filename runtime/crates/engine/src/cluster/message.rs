@@ -51,6 +51,9 @@ pub type StoredFrontier = BTreeMap<usize, Timestamp>;
 pub struct WatermarkMessage {
     /// A source task gives only its own source's watermark.
     pub watermarks: StoredFrontier,
+    /// The newest event time of the same sources, if the pipeline has a rule.
+    #[serde(default)]
+    pub newest_times: StoredFrontier,
     pub idle: Option<Idle>,
     /// The cluster generation in which the task was drained.
     #[serde(rename = "ended")]

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use streamhost_common::sync;
 use streamhost_plan::manifest::Document;
+use streamhost_plan::table::TableOrigin;
 use streamhost_plan::{Plan, SinkTarget};
 use streamhost_state::checkpoint::SourceSnapshot;
 use streamhost_state::layout::StateKind;
-use streamhost_steps::StepSpec;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::step_resets::StepResets;
@@ -177,14 +177,18 @@ fn logic_fingerprints(document: &Document, plan: &Plan, destinations: &[Destinat
     }
     for node in &plan.nodes {
         let step = &manifest["steps"][&node.name];
-        let keys = without(&step[node.op.kind()], &["plugin", "settings", "limits", "file", "where"]);
+        let keys = without(&step[node.op.kind()], &["plugin", "settings", "limits", "file", "sql", "where"]);
         parts.push((step_part(&node.name), json!([plan.names_of(&node.inputs[0].from), keys])));
         if node.time.is_some() {
             parts.push((format!("the time of step `{}`", node.name), step["time"].clone()));
         }
-        if let StepSpec::Lookup(lookup) = &node.op {
-            parts.push((table_part(&node.name), sync::read(&lookup.table).digest().into()));
-        }
+    }
+    for table in &plan.tables {
+        parts.push(match &table.origin {
+            TableOrigin::File(_) => (table_part(&table.step), sync::read(&table.table).digest().into()),
+            // Each process runs the query at its own moments, so their tables may differ for a while.
+            TableOrigin::Query { query, .. } => (format!("the query of {}", step_part(&table.step)), json!(query)),
+        });
     }
     for (index, sink) in destinations.iter().enumerate() {
         let topic_or_table = match &sink.target {

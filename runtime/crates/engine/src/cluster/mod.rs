@@ -52,6 +52,7 @@ mod source_starts;
 mod source_task;
 mod step_resets;
 mod supervisor;
+mod table_wait;
 mod tables;
 mod takeover;
 mod task_head;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use streamhost_data::time::Timestamp;
 use streamhost_plan::Plan;
 
 use super::process::Process;
@@ -17,6 +18,8 @@ pub struct Readiness {
     pub caught_up: bool,
     /// Whether the task needs the previous stage to send its early results again.
     pub needs_early_results: bool,
+    /// See [`TaskStatus::awaits_tables_as_of`].
+    pub awaits_tables_as_of: Option<Timestamp>,
 }
 
 /// The status of a task that has committed `head`, and has no transaction open. It names no owner.
@@ -48,6 +51,7 @@ pub fn status_after(
         drained_in: watermark_message.drained_in,
         caught_up: readiness.caught_up,
         needs_early_results: readiness.needs_early_results,
+        awaits_tables_as_of: readiness.awaits_tables_as_of,
         next_due: dues.min(),
         ..TaskStatus::default()
     }

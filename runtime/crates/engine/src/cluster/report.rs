@@ -163,6 +163,7 @@ pub fn refresh(process: &Process) -> Result<()> {
     for (index, (step, node)) in report.steps.iter_mut().zip(&active.plan.nodes).enumerate() {
         let shares = || steps_by_task.iter().filter_map(|steps| steps.get(index));
         step.plugin = node.op.plugin().map(|plugin| plugin.version().redacted());
+        step.last_error = node.op.last_error();
         step.state_entries = shares().map(|share| share.state_entries).sum();
         step.state_bytes = shares().map(|share| share.state_bytes).sum();
         step.next_window = shares().filter_map(|share| share.next_window).min_by_key(|window| window.end);

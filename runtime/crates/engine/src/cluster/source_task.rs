@@ -13,10 +13,11 @@ use super::message::Idle;
 use super::process::Process;
 use super::readiness::Readiness;
 use super::runner::Runner;
+use super::table_wait::TableWait;
 use super::task_status::TaskStatus;
 use super::transport::PartitionRequest;
 use crate::local::DRAINED;
-use crate::task::{Frontier, Piece, ReadMode, SourcePartition, StageEvent, StageInput, Stamped};
+use crate::task::{CatchUp, Frontier, Piece, ReadMode, SourcePartition, StageEvent, StageInput, Stamped};
 
 pub struct SourceTask {
     runner: Runner,
@@ -25,6 +26,9 @@ pub struct SourceTask {
     watermarks: Watermarks,
     /// The records that have been read, and must wait for a commit or for `--rate`.
     unprocessed: Option<Piece>,
+    table_wait: TableWait,
+    /// `None` unless the source is a table that other sources wait for.
+    catch_up: Option<CatchUp>,
 }
 
 fn open_partition(runner: &Runner, reads: SourcePartition, offset: Option<i64>) -> Result<Box<dyn Source>> {
@@ -99,7 +103,9 @@ impl SourceTask {
             }
             _ => {}
         }
-        Ok(Self { runner, reads, source, watermarks, unprocessed: None })
+        let table_wait = TableWait::new(&runner, reads.source);
+        let catch_up = runner.active.plan.is_table(reads.source).then(CatchUp::default);
+        Ok(Self { runner, reads, source, watermarks, unprocessed: None, table_wait, catch_up })
     }
 
     fn is_drained(&self) -> bool {
@@ -108,7 +114,7 @@ impl SourceTask {
 
     /// Processes up to one chunk, and returns whether there was any record to process.
     fn read(&mut self) -> Result<bool> {
-        if self.is_drained() || self.runner.must_wait() {
+        if self.is_drained() || !self.table_wait.is_over(&self.runner) || self.runner.must_wait() {
             return Ok(false);
         }
         if self.unprocessed.is_none() {
@@ -174,12 +180,26 @@ impl SourceTask {
     /// Moves a watermark of processing time, if the task will commit anyway or a later step is waiting for that.
     /// Moving it at all times would make every task of an idle cluster commit at every interval.
     fn follow_clock(&mut self, position: Position) {
+        if let Some(catch_up) = &mut self.catch_up {
+            catch_up.observe([(&self.reads.partition, &position)]);
+            if !catch_up.is_done() {
+                return;
+            }
+        }
         let Runner { process, committed, .. } = &self.runner;
         let now = process.now();
         let has_moved = position.next != committed.offset || position.finished != committed.watermark_message.done;
-        if has_moved || process.control_topic.state().next_due() <= now {
+        let is_awaited = process.control_topic.state().tables_awaited_as_of() > Some(self.watermarks.current());
+        if has_moved || (is_awaited && self.catch_up.is_some()) || self.next_due() <= now {
             self.watermarks.raise(now);
         }
+    }
+
+    /// The earliest time at which a step that follows this source's clock may have rows to emit.
+    fn next_due(&self) -> Timestamp {
+        let mut nodes = self.runner.active.plan.nodes.iter();
+        let is_followed = nodes.any(|node| node.op.is_keyed() && node.sources.contains(&self.reads.source));
+        if is_followed { self.runner.process.control_topic.state().next_due() } else { Timestamp::MAX }
     }
 
     /// Copies the partition's position and watermark into the coming commit.
@@ -188,6 +208,8 @@ impl SourceTask {
         let mut frontier = Frontier::uniform(&runner.active.plan, Timestamp::MIN);
         frontier.0[reads.source] = watermarks.partition_watermark(reads.partition).max(watermarks.current());
         runner.set_frontier(&frontier);
+        frontier.0[reads.source] = watermarks.newest_time();
+        runner.raise_newest_times(&frontier);
         let times = watermarks.partition(reads.partition).clone();
         let current = &mut runner.current;
         current.watermark_message.idle =
@@ -225,9 +247,11 @@ impl StageTask for SourceTask {
         }
         self.record_progress(position);
 
+        let awaits_tables_as_of = self.table_wait.since.filter(|_| !position.finished);
+        let next_due = if uses_clock { self.next_due() } else { Timestamp::MAX };
         let runner = &mut self.runner;
         let has_just_finished = runner.current.watermark_message.done != runner.committed.watermark_message.done;
-        let readiness = Readiness { caught_up: position.finished, needs_early_results: false };
+        let readiness = Readiness { caught_up: position.finished, needs_early_results: false, awaits_tables_as_of };
         if (runner.is_due() || has_just_finished)
             && let Some(commit) = runner.prepare_commit(readiness)?
         {
@@ -236,11 +260,7 @@ impl StageTask for SourceTask {
         Ok(match throttled_until {
             Some(until) => Poll::Idle { until },
             None if has_read => Poll::Busy,
-            None if uses_clock => {
-                let next_due = runner.process.control_topic.state().next_due();
-                runner.idle_until(next_due)
-            }
-            None => runner.idle(),
+            None => runner.idle_until(next_due),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Lookup tables that are reloaded while a cluster runs.
+//! The files of lookup tables that are reloaded while a cluster runs.
 //!
 //! Each process reloads its own file. The cluster metadata has the fingerprint of the version that any process loaded
 //! last, which a process needs in order to join. A running process that has another version gives a warning.
@@ -9,7 +9,6 @@ use anyhow::Result;
 use streamhost_common::{Unreachable, sync};
 use streamhost_data::time::{Duration, Timestamp};
 use streamhost_plan::Plan;
-use streamhost_steps::StepSpec;
 use streamhost_steps::lookup::LookupTable;
 
 use super::control_topic::ControlTopic;
@@ -37,11 +36,10 @@ impl SharedTable {
     /// The plan's tables, as the process had them when it joined with this metadata.
     pub fn all_of(plan: &Plan, metadata: &ClusterMetadata) -> Vec<Self> {
         let mut tables = Vec::new();
-        for node in &plan.nodes {
-            let StepSpec::Lookup(lookup) = &node.op else { continue };
-            let part = table_part(&node.name);
+        for table in plan.tables.iter().filter(|table| table.is_file()) {
+            let part = table_part(&table.step);
             let fingerprint = metadata.logic_fingerprints.get(&part).cloned().unwrap_or_default();
-            let current = lookup.table.clone();
+            let current = table.table.clone();
             tables.push(Self { part, current, seen: Weak::new(), fingerprint, is_unannounced: false, warn_at: None });
         }
         tables

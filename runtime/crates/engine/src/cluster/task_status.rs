@@ -56,6 +56,8 @@ pub struct TaskStatus {
     pub needs_early_results: bool,
     /// The watermark at which one of the task's steps next has something to emit.
     pub next_due: Option<Timestamp>,
+    /// The moment up to which the task waits for tables to be read, before it reads its own source.
+    pub awaits_tables_as_of: Option<Timestamp>,
     pub shadow: Option<ShadowReport>,
     #[serde(rename = "trouble")]
     pub last_error: Option<String>,

@@ -7,7 +7,7 @@ use streamhost_connectors::source::{Position, Source};
 use streamhost_data::time::{Timestamp, Unfinished, Watermarks};
 use streamhost_data::{Batch, Offsets, RecordFingerprint};
 
-use crate::task::{Piece, ReadMode};
+use crate::task::{CatchUp, Piece, ReadMode};
 
 /// A source that the engine's owner has opened.
 pub struct OpenSource {
@@ -27,6 +27,7 @@ pub struct SourceReader {
     pub last_batch: Option<Batch>,
     /// Partitions with the same watermark take turns, in the order of their numbers. This is where the next turn starts.
     pub next_in_turn: i32,
+    pub catch_up: CatchUp,
     /// For a backfill, the earliest event time so far.
     earliest: Timestamp,
     earliest_in_last_batch: Timestamp,
@@ -42,6 +43,7 @@ impl SourceReader {
             unreported_records: 0,
             last_batch: None,
             next_in_turn: 0,
+            catch_up: CatchUp::default(),
             earliest: Timestamp::MAX,
             earliest_in_last_batch: Timestamp::MAX,
         }
@@ -74,6 +76,7 @@ impl SourceReader {
                 *position = position.rewound_to(piece.first_offset());
             }
         }
+        self.catch_up.observe(&self.positions);
         Ok(())
     }
 

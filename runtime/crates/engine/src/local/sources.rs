@@ -28,6 +28,8 @@ pub struct Sources {
     pub readers: Vec<SourceReader>,
     pub watermarks: SourceWatermarks,
     pub intake: Intake,
+    /// For each source, the tables that must be read to their present end before it is read.
+    awaited_tables: Vec<Vec<usize>>,
     options: EngineOptions,
     rounds: usize,
     /// Follows how much the later stages emit for a record, as each worker's piece size does for the first stage.
@@ -59,10 +61,12 @@ impl Sources {
             Watermarks::new(plan.sources[source].watermark_rules, marks)
         });
         let intake = Intake::new(Origins::of(saved), saved.iter().map(|snapshot| snapshot.records));
+        let tables_awaited_by = |source: usize| plan.tables_awaited_by(source).map(|table| table.source).collect();
         let mut sources = Self {
             readers: open.into_iter().map(SourceReader::new).collect(),
             watermarks,
             intake,
+            awaited_tables: (0..plan.sources.len()).map(tables_awaited_by).collect(),
             options,
             rounds: 0,
             round_size: PieceSize::after_shuffle(plan),
@@ -82,6 +86,8 @@ impl Sources {
         // Sources with the same watermark take turns.
         sources.rotate_left(self.rounds % self.readers.len());
         sources.sort_by_key(|source| (backlogs[*source].is_none(), self.watermarks.get(*source).current()));
+        sources
+            .retain(|source| self.awaited_tables[*source].iter().all(|table| self.readers[*table].catch_up.is_done()));
         let mut readable = Vec::new();
         for source in sources {
             let limit = self.watermarks.read_limit(source, &backlogs);

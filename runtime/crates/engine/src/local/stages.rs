@@ -107,6 +107,10 @@ impl Engine {
     /// Runs each stage after the first on all workers, and shuffles its output into the inputs of later stages.
     /// Returns the bytes that the steps emitted on the average worker.
     fn run_stages(&mut self, first_stage: Ingested, event: StageEvent, state_work: StateWork) -> Result<usize> {
+        if self.plan.has_rules() {
+            let newest_times = self.sources.watermarks.newest_times();
+            self.pool.workers().for_each(|mut worker| worker.newest_times.clone_from(&newest_times));
+        }
         let last_stage = self.plan.last_stage();
         let no_inputs = |_| (0..self.pool.len()).map(|_| StageInput::default()).collect();
         let mut inputs_by_stage: Vec<Vec<_>> = (0..=last_stage).map(no_inputs).collect();

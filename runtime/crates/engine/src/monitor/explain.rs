@@ -24,6 +24,11 @@ pub fn explain(status: &PipelineStatus, now: Timestamp) -> Vec<String> {
         notes.extend(failing_task_note(cluster));
         notes.extend(unassigned_tasks_note(cluster));
     }
+    for step in &status.steps {
+        notes.extend(
+            step.last_error.iter().map(|error| format!("Step `{}` keeps the table that it had: {error}.", step.name)),
+        );
+    }
     if notes.is_empty() {
         notes.extend(slowest_step_note(status, now));
     }

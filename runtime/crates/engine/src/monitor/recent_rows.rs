@@ -65,7 +65,7 @@ impl RecentRows {
             let status = match batch.kind {
                 RowKind::Final => "final",
                 RowKind::Early => "provisional",
-                RowKind::Retraction => "withdrawn",
+                RowKind::Retraction | RowKind::Deletion => "withdrawn",
             };
             let time = displayed_time(batch.stamps[row].time);
             json!({"time": time, "status": status, "row": json.text(batch, row).parse::<Value>().ok()})

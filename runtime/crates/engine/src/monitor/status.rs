@@ -212,6 +212,9 @@ pub struct StepStatus {
     pub state_entries: u64,
     pub state_bytes: u64,
     pub next_window: Option<NextWindow>,
+    /// Why a lookup could not load its table again. It goes on with the one that it has.
+    #[serde(rename = "trouble")]
+    pub last_error: Option<String>,
 }
 
 /// The next window that a step will close. An all-time window has no bounds. For a rule or a join, `start` is the

@@ -33,6 +33,18 @@ impl Frontier {
         node.sources.iter().map(|source| self.0[*source].trailing_by(node.lag(*source))).min().unwrap_or(Timestamp::MIN)
     }
 
+    /// The time of the source upstream of a step that is furthest ahead.
+    pub fn highest_of(&self, node: &PlanNode) -> Timestamp {
+        node.sources.iter().map(|source| self.0[*source]).max().unwrap_or(Timestamp::MIN)
+    }
+
+    /// Moves each source that is behind `other` up to it.
+    pub fn raise(&mut self, other: &Self) {
+        for (own, other) in self.0.iter_mut().zip(&other.0) {
+            *own = (*own).max(*other);
+        }
+    }
+
     /// Whether any source has further to go to reach `target`.
     pub fn is_behind(&self, target: &Self) -> bool {
         self.0.iter().zip(&target.0).any(|(watermark, target)| watermark < target)

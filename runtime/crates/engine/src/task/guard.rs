@@ -8,8 +8,8 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use streamhost_common::text::count;
 use streamhost_connectors::dead_letter::{DeadLetter, Lateness};
-use streamhost_data::Batch;
 use streamhost_data::time::{Timestamp, WatermarkRules};
+use streamhost_data::{Batch, RowKind};
 use streamhost_formats::{Chunk, absent_field};
 use streamhost_plan::{SourceInput, SourcePlan};
 
@@ -68,7 +68,8 @@ impl InputGuard {
         }
         self.records_seen += piece.records.len() as u64;
         if mode != ReadMode::Backfill {
-            stamped.iter().for_each(|stamped| self.count_time_order(&stamped.batch));
+            let rows = stamped.iter().map(|stamped| &stamped.batch).filter(|batch| batch.kind == RowKind::Final);
+            rows.for_each(|batch| self.count_time_order(batch));
         }
         if piece.records.start == 0 {
             self.first_chunks.push(piece.chunk);

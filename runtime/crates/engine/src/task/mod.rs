@@ -5,6 +5,8 @@
 //! gives each step its watermark. A [`Worker`] runs one stage of the steps at a time, and addresses its output. The
 //! coordinator moves that output to the next stage and to the sinks, and makes it durable.
 
+mod catch_up;
+mod deletions;
 mod frontier;
 mod guard;
 mod intake;
@@ -24,6 +26,7 @@ mod stamping;
 mod trial;
 mod worker;
 
+pub use catch_up::CatchUp;
 pub use frontier::{Frontier, Stride};
 pub use intake::{Intake, ReadMode};
 pub use migrate::{migrate_state, store_after_swap};

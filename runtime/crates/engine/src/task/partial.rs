@@ -67,7 +67,7 @@ pub fn partial_results(plan: &Plan, emptied: &[usize], times: EventTimes) -> Vec
                 warn("its rule remembers nothing of the rows before this point".into());
                 loss
             }
-            StepSpec::Join(_) if is_emptied => {
+            StepSpec::Join(_) | StepSpec::Latest(_) if is_emptied => {
                 warn("it finds no partner among the rows that were read before this point".into());
                 Loss::Unknown
             }

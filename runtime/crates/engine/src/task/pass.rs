@@ -9,7 +9,7 @@ use streamhost_connectors::writer::{StagedBatch, Writer};
 use streamhost_data::json::JsonRows;
 use streamhost_data::time::Timestamp;
 use streamhost_data::{BATCH_BYTES, Batch, Mode, RowKind};
-use streamhost_plan::{NodeId, Plan, PlanNode, StepTime};
+use streamhost_plan::{NodeId, Plan, PlanNode, StepInput, StepTime};
 use streamhost_plugin::Pause;
 use streamhost_steps::{DeadLetterReason, DivertedRow, EarlyScope, Step, StepContext, StepSpec};
 
@@ -17,7 +17,7 @@ use super::retime::retime;
 use super::screening::Screening;
 use super::stage_io::{Shuffled, ShuffledRows, SinkBatch, StageOutput};
 use super::worker::{StepCounts, StepInstance};
-use super::{PreShuffle, Stride, shuffle};
+use super::{Frontier, PreShuffle, Stride, shuffle};
 
 pub struct PassSettings<'a> {
     pub plan: &'a Plan,
@@ -26,6 +26,7 @@ pub struct PassSettings<'a> {
     pub worker_count: usize,
     pub pre_shuffle: PreShuffle,
     pub writers: &'a [Option<Arc<dyn Writer>>],
+    pub newest_times: &'a Frontier,
 }
 
 /// A pass over the steps from `first_node` on. The plan is in topological order, so while a step runs, a pass over the
@@ -151,15 +152,19 @@ impl Pass<'_> {
 
     fn forward_whole(&mut self, from: NodeId, batch: &Batch) -> Result<(), Pause> {
         let plan = self.settings.plan;
-        let is_final = batch.kind == RowKind::Final;
-        for (node, planned) in plan.nodes.iter().enumerate().filter(|(_, node)| is_final || node.early_results_are_used)
-        {
-            for input in (0..planned.inputs.len()).filter(|input| planned.inputs[*input].from.contains(&from)) {
+        for (node, planned) in plan.nodes.iter().enumerate() {
+            let takes_batch = |input: &StepInput| match batch.kind {
+                _ if !input.from.contains(&from) => false,
+                RowKind::Final => true,
+                RowKind::Early | RowKind::Retraction => planned.early_results_are_used,
+                RowKind::Deletion => input.takes_deletions,
+            };
+            for input in (0..planned.inputs.len()).filter(|input| takes_batch(&planned.inputs[*input])) {
                 self.feed(node, input, batch)?;
             }
         }
         for (index, sink) in plan.sinks.iter().enumerate().filter(|(_, sink)| sink.from.contains(&from)) {
-            if is_final || sink.shape.mode != Mode::Append {
+            if batch.kind == RowKind::Final || (!batch.kind.is_final() && sink.shape.mode != Mode::Append) {
                 let rows = batch.select(&sink.columns);
                 let batch = match &self.settings.writers[index] {
                     Some(writer) => StagedBatch::encode(rows, writer.as_ref()),
@@ -241,12 +246,16 @@ impl Pass<'_> {
         };
 
         let shadow_argument = shadow.is_some().then(|| argument.clone());
-        let mut cx = StepContext::new(state, draining, &mut pass_on);
+        let newest_time = self.settings.newest_times.highest_of(planned);
+        let mut cx = StepContext { newest_time, ..StepContext::new(state, draining, &mut pass_on) };
         method(step.as_mut(), argument, &mut cx)?;
         let StepContext { shuffle_batches, dead_letters, nulled_values, .. } = cx;
         downstream_outcome?;
         if let (Some(shadow), Some(argument), Some(rows)) = (shadow, shadow_argument, rows_for_shadow) {
-            shadow.repeat_call(&rows, draining, |step, cx| method(step, argument, cx));
+            shadow.repeat_call(&rows, draining, |step, cx| {
+                cx.newest_time = newest_time;
+                method(step, argument, cx)
+            });
         }
         for batch in shuffle_batches {
             shuffle::prepared(node, batch, self.settings, self.output);
@@ -267,7 +276,7 @@ fn record_dead_letters(
     output: &mut StageOutput,
 ) {
     // An early result will come again as a final row, and becomes a dead letter then.
-    rows.retain(|diverted| diverted.batch.kind == RowKind::Final);
+    rows.retain(|diverted| diverted.batch.kind.is_final());
     if rows.is_empty() {
         return;
     }

@@ -29,6 +29,7 @@ pub fn step_status<'a>(
         plugin: node.op.plugin().map(|plugin| plugin.version().redacted()),
         next_window: next
             .map(|bounds| NextWindow { start: Rfc3339::known(bounds.start), end: Rfc3339::known(bounds.end) }),
+        last_error: node.op.last_error(),
         ..StepStatus::default()
     };
     for StepInstance { state, counts, .. } in instances {

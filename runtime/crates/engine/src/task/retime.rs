@@ -17,6 +17,10 @@ pub fn retime(
     counts: &mut StepCounts,
     output: &mut StageOutput,
 ) -> Batch {
+    // A deletion has no value to take a time from.
+    if batch.kind == RowKind::Deletion {
+        return batch;
+    }
     let mut json = JsonRows::new(&node.output);
     // An early result will come again as a final row, and becomes a dead letter then.
     let is_final = batch.kind == RowKind::Final;

@@ -65,6 +65,11 @@ impl SourceWatermarks {
         Frontier(self.0.iter().map(watermark).collect())
     }
 
+    /// Each source's [`Watermarks::newest_time`].
+    pub fn newest_times(&self) -> Frontier {
+        Frontier(self.0.iter().map(|source| source.watermarks.newest_time()).collect())
+    }
+
     /// Whether a source's watermark will move with no new record. Following the clock does not count, since that
     /// never ends.
     pub fn is_settling(&self, source: usize) -> bool {

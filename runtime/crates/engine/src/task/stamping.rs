@@ -14,6 +14,7 @@ use streamhost_formats::{Chunk, Decoded};
 use streamhost_plan::{NodeId, Plan, SourceTime};
 use streamhost_plugin::Pause;
 
+use super::deletions::{Deletions, copy_watermarks};
 use super::{Piece, ReadMode, StageEvent, StageInput, StageOutput, StampedBatch, Worker};
 
 /// Stamps the rows of one partition. It can be used on any thread.
@@ -30,7 +31,7 @@ pub struct Stamper {
 
 /// A piece whose rows have yet to move their partition's watermark.
 pub enum Prepared {
-    Decoded(Decoded),
+    Decoded(Decoded, Deletions),
     /// The rows that wait are in the output's `unstamped`.
     PassedThrough {
         node: usize,
@@ -58,10 +59,17 @@ fn is_too_far_ahead(time: Timestamp, now: Timestamp) -> bool {
 impl Stamper {
     pub fn prepare(self, worker: &mut Worker, piece: &Piece) -> Result<Prepared, Pause> {
         let decoded = worker.decode(self.source, piece);
-        let SourceTime::Step(node) = worker.plan.sources[self.source].time else {
-            return Ok(Prepared::Decoded(decoded));
+        let plan = &worker.plan;
+        let arrival = Stamp { partition: self.partition, ..Stamp::derived(self.arrival_time) };
+        let tombstone_reader = worker.tombstone_readers[self.source].as_mut();
+        let deletions =
+            tombstone_reader.map(|reader| reader.read(&plan.sources[self.source], piece, &decoded, arrival));
+        let deletions = deletions.unwrap_or_default();
+        let SourceTime::Step(node) = plan.sources[self.source].time else {
+            return Ok(Prepared::Decoded(decoded, deletions));
         };
-        let mut stamped = self.stamp_records(&worker.plan, &piece.chunk, decoded, &mut PartitionProgress::default());
+        let mut stamped = self.stamp_records(plan, &piece.chunk, decoded, &mut PartitionProgress::default());
+        self.add_deletions(deletions, &mut stamped);
         let input = StageInput { stamped: std::mem::take(&mut stamped.batches), ..StageInput::default() };
         stamped.output.append(worker.run_stage(0, input, &StageEvent::RowsOnly)?);
         Ok(Prepared::PassedThrough { node, stamped: stamped.into() })
@@ -76,7 +84,15 @@ impl Stamper {
         progress: &mut PartitionProgress,
     ) -> Stamped {
         match prepared {
-            Prepared::Decoded(decoded) => self.stamp_records(&worker.plan, &piece.chunk, decoded, progress),
+            Prepared::Decoded(decoded, mut deletions) => {
+                let mut stamped = self.stamp_records(&worker.plan, &piece.chunk, decoded, progress);
+                let last_watermark = progress.watermark(&worker.plan.sources[self.source].watermark_rules);
+                for batch in &mut deletions.batches {
+                    copy_watermarks(batch, &stamped.records.stamps, last_watermark);
+                }
+                self.add_deletions(deletions, &mut stamped);
+                stamped
+            }
             Prepared::PassedThrough { node, mut stamped } => {
                 let rejected_before = stamped.output.rejected.len();
                 self.stamp_step_output(&worker.plan, node, &mut stamped, progress);
@@ -85,6 +101,13 @@ impl Stamper {
                 *stamped
             }
         }
+    }
+
+    fn add_deletions(self, Deletions { batches, rejected }: Deletions, stamped: &mut Stamped) {
+        stamped
+            .batches
+            .extend(batches.into_iter().map(|batch| StampedBatch { from: NodeId::Source(self.source), batch }));
+        stamped.output.rejected.extend(rejected);
     }
 
     fn stamp_records(self, plan: &Plan, chunk: &Chunk, decoded: Decoded, progress: &mut PartitionProgress) -> Stamped {
@@ -126,19 +149,26 @@ impl Stamper {
     }
 
     fn stamp_step_output(self, plan: &Plan, node: usize, stamped: &mut Stamped, progress: &mut PartitionProgress) {
-        let mut batches = std::mem::take(&mut stamped.output.unstamped);
+        let rules = &plan.sources[self.source].watermark_rules;
+        let unstamped = std::mem::take(&mut stamped.output.unstamped).into_iter();
+        let (mut deletions, mut batches): (Vec<_>, Vec<_>) =
+            unstamped.partition(|batch| batch.kind == RowKind::Deletion);
         // Rows that took different branches come branch by branch, and must move the watermark in their records' order.
         let mut rows: Vec<_> = batches.iter_mut().flat_map(|batch| Arc::make_mut(&mut batch.stamps)).collect();
         rows.sort_by_key(|stamp| stamp.offset);
         let times: Vec<_> = rows.iter().map(|stamp| stamp.time.as_micros()).collect();
-        let watermarks = self.observe(&times, &plan.sources[self.source].watermark_rules, progress, |_, _| {});
-        for (stamp, watermark) in rows.into_iter().zip(watermarks) {
+        let watermarks = self.observe(&times, rules, progress, |_, _| {});
+        for (stamp, watermark) in rows.iter_mut().zip(watermarks) {
             stamp.watermark = watermark;
+        }
+        for batch in &mut deletions {
+            let accepted = rows.iter().map(|stamp| **stamp).filter(|stamp| !is_too_far_ahead(stamp.time, self.now));
+            copy_watermarks(batch, &Vec::from_iter(accepted), progress.watermark(rules));
         }
 
         let step = &plan.nodes[node];
         let mut json = JsonRows::new(&step.output);
-        for batch in batches {
+        for batch in batches.into_iter().chain(deletions) {
             let batch = batch.filter(|row| {
                 let stamp = &batch.stamps[row];
                 let is_rejected = is_too_far_ahead(stamp.time, self.now);
@@ -168,7 +198,10 @@ impl Stamper {
         let mut row = 0;
         // Each run of times but the last is followed by one that is too far ahead.
         for run in times.split(|time| is_too_far_ahead(Timestamp::from_micros(*time), self.now)) {
-            if self.mode != ReadMode::Backfill {
+            if self.mode == ReadMode::Backfill {
+                progress.backfilled_to =
+                    progress.backfilled_to.max(run.iter().copied().max().map(Timestamp::from_micros));
+            } else {
                 progress.observe_all(run, rules, self.now, &mut watermarks[row..]);
             }
             row += run.len();

@@ -12,6 +12,7 @@ use streamhost_plan::{Plan, PlanNode};
 use streamhost_plugin::Pause;
 use streamhost_steps::{EarlyScope, Step, StepSpec, StepState};
 
+use super::deletions::TombstoneReader;
 use super::pass::{Pass, PassSettings};
 use super::stage_io::{StageEvent, StageInput, StageOutput, StampedBatch};
 use super::{Frontier, Piece, PieceSize, RECENT_ROWS, Shadow, Stride};
@@ -76,6 +77,8 @@ pub struct Worker {
     pub plan: Arc<Plan>,
     /// One for each source.
     decoders: Vec<Decoder>,
+    /// For each source, the reader of its tombstones, if it has a use for them.
+    pub(super) tombstone_readers: Vec<Option<TombstoneReader>>,
     /// Time spent decoding each source's records, for the status report.
     pub decoding: Vec<Duration>,
     /// An instance for each of the plan's nodes.
@@ -85,6 +88,8 @@ pub struct Worker {
     pub writers: Vec<Option<Arc<dyn Writer>>>,
     /// For each source, how many records to process at a time.
     pub piece_sizes: Vec<PieceSize>,
+    /// Each source's newest event time, by which a rule tells a timeout from a drain. The coordinator keeps it current.
+    pub newest_times: Frontier,
 }
 
 /// Which keyed steps process their rows before the shuffle, which for a window means pre-aggregating them. The rows of
@@ -108,6 +113,8 @@ impl Worker {
         Self {
             index,
             worker_count,
+            tombstone_readers: plan.sources.iter().map(TombstoneReader::of).collect(),
+            newest_times: Frontier::uniform(&plan, Timestamp::MIN),
             plan,
             decoders,
             decoding,
@@ -163,6 +170,7 @@ impl Worker {
                 worker_count: self.worker_count,
                 pre_shuffle: self.pre_shuffle,
                 writers: &self.writers,
+                newest_times: &self.newest_times,
             },
             steps: &mut self.steps,
             first_node: 0,

@@ -25,6 +25,7 @@ mod spec;
 #[cfg(test)]
 mod tests;
 mod time;
+mod tombstones;
 mod warnings;
 pub mod wide;
 pub mod wire;
@@ -39,3 +40,4 @@ pub use self::layout::{NOT_UTF8_HELP, RecordLayout, names_in};
 pub(crate) use self::spec::ColumnAlias;
 pub use self::spec::{DecodeSpec, FieldLocation, FieldSpec, Format, Spelling};
 pub use self::time::{TimeReader, TimeUnit, parse_time};
+pub use self::tombstones::TombstoneDecoder;

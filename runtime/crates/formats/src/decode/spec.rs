@@ -173,4 +173,6 @@ pub enum FieldLocation {
     Partition,
     Offset,
     Timestamp,
+    /// The field is always missing, as the value's fields are in a tombstone.
+    Nowhere,
 }

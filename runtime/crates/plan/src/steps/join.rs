@@ -7,7 +7,7 @@ use streamhost_data::time::Duration;
 use streamhost_data::{Field, Schema};
 use streamhost_plugin::{BuiltIn, Code, Plugin, PluginKind};
 use streamhost_state::layout::{JoinKind, StateKind, describe_interval};
-use streamhost_steps::{JoinSide, JoinSpec, StepSpec, Wait};
+use streamhost_steps::{JoinSide, JoinSpec, LatestSpec, StepSpec, Wait};
 
 use super::plugin::PluginUse;
 use super::{PlannedStep, StepContext};
@@ -53,14 +53,29 @@ impl Planner<'_> {
 
         let condition = self.plan_condition(context, step, &joined)?;
 
+        let on: Vec<_> = step.on.iter().map(|(left, right)| format!("{left} = {right}")).collect();
+        let summary = format!("{kind} join with {} on {}", step.with.join(", "), on.join(" and "));
+        let output = if kind == JoinKind::Anti { context.input.0.clone() } else { joined.0.clone() };
+        if step.latest {
+            let spec = LatestSpec {
+                kind,
+                keys: [left_key, right_key],
+                input: context.input.clone(),
+                partner_fields: partner.schema.select(&partner_columns),
+                partner_columns,
+                partners_are_timed: !self.is_table(step, partner),
+                condition,
+            };
+            return self.plan_latest(context, step, partner, spec, output, summary);
+        }
+
         let before = wait_of(step.before);
         let after = wait_of(step.after);
         if kind != JoinKind::Anti && !self.has_one_partner_at_most(step, partner) {
             context.unique_key = None;
         }
         let interval = describe_interval(bound_of(before), bound_of(after));
-        let on: Vec<_> = step.on.iter().map(|(left, right)| format!("{left} = {right}")).collect();
-        let summary = format!("{kind} join with {} on {}, {interval}", step.with.join(", "), on.join(" and "));
+        let summary = format!("{summary}, {interval}");
         let state_kind = StateKind::Join {
             join: kind,
             before: bound_of(before),
@@ -75,9 +90,40 @@ impl Planner<'_> {
             JoinSide { key: left_key, columns: (0..context.input.0.len()).collect(), wait: after },
             JoinSide { key: right_key, columns: partner_columns, wait: before },
         ];
-        let output = if kind == JoinKind::Anti { context.input.0.clone() } else { joined.0.clone() };
         let op = StepSpec::Join(JoinSpec { kind, sides, joined, condition });
         Ok(PlannedStep { op, output, layout, summary })
+    }
+
+    /// Whether a join's partners have no event time, and apply as they come. Their watermark then holds nothing back.
+    pub(super) fn is_table(&self, step: &Join, partner: &StepInput) -> bool {
+        step.latest && self.upstream_of(std::slice::from_ref(partner)).timing.timed.is_empty()
+    }
+
+    fn plan_latest(
+        &self,
+        context: &StepContext<'_>,
+        step: &Join,
+        partner: &StepInput,
+        spec: LatestSpec,
+        output: Vec<Field>,
+        summary: String,
+    ) -> Result<PlannedStep, UsageError> {
+        let error = |key: &str, message: &str| Err(self.document.error(&context.path(&[key]), message));
+        if step.before.is_some() || step.after.is_some() {
+            let key = if step.before.is_some() { "before" } else { "after" };
+            return error(key, "`latest` takes the place of an interval; to limit a partner's age, use `where`");
+        }
+        if spec.kind == JoinKind::Full {
+            return error("kind", "with `latest`, only the rows of `from` are emitted; use `inner`, `left` or `anti`");
+        }
+        let state_kind = StateKind::Latest {
+            input: spec.partners_are_timed.then(|| context.input.clone()),
+            partner_key: partner.schema.select(&spec.keys[1]),
+            partner_columns: spec.partner_fields.clone(),
+        };
+        let layout = context.layout(&spec.keys[0], state_kind);
+        let newest = if spec.partners_are_timed { "the latest at each row's time" } else { "the latest so far" };
+        Ok(PlannedStep { op: StepSpec::Latest(spec), output, layout, summary: format!("{summary}, {newest}") })
     }
 
     fn plan_condition(

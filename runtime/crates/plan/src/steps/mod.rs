@@ -4,6 +4,7 @@ mod explode;
 mod join;
 mod lookup;
 mod plugin;
+mod rule;
 mod time;
 mod top;
 mod window;
@@ -14,12 +15,12 @@ use streamhost_data::time::Period;
 use streamhost_data::{Field, Schema};
 use streamhost_plugin::PluginKind;
 use streamhost_state::layout::{StateKind, StateLayout};
-use streamhost_steps::{DedupeSpec, DedupeWithinSpec, RuleSpec, StepSpec, TransformSpec};
+use streamhost_steps::{DedupeSpec, DedupeWithinSpec, StepSpec, TransformSpec};
 
 pub(crate) use self::time::Timing;
 use crate::checks::one_of;
 use crate::manifest::{self, FixedDuration, UsageError};
-use crate::planner::Planner;
+use crate::planner::{Planner, Upstream};
 use crate::plugin_code::is_built_in;
 use crate::{PlanNode, StepInput};
 
@@ -86,7 +87,12 @@ impl Planner<'_> {
         one_of(self.document, &["steps", name], &kinds)?;
         let kind = kinds.iter().find(|(_, given)| *given).map_or("", |(kind, _)| kind);
 
-        let upstream = self.upstream_of(&inputs);
+        let mut upstream = self.upstream_of(&inputs);
+        let mut table_sources = BTreeSet::new();
+        if join.as_ref().is_some_and(|join| self.is_table(join, &inputs[1])) {
+            table_sources = self.upstream_of(&inputs[1..]).sources;
+            upstream = Upstream { stage: upstream.stage, ..self.upstream_of(&inputs[..1]) };
+        }
         let mut context = StepContext {
             name,
             kind,
@@ -102,7 +108,7 @@ impl Planner<'_> {
             manifest::Step { lookup: Some(lookup), .. } => self.plan_lookup(&context, lookup)?,
             manifest::Step { window: Some(window), .. } => self.plan_window(&mut context, window)?,
             manifest::Step { top: Some(top), .. } => self.plan_top(&mut context, top, &inputs[0])?,
-            manifest::Step { rule: Some(rule), .. } => self.plan_rule(&context, rule)?,
+            manifest::Step { rule: Some(rule), .. } => self.plan_rule(&mut context, rule)?,
             manifest::Step { join: Some(join), .. } => self.plan_join(&mut context, join, &inputs[1])?,
             _ => return Err(self.document.error(&["steps", name], "expected a kind of step here")),
         };
@@ -119,6 +125,7 @@ impl Planner<'_> {
             name: name.into(),
             inputs,
             sources: upstream.sources,
+            table_sources,
             lags: context.timing.lags.clone(),
             time: None,
             timing: context.timing,
@@ -183,20 +190,6 @@ impl Planner<'_> {
             layout: context.layout(&key, StateKind::Dedupe),
             summary: format!("dedupe by {}", [&step.key[..], &["event time".into()]].concat().join(", ")),
             op: StepSpec::Dedupe(DedupeSpec::new(key, longest_delay)),
-        })
-    }
-
-    fn plan_rule(&self, context: &StepContext<'_>, step: &manifest::Rule) -> Result<PlannedStep, UsageError> {
-        let key = self.resolve_columns(&context.path(&["key"]), &step.key, &context.input)?;
-        let keep = self.resolve_columns(&context.path(&["keep"]), &step.keep, &context.input)?;
-        let plugin = self.configure_plugin(context, PluginKind::Rule, &step.plugin, &step.settings, &step.limits)?;
-        let expiry = step.expiry.map(|duration| duration.0);
-        let expires = expiry.map(|expiry| format!(", forgetting a key after {expiry}"));
-        Ok(PlannedStep {
-            output: [context.input.select(&keep).0, plugin.writes.0.clone()].concat(),
-            layout: context.layout(&key, StateKind::Rule { input: context.input.clone() }),
-            summary: format!("rule{}{}", describe_key(&step.key), expires.unwrap_or_default()),
-            op: StepSpec::Rule(RuleSpec { plugin, key, keep, expiry }),
         })
     }
 }

@@ -11,7 +11,7 @@ use streamhost_steps::{Cutoff, StepSpec, TopSpec, TopWindows};
 
 use super::{PlannedStep, StepContext, describe_key};
 use crate::StepInput;
-use crate::graph::follows_window;
+use crate::graph::has_window_times;
 use crate::manifest::{Top, UsageError};
 use crate::planner::Planner;
 
@@ -89,15 +89,15 @@ impl Planner<'_> {
         let error = |message: String| self.document.error(&context.path(&["size"]), message);
         let has_column = |name: &str| context.input.position(name).is_some();
         match step.size.as_deref() {
-            None if input.from.iter().all(|from| follows_window(&self.nodes, *from)) => Ok(Windowing {
+            None if input.from.iter().all(|from| has_window_times(&self.nodes, *from)) => Ok(Windowing {
                 windows: TopWindows::OfInput,
                 layout: None,
                 start_column: has_column("window_start").then(|| "window_start".into()),
                 bounds: Vec::new(),
             }),
-            None => {
-                Err(error("these rows come from no window, so give `size`: a length such as `1h`, or `all`".into()))
-            }
+            None => Err(error(
+                "these rows are not timed by a window, so give `size`: a length such as `1h`, or `all`".into(),
+            )),
             Some("all") => Ok(Windowing {
                 windows: TopWindows::All,
                 layout: Some(Windows::All),

@@ -45,7 +45,7 @@ impl Conditions {
     }
 
     pub fn apply(&self, values: &ColumnValues) -> Verdicts {
-        let rows = values.batch.len();
+        let rows = values.row_count();
         let mut passed = BooleanBuffer::new_unset(rows);
         let mut failures = Vec::new();
         for alternative in &self.0 {

@@ -43,7 +43,7 @@ impl Filter {
         match &self.test {
             Test::Conditions(conditions) => Ok(conditions.apply(values)),
             Test::Sql(condition) => {
-                let result = condition.evaluate(values.batch.len(), &|index| values.get(index), budget)?;
+                let result = condition.evaluate(values.row_count(), &|index| values.get(index), budget)?;
                 let Column::Booleans(booleans) = &*result.column else { unreachable!("a condition is boolean") };
                 let passed =
                     result.column.nulls().map_or(booleans.values().clone(), |nulls| booleans.values() & nulls.inner());

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::tz::TimeZone;
 use serde_json::Value as Json;
 use streamhost_common::text::suggest;
-use streamhost_data::{Batch, Field, Schema};
+use streamhost_data::{Batch, Field, RowKind, Schema};
 use streamhost_expr::{Budget, ColumnValues, Columns, OverBudget};
 
 use super::filter::{Filter, Verdicts};
@@ -29,12 +29,15 @@ struct Pick {
     index: usize,
     /// Whether it is the input's column of the same name.
     is_copy: bool,
+    /// Its index in the input, unless it is computed.
+    input_column: Option<usize>,
 }
 
 impl Select {
     pub fn new(settings: &Settings, input: &Schema, zone: &TimeZone) -> Result<Self, Mismatch> {
         let mut columns = Columns::new(input);
         let first_added = columns.next_index();
+        let first_input = first_added - input.0.len();
         let mut added = Vec::new();
         for setting in
             Setting::named(settings, "add").map_or(Ok(Vec::new()), |add| add.members("mph: kmh / 1.609344"))?
@@ -55,6 +58,7 @@ impl Select {
         let mut picks = pick_columns(settings, input.names().chain(new_names), &mut columns)?;
         for pick in &mut picks {
             pick.is_copy &= pick.index < first_added;
+            pick.input_column = (first_input..first_added).position(|index| index == pick.index);
             if !has_sql {
                 pick.field.ty = json_as_text(pick.field.ty);
             }
@@ -71,12 +75,18 @@ impl Select {
         self.picks.iter().any(|pick| pick.is_copy && pick.field.name == column)
     }
 
-    /// A row is rejected if the filter fails on it, or if it passes and a picked column fails.
+    /// The input column that an output column is a copy of, under any name.
+    pub fn input_column_of(&self, column: usize) -> Option<usize> {
+        self.picks.get(column)?.input_column
+    }
+
+    /// A row is rejected if the filter fails on it, or if it passes and a picked column fails. A deletion always passes,
+    /// since it may lack the columns that the filter reads.
     pub fn transform(&self, batch: &Batch, budget: &Budget) -> Result<Output, OverBudget> {
         let mut values = ColumnValues::new(batch.clone());
         let mut parents = Vec::from_iter(0..batch.len() as u32);
         let mut rejections = BTreeMap::new();
-        if let Some(filter) = &self.filter {
+        if let Some(filter) = self.filter.as_ref().filter(|_| batch.kind != RowKind::Deletion) {
             self.add_columns(&mut values, self.added_before_filter, budget)?;
             let Verdicts { passed, failures } = filter.apply(&values, budget)?;
             rejections
@@ -109,7 +119,7 @@ impl Select {
     /// Computes added columns until there are this many.
     fn add_columns(&self, values: &mut ColumnValues, count: usize, budget: &Budget) -> Result<(), OverBudget> {
         for column in &self.added[values.added.len()..count] {
-            let vector = column.expression.evaluate(values.batch.len(), &|index| values.get(index), budget)?;
+            let vector = column.expression.evaluate(values.row_count(), &|index| values.get(index), budget)?;
             values.added.push(vector);
         }
         Ok(())
@@ -135,7 +145,7 @@ fn pick_columns<'a>(
     let mut picks = Vec::new();
     for name in &names {
         let input = columns.find(name).map_err(error)?;
-        picks.push(Pick { field: Field::new(*name, input.ty), index: input.index, is_copy: true });
+        picks.push(Pick { field: Field::new(*name, input.ty), index: input.index, is_copy: true, input_column: None });
     }
     for renaming in Setting::named(settings, "rename").map_or(Ok(Vec::new()), |rename| rename.members("old: new"))? {
         let old = renaming.name();

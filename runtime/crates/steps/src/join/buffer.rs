@@ -89,8 +89,7 @@ impl RowBuffer {
     pub fn add(&mut self, store: &mut Store, row: &JoinRow<'_>, is_matched: bool) -> RowAddress<'_> {
         let bucket = self.bucket_of(row.stamp.time);
         let table = store.table(self.slot(bucket));
-        let position = list_length(table, row);
-        table.put(KeyHash::with_shard(row.shard, row.key), row.key, &(position + 1).to_be_bytes());
+        let position = lengthen_list(table, row);
         let hash = self.set_entry_key(row, position);
         BufferedRow { is_matched, stamp: row.stamp, values: row.values }.encode(&mut self.entry_value);
         table.insert(hash, &self.entry_key, &self.entry_value);
@@ -146,6 +145,26 @@ impl RowBuffer {
         }
     }
 
+    /// Copies the rows that [`Self::visit_waiting_rows`] may visit for `row`, unless `to` has them already.
+    pub fn copy_waiting_rows(&mut self, row: &JoinRow<'_>, from: &Store, to: &mut Store) {
+        let earliest = self.wait.earliest_waiting(row.stamp.time);
+        for bucket in self.bucket_of(earliest)..=self.bucket_of(row.stamp.time) {
+            let Some(table) = from.get(self.slot(bucket)) else { continue };
+            let copy = to.table(self.slot(bucket));
+            let length = list_length(table, row);
+            if length == 0 || list_length(copy, row) > 0 {
+                continue;
+            }
+            copy.insert(KeyHash::with_shard(row.shard, row.key), row.key, &length.to_be_bytes());
+            for position in 0..length {
+                let hash = self.set_entry_key(row, position);
+                if let Some(value) = table.get(hash, &self.entry_key) {
+                    copy.insert(hash, &self.entry_key, value);
+                }
+            }
+        }
+    }
+
     /// Drops the buckets in which every row's wait ended before `watermark`.
     pub fn expire(&self, store: &mut Store, watermark: Timestamp) {
         let first_needed = self.bucket_of(self.wait.earliest_waiting(watermark));
@@ -171,6 +190,16 @@ impl RowBuffer {
         self.entry_key.extend_from_slice(&position.to_be_bytes());
         KeyHash::with_shard(row.shard, &self.entry_key)
     }
+}
+
+/// Counts one more row with the key of `row`, and returns its position.
+#[inline]
+fn lengthen_list(bucket: &mut StateTable, row: &JoinRow<'_>) -> u32 {
+    let hash = KeyHash::with_shard(row.shard, row.key);
+    let entry = bucket.find(hash, row.key).unwrap_or_else(|| bucket.insert(hash, row.key, &0u32.to_be_bytes()));
+    let position = take(&mut bucket.value(entry)).map_or(0, u32::from_be_bytes);
+    bucket.set_value(entry, &(position + 1).to_be_bytes());
+    position
 }
 
 /// The number of rows in a bucket that have the key of `row`.

@@ -1,5 +1,7 @@
 //! Tests a join's `where` on pairs that have equal keys and near times, a batch at a time.
 
+use std::sync::Arc;
+
 use streamhost_data::{Batch, RowKind, Stamp};
 use streamhost_plugin::{Instance, Pause};
 
@@ -35,8 +37,7 @@ impl<'a> Candidates<'a> {
 
     /// Adds a pair, given the encoded values of its left and right row.
     pub fn add(&mut self, candidate: Candidate, left: &[u8], right: &[u8]) {
-        // The offset holds the pair's index, so that it is known in any part of the batch.
-        self.rows.push(Stamp { offset: self.pending.len() as i64, ..candidate.stamp }, left, right);
+        self.rows.push(candidate.stamp, left, right);
         self.pending.push(candidate);
     }
 
@@ -48,27 +49,40 @@ impl<'a> Candidates<'a> {
     pub fn test(&mut self) -> Result<Batch, Pause> {
         let pairs = self.rows.take();
         let mut pending = std::mem::take(&mut self.pending);
-        let mut passed = Vec::new();
-        let mut rejected = Vec::new();
-        let failed = self.condition.isolate_failing_rows(&pairs, |condition, part, timeout| {
-            let index_of = |row: usize| part.stamps[row].offset as usize;
-            let output = condition.transform(part, timeout)?;
-            passed.extend(output.parents.iter().map(|row| index_of(*row as usize) as u32));
-            rejected.extend(output.rejections.into_iter().map(|(row, reason)| (index_of(row), reason)));
-            Ok(())
-        })?;
-
-        for (pair, reason) in rejected.into_iter().chain(failed) {
+        let PairVerdicts { passed, failures } = test_pairs(self.condition, &pairs)?;
+        for (pair, reason) in failures {
             let left_row = self.rows.left_half(&pairs).gather(&[pair as u32]);
             let batch = Batch { stamps: vec![pending[pair].left_stamp].into(), ..left_row };
             self.dead_letters.push(DivertedRow { batch, row: 0, reason: DeadLetterReason::Rejected(reason) });
         }
-        let mut stamps = Vec::with_capacity(passed.len());
         for pair in &passed {
-            let candidate = &mut pending[*pair as usize];
-            stamps.push(candidate.stamp);
-            self.matched.extend(candidate.unmatched.iter_mut().filter_map(Option::take));
+            self.matched.extend(pending[*pair as usize].unmatched.iter_mut().filter_map(Option::take));
         }
-        Ok(Batch { stamps: stamps.into(), ..pairs.gather(&passed) })
+        Ok(pairs.gather(&passed))
     }
+}
+
+/// What a condition has made of joined rows.
+pub struct PairVerdicts {
+    /// The indexes of the rows that meet it, in ascending order.
+    pub passed: Vec<u32>,
+    /// The index of each row on which it could not be computed, with the reason.
+    pub failures: Vec<(usize, String)>,
+}
+
+pub fn test_pairs(condition: &mut Instance, pairs: &Batch) -> Result<PairVerdicts, Pause> {
+    // The offset holds each pair's index, so that it is known in any part of the batch.
+    let numbered = pairs.stamps.iter().zip(0..).map(|(stamp, offset)| Stamp { offset, ..*stamp });
+    let numbered = Batch { stamps: Arc::new(numbered.collect()), ..pairs.clone() };
+    let mut passed = Vec::new();
+    let mut failures = Vec::new();
+    let failed = condition.isolate_failing_rows(&numbered, |condition, part, timeout| {
+        let index_of = |row: usize| part.stamps[row].offset as usize;
+        let output = condition.transform(part, timeout)?;
+        passed.extend(output.parents.iter().map(|row| index_of(*row as usize) as u32));
+        failures.extend(output.rejections.into_iter().map(|(row, reason)| (index_of(row), reason)));
+        Ok(())
+    })?;
+    failures.extend(failed);
+    Ok(PairVerdicts { passed, failures })
 }

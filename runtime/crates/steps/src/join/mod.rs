@@ -28,12 +28,13 @@ use crate::time_queue::{Item, TimeQueue};
 use crate::{DivertedRow, EarlyScope, ShuffleBatch, Step, StepContext, StepState};
 use buffer::{BufferedRow, RowBuffer};
 use condition::Candidates;
+pub use condition::{PairVerdicts, test_pairs};
 use output::JoinOutput;
 use row::{JoinRow, Timer};
-use turns::Turns;
+use turns::{Turns, mark_unsought};
 
 /// The numbers of the inputs: the manifest's `from`, and its `with`.
-const LEFT: usize = 0;
+pub const LEFT: usize = 0;
 const RIGHT: usize = 1;
 
 /// The rows that wait for their turn.
@@ -136,6 +137,24 @@ impl Join {
         }
     }
 
+    /// A copy of as much of the state as a drain would read, with the early results from upstream queued in it. An inner
+    /// join has no timers, and so needs only the partners of the queued rows.
+    fn copy_to_drain(&mut self, store: &Store) -> Store {
+        let is_inner = self.spec.kind == JoinKind::Inner;
+        let mut copy = if is_inner { store.copy_of_space(PENDING.space) } else { store.clone().unsaved() };
+        for shuffled in std::mem::take(&mut self.early_rows) {
+            self.enqueue(&shuffled, &mut copy);
+        }
+        if is_inner {
+            let mut partners = Store::default();
+            for row in PENDING.items(&copy).filter_map(JoinRow::decode) {
+                self.buffers[1 - row.side].copy_waiting_rows(&row, store, &mut partners);
+            }
+            copy.append(partners);
+        }
+        copy
+    }
+
     /// Emits all that is final at `watermark`, as rows of this kind. Returns the lowest watermark that would have done the
     /// same.
     fn release(
@@ -148,9 +167,10 @@ impl Join {
     ) -> Result<Option<Timestamp>, Pause> {
         let mut output = JoinOutput::new(&self.spec, kind, out);
         let pending = PENDING.take_due(store, watermark);
-        let mut items: Vec<_> = pending.iter().collect();
-        items.sort_unstable_by_key(|item| item.bytes);
-        let rows = items.into_iter().filter_map(JoinRow::decode);
+        let mut rows: Vec<_> = pending.sorted().filter_map(JoinRow::decode).collect();
+        mark_unsought(&mut rows, &self.spec);
+        let mut emitted_until = rows.last().map(|row| row.stamp.time + Duration::from_micros(1));
+        let rows = rows.into_iter();
         let mut turns = Turns { spec: &self.spec, buffers: &mut self.buffers, store, output: &mut output };
         match &mut self.condition {
             None => rows.for_each(|row| turns.take(&row)),
@@ -161,7 +181,6 @@ impl Join {
             }
         }
 
-        let mut emitted_until = pending.released_by();
         let timers = TIMERS.take_due(store, watermark);
         for timer in timers.iter().filter_map(Timer::decode) {
             let buffered = self.buffers[timer.side].get(store, &timer.address);
@@ -206,10 +225,7 @@ impl Step for Join {
 
     /// Drains a copy of the state.
     fn emit_early_results(&mut self, _scope: EarlyScope, cx: &mut StepContext<'_>) -> Result<(), Pause> {
-        let mut copy = cx.state.store.clone().unsaved();
-        for shuffled in std::mem::take(&mut self.early_rows) {
-            self.enqueue(&shuffled, &mut copy);
-        }
+        let mut copy = self.copy_to_drain(&cx.state.store);
         self.release(Timestamp::MAX, RowKind::Early, &mut copy, cx.downstream.reborrow(), &mut cx.dead_letters)?;
         Ok(())
     }
@@ -219,7 +235,7 @@ impl Step for Join {
     }
 
     fn next_due(&self, state: &StepState) -> Option<Range<Timestamp>> {
-        [PENDING, TIMERS].into_iter().filter_map(|queue| queue.next_due(&state.store)).min_by_key(|due| due.start)
+        TimeQueue::next_due_of(&[PENDING, TIMERS], &state.store)
     }
 
     fn horizon(&self, store: &Store, after: Timestamp, rows: usize) -> Option<Timestamp> {

@@ -19,6 +19,8 @@ pub struct JoinRow<'a> {
     pub shard: u8,
     /// The encoded columns that go into the output.
     pub values: &'a [u8],
+    /// False once it is known that no later row will pair with this one. It is not encoded.
+    pub may_be_sought: bool,
 }
 
 impl<'a> JoinRow<'a> {
@@ -37,7 +39,7 @@ impl<'a> JoinRow<'a> {
         let side = decode_side(&mut bytes)?;
         let can_match = *bytes.split_off_first()? != 0;
         let key = read_blob(&mut bytes)?;
-        Some(Self { stamp, side, can_match, key, shard, values: bytes })
+        Some(Self { stamp, side, can_match, key, shard, values: bytes, may_be_sought: true })
     }
 }
 

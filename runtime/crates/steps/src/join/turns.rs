@@ -1,5 +1,6 @@
 //! A row's turn in a join: it is paired with the other side's earlier rows, and buffered for the later ones.
 
+use streamhost_data::time::Duration;
 use streamhost_plugin::Pause;
 use streamhost_state::Store;
 use streamhost_state::layout::JoinKind;
@@ -8,8 +9,24 @@ use super::buffer::{RowAddress, RowBuffer, Search};
 use super::condition::{Candidate, Candidates};
 use super::output::JoinOutput;
 use super::row::{JoinRow, Timer};
-use super::{JoinSpec, LEFT, TIMERS, emits_unmatched};
+use super::{JoinSpec, LEFT, TIMERS, Wait, emits_unmatched};
 use crate::time_queue::Item;
+
+/// Marks the rows that no later row can find: those that do not wait at all, and whose key the other side lacks at their
+/// instant. The rows must be in order of time, and those of one instant always take their turns in one release.
+pub fn mark_unsought(rows: &mut [JoinRow<'_>], spec: &JoinSpec) {
+    let mut other_keys = Vec::new();
+    for side in (0..spec.sides.len()).filter(|side| spec.sides[*side].wait == Wait::For(Duration::ZERO)) {
+        for instant in rows.chunk_by_mut(|one, other| one.stamp.time == other.stamp.time) {
+            other_keys.clear();
+            other_keys.extend(instant.iter().filter(|row| row.side != side).map(|row| row.key));
+            other_keys.sort_unstable();
+            for row in instant.iter_mut().filter(|row| row.side == side) {
+                row.may_be_sought = other_keys.binary_search(&row.key).is_ok();
+            }
+        }
+    }
+}
 
 /// Gives rows their turns. They must come in order of time.
 pub struct Turns<'a, 'o> {
@@ -89,10 +106,14 @@ impl Turns<'_, '_> {
         }
     }
 
-    /// Buffers a row. If it would be emitted without a partner, this also sets its timer and returns its address.
+    /// Buffers a row, unless nothing will look for it. If it would be emitted without a partner, this also sets its timer and returns its address.
     fn buffer(&mut self, row: &JoinRow<'_>, is_matched: bool) -> Option<RowAddress<'_>> {
+        let needs_timer = !is_matched && emits_unmatched(self.spec.kind, row.side);
+        if !needs_timer && !row.may_be_sought {
+            return None;
+        }
         let address = self.buffers[row.side].add(self.store, row, is_matched);
-        if is_matched || !emits_unmatched(self.spec.kind, row.side) {
+        if !needs_timer {
             return None;
         }
         let time = self.spec.sides[row.side].wait.end(row.stamp.time);

@@ -4,7 +4,7 @@ mod matcher;
 mod table;
 
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, RwLock, Weak};
+use std::sync::{Arc, Mutex, RwLock, Weak};
 
 use streamhost_common::sync;
 use streamhost_common::text::count;
@@ -26,8 +26,10 @@ pub struct LookupSpec {
     pub on: Vec<usize>,
     /// Whether rows with no match are dropped (an inner join), or get nulls (a left join).
     pub inner: bool,
-    /// The table, which is replaced when its file changes.
+    /// The table, which is replaced when it is loaded again.
     pub table: Arc<RwLock<Arc<LookupTable>>>,
+    /// Why the table could not be loaded again, for the status.
+    pub last_error: Arc<Mutex<Option<String>>>,
 }
 
 /// A lookup step on one worker.
@@ -87,7 +89,8 @@ impl Step for Lookup {
         let null_row = index.len() as u32;
         let mut input_rows = Vec::from_iter(0..batch.len() as u32);
         let mut table_rows: Vec<_> = matches.iter().map(|found| found.table_row().unwrap_or(null_row)).collect();
-        if self.spec.inner && misses + null_keys > 0 {
+        // A deletion may lack the columns of `on`, and must still reach the join that it is for.
+        if self.spec.inner && batch.kind != RowKind::Deletion && misses + null_keys > 0 {
             drop_unmatched(&mut input_rows, &mut table_rows, null_row);
         }
         index.emit_joined(&batch, &input_rows, &table_rows, cx);

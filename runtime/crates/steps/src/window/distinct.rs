@@ -9,11 +9,11 @@
 //! | `SET_MEMBERS` | a session's set, and a value in it | nothing |
 //! | `SET_LISTS` | a session's set, and a position from 0 | the value at that position |
 
-use std::collections::BTreeMap;
+use std::ops::Range;
 
 use streamhost_data::time::Timestamp;
-use streamhost_data::{Column, Packed, Values};
-use streamhost_plugin::{DistinctValues, Pause, Place, Plugin};
+use streamhost_data::{Column, Packed, Values, short};
+use streamhost_plugin::{DistinctValues, Pause, Place, Plugin, Stored};
 use streamhost_state::{KeyHash, Slot, StateTable, Store};
 
 use super::partials;
@@ -22,6 +22,9 @@ use crate::ShuffleBatch;
 pub const PANE_VALUES: u8 = 1;
 const SET_MEMBERS: Slot = Slot { space: 4, at: 0 };
 const SET_LISTS: Slot = Slot { space: 4, at: 1 };
+
+/// How many values are prefetched and then looked up together.
+const LOOKUP_VALUES: usize = 128;
 
 /// One distinct count of one key.
 #[derive(Clone, Copy)]
@@ -42,26 +45,21 @@ impl EntryKey {
     #[inline]
     fn set(&mut self, count: Count<'_>, rest: &[&[u8]]) {
         self.bytes.clear();
-        self.bytes.extend_from_slice(count.key);
+        short::extend(&mut self.bytes, count.key);
         self.bytes.extend_from_slice(&count.number.to_be_bytes());
-        rest.iter().for_each(|part| self.bytes.extend_from_slice(part));
+        rest.iter().for_each(|part| short::extend(&mut self.bytes, part));
         self.hash = KeyHash::with_shard(count.shard, &self.bytes);
     }
+}
 
-    #[inline]
-    fn is_in(&self, table: &StateTable) -> bool {
-        table.find(self.hash, &self.bytes).is_some()
+/// Adds an entry with no value, and returns whether the table lacked it.
+#[inline]
+fn add_entry(table: &mut StateTable, hash: KeyHash, key: &[u8]) -> bool {
+    let is_new = table.find(hash, key).is_none();
+    if is_new {
+        table.insert(hash, key, &[]);
     }
-
-    /// Adds an entry with no value, and returns whether the table lacked it.
-    #[inline]
-    fn add_to(&self, table: &mut StateTable) -> bool {
-        let is_new = !self.is_in(table);
-        if is_new {
-            table.insert(self.hash, &self.bytes, &[]);
-        }
-        is_new
-    }
+    is_new
 }
 
 /// Moves the values out of partial states and into their panes. A window has `window_panes` panes.
@@ -72,29 +70,77 @@ pub fn store_in_panes(
     store: &mut Store,
 ) -> Result<(), Pause> {
     let mut states = Packed::default();
-    let mut entry = EntryKey::EMPTY;
-    for (row, stamp) in shuffled.batch.stamps.iter().enumerate() {
-        let pane = partials::pane(stamp);
-        plugin.update_distinct(partials::state(shuffled, row), &mut states.data, |number, values| {
-            let count = Count { key: shuffled.keys.get(row), shard: shuffled.hashes[row].shard(), number };
-            values.store_with(|value| {
-                entry.set(count, &[value]);
-                let is_new = entry.add_to(store.table(Slot { space: PANE_VALUES, at: pane }));
-                is_new.then(|| place_among_panes(&entry, pane, window_panes, store))
-            });
-        })?;
-        states.end_item();
+    let mut counts = Vec::new();
+    let mut entries = PaneEntries::default();
+    for (pane, rows) in partials::runs(shuffled) {
+        counts.clear();
+        let open = |row: usize| plugin.open_distinct(partials::state(shuffled, row), &mut counts);
+        let others = rows.clone().map(open).collect::<Result<Vec<_>, _>>()?;
+        let counts_per_row = counts.len() / rows.len();
+
+        entries.take_from(&mut counts, shuffled, rows);
+        for new in entries.add_to(store.table(Slot { space: PANE_VALUES, at: pane })) {
+            let place = place_among_panes(entries.hashes[new], entries.keys.get(new), pane, window_panes, store);
+            counts[entries.counts[new]].note_stored(Stored { place, count: 1 });
+        }
+
+        for (counts, others) in counts.chunks(counts_per_row).zip(others) {
+            plugin.close_distinct(counts, others, &mut states.data);
+            states.end_item();
+        }
     }
     shuffled.batch.columns = vec![Column::from(Values::Blobs(states)).into()];
     Ok(())
 }
 
+/// The entries for the values of some rows of one pane. A table of values is large, so they are looked up together.
+#[derive(Default)]
+struct PaneEntries {
+    keys: Packed,
+    hashes: Vec<KeyHash>,
+    /// For each entry, the index of its count among those of all the rows.
+    counts: Vec<usize>,
+}
+
+impl PaneEntries {
+    /// Replaces the entries with those for the unstored values in `counts`, which has the counts of each row in turn.
+    fn take_from(&mut self, counts: &mut [DistinctValues], shuffled: &ShuffleBatch, rows: Range<usize>) {
+        self.keys.truncate(0);
+        self.hashes.clear();
+        self.counts.clear();
+        let counts_per_row = counts.len() / rows.len();
+        let mut entry = EntryKey::EMPTY;
+        for (index, values) in counts.iter_mut().enumerate() {
+            let row = rows.start + index / counts_per_row;
+            let number = (index % counts_per_row) as u16;
+            let count = Count { key: shuffled.keys.get(row), shard: shuffled.hashes[row].shard(), number };
+            values.take_unstored(|value| {
+                entry.set(count, &[value]);
+                self.keys.push(&entry.bytes);
+                self.hashes.push(entry.hash);
+                self.counts.push(index);
+            });
+        }
+    }
+
+    /// Returns the indexes of the entries that the table lacked.
+    fn add_to(&self, table: &mut StateTable) -> Vec<usize> {
+        let mut new = Vec::new();
+        for (first, hashes) in (0..).step_by(LOOKUP_VALUES).zip(self.hashes.chunks(LOOKUP_VALUES)) {
+            table.prefetch(hashes);
+            let indexes = first..first + hashes.len();
+            new.extend(indexes.filter(|index| add_entry(table, self.hashes[*index], self.keys.get(*index))));
+        }
+        new
+    }
+}
+
 /// Looks for an entry in the other panes that share a window with its own.
-fn place_among_panes(entry: &EntryKey, pane: i64, window_panes: i64, store: &Store) -> Place {
+fn place_among_panes(hash: KeyHash, key: &[u8], pane: i64, window_panes: i64, store: &Store) -> Place {
     if window_panes == 1 {
         return Place { at: pane, earlier: None, later: None };
     }
-    let has_entry = |(pane, values): (i64, &StateTable)| entry.is_in(values).then_some(pane);
+    let has_entry = |(pane, values): (i64, &StateTable)| values.find(hash, key).map(|_| pane);
     let earlier = store.range(PANE_VALUES, pane - window_panes + 1..pane).rev().find_map(has_entry);
     let later = store.range(PANE_VALUES, pane + 1..pane + window_panes).find_map(has_entry);
     Place { at: pane, earlier, later }
@@ -120,7 +166,9 @@ impl<'a> SessionSets<'a> {
     /// Gives each count of a session one set, with the values of all the parts that were merged into the session.
     /// Appends the session's new state to `out`.
     pub fn unite(&self, start: Timestamp, state: &[u8], store: &mut Store, out: &mut Vec<u8>) -> Result<(), Pause> {
-        self.plugin.update_distinct(state, out, |number, values| {
+        let mut counts = Vec::new();
+        let others = self.plugin.open_distinct(state, &mut counts)?;
+        for (number, values) in (0..).zip(&mut counts) {
             // Smaller sets move into the largest, so a value that moves at least doubles the size of its set.
             let mut sets = self.take_sets(number, values);
             sets.sort_by_key(|set| set.size);
@@ -130,28 +178,30 @@ impl<'a> SessionSets<'a> {
                     united.insert(&value, store);
                 }
             }
-            values.store_with(|value| {
-                united.insert(value, store);
-                None
-            });
+            values.take_unstored(|value| united.insert(value, store));
             if united.size > 0 {
-                values.stored = BTreeMap::from([(Place { at: united.id, earlier: None, later: None }, united.size)]);
+                let place = Place { at: united.id, earlier: None, later: None };
+                values.note_stored(Stored { place, count: united.size });
             }
-        })
+        }
+        self.plugin.close_distinct(&counts, others, out);
+        Ok(())
     }
 
     /// Deletes the values of a session that has closed.
     pub fn delete(&self, state: &[u8], store: &mut Store) -> Result<(), Pause> {
-        self.plugin.update_distinct(state, &mut Vec::new(), |number, values| {
+        let mut counts = Vec::new();
+        self.plugin.open_distinct(state, &mut counts)?;
+        for (number, values) in (0..).zip(&mut counts) {
             for mut set in self.take_sets(number, values) {
                 while set.pop(store).is_some() {}
             }
-        })
+        }
+        Ok(())
     }
 
     fn take_sets(&self, number: u16, values: &mut DistinctValues) -> Vec<ValueSet<'a>> {
-        let stored = std::mem::take(&mut values.stored);
-        stored.into_iter().map(|(place, size)| self.set(number, place.at, size)).collect()
+        values.take_stored().map(|Stored { place, count }| self.set(number, place.at, count)).collect()
     }
 
     fn set(&self, number: u16, id: i64, size: i64) -> ValueSet<'a> {
@@ -162,7 +212,7 @@ impl<'a> SessionSets<'a> {
 impl ValueSet<'_> {
     fn insert(&mut self, value: &[u8], store: &mut Store) {
         self.entry.set(self.count, &[&self.id.to_be_bytes(), value]);
-        if self.entry.add_to(store.table(SET_MEMBERS)) {
+        if add_entry(store.table(SET_MEMBERS), self.entry.hash, &self.entry.bytes) {
             self.entry.set(self.count, &[&self.id.to_be_bytes(), &self.size.to_be_bytes()]);
             store.table(SET_LISTS).put(self.entry.hash, &self.entry.bytes, value);
             self.size += 1;

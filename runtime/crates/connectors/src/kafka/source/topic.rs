@@ -16,6 +16,8 @@ pub struct Topic {
     pub name: String,
     pub start: Start,
     pub properties: IndexMap<String, String>,
+    /// Whether the key and the timestamp of a tombstone are needed.
+    pub reads_tombstones: bool,
 }
 
 impl Topic {

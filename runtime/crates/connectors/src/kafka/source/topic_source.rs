@@ -104,7 +104,7 @@ impl TopicSource {
             topic_id,
             positions: BTreeMap::new(),
             layout: RecordLayout::of_topic(spec),
-            wants_envelopes: spec.fields.iter().any(|field| is_in_envelope(&field.location)),
+            wants_envelopes: topic.reads_tombstones || spec.fields.iter().any(|field| is_in_envelope(&field.location)),
             until_end: options.until_end,
             skip_missing: options.skip_missing,
             batch_limit_bytes: batch_limit.unwrap_or(DEFAULT_BATCH_LIMIT_BYTES),

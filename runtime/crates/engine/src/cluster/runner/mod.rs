@@ -123,6 +123,7 @@ impl Runner {
         };
         runner.switch(active)?;
         runner.set_frontier(&frontier);
+        runner.worker.newest_times = topology.load_frontier(&runner.current.watermark_message.newest_times);
         let drained_in = runner.current.watermark_message.drained_in;
         if drained_in.is_some_and(|generation| generation < process.metadata.generation) {
             // The cluster has resumed after a drain.
@@ -152,6 +153,18 @@ impl Runner {
                 running.state.watermark = own_watermark.unwrap_or_else(|| frontier.of(node));
             }
         }
+    }
+
+    /// Takes note of how far the sources' event times have got, for the timers of this stage and the later ones.
+    pub fn raise_newest_times(&mut self, times: &Frontier) {
+        let plan = &self.active.plan;
+        if !plan.has_rules() || !self.worker.newest_times.is_behind(times) {
+            return;
+        }
+        self.worker.newest_times.raise(times);
+        self.current.watermark_message.newest_times = self.process.topology.store_frontier(&self.worker.newest_times);
+        let has_timers = |node: &PlanNode| node.op.plugin().is_some_and(|plugin| plugin.has_timers);
+        self.dirty |= plan.nodes.iter().any(|node| node.stage == self.stage && has_timers(node));
     }
 
     /// Stops pre-aggregating until the next stage's tasks have heard from this task and are not ahead of it.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use streamhost_connectors::dead_letter::{self, DeadLetter, Lateness};
 use streamhost_connectors::writer::StagedBatch;
-use streamhost_data::{Batch, Mode, RowKind};
+use streamhost_data::{Batch, Mode};
 use streamhost_steps::ShuffleBatch;
 
 use super::Runner;
@@ -119,7 +119,7 @@ impl Runner {
     fn send(&mut self, to: Task, payload: Payload) -> Result<()> {
         for payload in payload.split() {
             match (&payload, &mut self.early_result_messages) {
-                (Payload::Rows { batch, .. }, Some(counts)) if batch.kind != RowKind::Final => {
+                (Payload::Rows { batch, .. }, Some(counts)) if !batch.kind.is_final() => {
                     *counts.entry(to.partition).or_default() += 1
                 }
                 (Payload::Watermark { .. }, _) => {}

@@ -21,7 +21,7 @@ pub struct Step {
     pub explode: Option<Explode>,
     /// Drop rows that repeat an earlier one's key, at the same event time or soon after.
     pub dedupe: Option<Dedupe>,
-    /// Join rows to a table in a file.
+    /// Join rows to a table from a file or a database.
     pub lookup: Option<Lookup>,
     /// Aggregate rows by time and key, with a plugin.
     pub window: Option<Window>,
@@ -77,7 +77,7 @@ macro_rules! with_plugin {
         #[serde(deny_unknown_fields)]
         pub struct $name {
             $($fields)*
-            /// A .wasm file, or the name of a built-in plugin: `select` or `aggregate`.
+            /// A .wasm file, or the name of a built-in plugin: `select`, `aggregate` or `silence`.
             pub plugin: FilePath,
             /// The plugin's settings.
             #[serde(default)]
@@ -131,7 +131,7 @@ with_plugin! {
         /// The columns whose values share one state.
         #[serde(default)]
         pub key: Vec<String>,
-        /// Forget a key's state after this much event time without a row. Never, by default.
+        /// Forget a key's state after this much event time without a row or a timer. Never, by default.
         pub expiry: Option<FixedDuration>,
         /// Input columns to put before the plugin's own.
         #[serde(default)]
@@ -181,7 +181,9 @@ pub struct Dedupe {
 #[serde(deny_unknown_fields)]
 pub struct Lookup {
     /// The table's file.
-    pub file: FilePath,
+    pub file: Option<FilePath>,
+    /// A query that gives the table, in place of a file.
+    pub sql: Option<LookupQuery>,
     /// The file's encoding, if it may be other than UTF-8.
     pub encoding: Option<String>,
     /// Read `3,8` in text as 3.8.
@@ -207,6 +209,17 @@ pub struct Lookup {
     pub ignore_leading_zeros: bool,
 }
 
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct LookupQuery {
+    /// A `postgres://` URL or the path of a SQLite file.
+    pub database: FilePath,
+    /// A query in the database's own SQL, whose columns are the table's fields.
+    pub query: String,
+    /// How long to wait before running the query again. 1m by default.
+    pub refresh: Option<FixedDuration>,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum LookupJoin {
@@ -228,6 +241,9 @@ pub struct Join {
     pub before: Option<DurationOrAll>,
     /// How much later than the row its partner may be, or `all`. 0s by default.
     pub after: Option<DurationOrAll>,
+    /// Take the key's newest row at or before the row's time as its partner, in place of an interval.
+    #[serde(default)]
+    pub latest: bool,
     /// Which rows the join gives.
     #[serde(default)]
     pub kind: JoinKind,

@@ -3,9 +3,8 @@
 //! A state is copied whole whenever it changes, so it must not hold every value. It holds values only until it reaches
 //! the owner of its key. The window step then stores each new value as an entry of its own, and leaves a count here.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use streamhost_data::{Value, row};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -13,8 +12,19 @@ pub struct DistinctValues {
     /// The encoded values that have not been stored yet, one after the other. They may repeat.
     #[serde(with = "serde_bytes")]
     unstored: Vec<u8>,
-    /// How many values have been stored in each place.
-    pub stored: BTreeMap<Place, i64>,
+    /// In order of their places. There is seldom more than one.
+    stored: SmallVec<[Stored; 1]>,
+}
+
+/// What a state has besides its exact distinct counts.
+#[derive(Clone, Copy)]
+pub struct OtherTallies<'a>(pub(super) &'a [u8]);
+
+/// How many values have been stored in one place.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Stored {
+    pub place: Place,
+    pub count: i64,
 }
 
 /// Where some values are stored, and where else they already were at that moment.
@@ -38,14 +48,13 @@ impl DistinctValues {
     }
 
     pub(super) fn merge(&mut self, other: Self) {
-        self.unstored.extend(other.unstored);
-        for (place, count) in other.stored {
-            *self.stored.entry(place).or_default() += count;
-        }
+        self.unstored.extend_from_slice(&other.unstored);
+        other.stored.into_iter().for_each(|stored| self.note_stored(stored));
     }
 
-    /// Hands each value that is not stored yet to `store`, as bytes. That returns the value's place if it was new there.
-    pub fn store_with(&mut self, mut store: impl FnMut(&[u8]) -> Option<Place>) {
+    /// Removes the values that are not stored yet, and gives each to `receive`, as bytes.
+    #[inline]
+    pub fn take_unstored(&mut self, mut receive: impl FnMut(&[u8])) {
         let unstored = std::mem::take(&mut self.unstored);
         let mut rest = &unstored[..];
         loop {
@@ -53,16 +62,26 @@ impl DistinctValues {
             if row::decode(&mut rest).is_none() {
                 return;
             }
-            if let Some(place) = store(&start[..start.len() - rest.len()]) {
-                *self.stored.entry(place).or_default() += 1;
-            }
+            receive(&start[..start.len() - rest.len()]);
+        }
+    }
+
+    pub fn take_stored(&mut self) -> impl Iterator<Item = Stored> + use<> {
+        std::mem::take(&mut self.stored).into_iter()
+    }
+
+    #[inline]
+    pub fn note_stored(&mut self, new: Stored) {
+        match self.stored.binary_search_by_key(&new.place, |stored| stored.place) {
+            Ok(index) => self.stored[index].count += new.count,
+            Err(index) => self.stored.insert(index, new),
         }
     }
 
     pub(super) fn count(&self) -> i64 {
-        let (Some(first), Some(last)) = (self.stored.keys().next(), self.stored.keys().next_back()) else { return 0 };
-        let is_in_window = |pane: i64| (first.at..=last.at).contains(&pane);
-        let is_first = |place: &Place| !place.earlier.into_iter().chain(place.later).any(is_in_window);
-        self.stored.iter().filter(|(place, _)| is_first(place)).map(|(_, count)| count).sum()
+        let (Some(first), Some(last)) = (self.stored.first(), self.stored.last()) else { return 0 };
+        let is_in_window = |pane: i64| (first.place.at..=last.place.at).contains(&pane);
+        let is_first = |place: Place| !place.earlier.into_iter().chain(place.later).any(is_in_window);
+        self.stored.iter().filter(|stored| is_first(stored.place)).map(|stored| stored.count).sum()
     }
 }

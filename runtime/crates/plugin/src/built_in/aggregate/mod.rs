@@ -23,7 +23,7 @@ use arrow_buffer::BooleanBuffer;
 use streamhost_data::{Batch, Column, Field, Packed, Schema, Type, short};
 use streamhost_expr::{Budget, ColumnValues, Expr, OverBudget, RowFailure, Vector};
 
-pub use self::distinct::{DistinctValues, Place};
+pub use self::distinct::{DistinctValues, OtherTallies, Place, Stored};
 use self::measure::Measure;
 use self::tallies::Tallies;
 use self::tally::Reading;
@@ -92,7 +92,7 @@ impl Measure {
             input.selected = Some(passed);
         }
         for argument in &self.arguments {
-            let vector = argument.evaluate(values.batch.len(), &|index| values.get(index), budget)?;
+            let vector = argument.evaluate(values.row_count(), &|index| values.get(index), budget)?;
             let is_selected =
                 |failure: &&RowFailure| input.selected.as_ref().is_none_or(|rows| rows.value(failure.row));
             vector.failures.iter().filter(is_selected).for_each(&mut reject);
@@ -183,22 +183,24 @@ impl Aggregate {
         self.measures.first().is_some_and(|measure| measure.counts_distinct)
     }
 
-    /// Appends a copy of a state, in which `update` has changed each exact distinct count. It is given the count's number.
-    pub fn update_distinct(
+    /// Takes the exact distinct counts from the start of a state.
+    pub fn open_distinct<'a>(
         &self,
-        state: &[u8],
-        out: &mut Vec<u8>,
-        mut update: impl FnMut(u16, &mut DistinctValues),
-    ) -> Result<(), String> {
+        state: &'a [u8],
+        counts: &mut Vec<DistinctValues>,
+    ) -> Result<OtherTallies<'a>, String> {
         let mut rest = state.strip_prefix(&self.header[..]).ok_or(MALFORMED_STATE)?;
-        out.extend_from_slice(&self.header);
-        for (number, _) in (0..).zip(self.measures.iter().take_while(|measure| measure.counts_distinct)) {
-            let mut values = tallies::decode(&mut rest).ok_or(MALFORMED_STATE)?;
-            update(number, &mut values);
-            tallies::encode(&values, out);
+        for _ in self.measures.iter().take_while(|measure| measure.counts_distinct) {
+            counts.push(tallies::decode(&mut rest).ok_or(MALFORMED_STATE)?);
         }
-        out.extend_from_slice(rest);
-        Ok(())
+        Ok(OtherTallies(rest))
+    }
+
+    /// The reverse of [`Self::open_distinct`].
+    pub fn close_distinct(&self, counts: &[DistinctValues], others: OtherTallies<'_>, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.header);
+        counts.iter().for_each(|values| tallies::encode(values, out));
+        out.extend_from_slice(others.0);
     }
 
     fn new_tallies(&self, groups: usize) -> Vec<Box<dyn Tallies>> {
