@@ -4,12 +4,15 @@ use fastrand::Rng;
 use streamhost_data::Mode;
 use streamhost_data::time::{Duration, Timestamp};
 
+use super::operators::{self, TimersCase, TopCase};
 use super::second_source::{self, JoinCase};
 use super::{bursts, computed};
 
 /// Shortly before clocks change in both America and Europe: 2016-03-11.
 const FIRST_TIME: Timestamp = Timestamp::from_secs(1_457_654_400);
 pub const FAR_FUTURE: Timestamp = Timestamp::from_secs(4_000_000_000);
+/// The `act` of a record that has a key and no value.
+pub const TOMBSTONE: &str = "delete";
 
 /// A record of a source. The short names are also the names of its JSON fields.
 #[derive(Clone, Debug)]
@@ -85,6 +88,12 @@ pub enum StepSpec {
         at_least: i64,
         panic_on: Option<i64>,
     },
+    Timers(TimersCase),
+    Silence {
+        after: Duration,
+        expiry: Option<Duration>,
+    },
+    Top(TopCase),
     Join(JoinCase),
 }
 
@@ -302,6 +311,7 @@ impl Case {
         if random.bool() {
             computed::add_to(&mut case, random, pace);
         }
+        operators::add_to(&mut case, random, pace);
         // Kafka's timestamps are whole milliseconds.
         for source in case.sources.iter_mut().filter(|source| source.timing == Timing::KafkaTimestamp) {
             for record in source.partitions.iter_mut().flatten() {

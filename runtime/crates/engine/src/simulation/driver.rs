@@ -29,8 +29,8 @@ use crate::swap::{Swapper, resume};
 use crate::task::ReadMode;
 
 /// Keeps the compiled plugins alive, so that no case compiles them again.
-pub static PLUGINS: LazyLock<[Arc<Code>; 5]> = LazyLock::new(|| {
-    ["test-faulty", "test-sum", "test-running", "test-sum-v2", "test-running-v2"]
+pub static PLUGINS: LazyLock<[Arc<Code>; 6]> = LazyLock::new(|| {
+    ["test-faulty", "test-sum", "test-running", "test-sum-v2", "test-running-v2", "test-timers"]
         .map(|name| Code::read(&plugin(name)).unwrap())
 });
 

@@ -8,6 +8,7 @@ use streamhost_data::time::Duration;
 
 use super::bursts;
 use super::case::{Case, SourceCase, StepSpec, Timing, Unit, Window};
+use super::operators::{TimersCase, TopCase};
 use super::second_source::{JoinCase, JoinKind};
 
 pub const SOURCE_NAMES: [&str; 2] = ["s0", "p0"];
@@ -69,6 +70,21 @@ fn select(settings: Value) -> String {
     format!("transform: {{plugin: select, settings: {settings}}}")
 }
 
+fn expiry_yaml(expiry: &Option<Duration>) -> String {
+    expiry.map(|expiry| format!(", expiry: {}s", expiry.as_secs())).unwrap_or_default()
+}
+
+impl Unit {
+    fn suffix(self) -> &'static str {
+        match self {
+            Self::Second => "s",
+            Self::Day => "d",
+            Self::Week => "w",
+            Self::Month => "mo",
+        }
+    }
+}
+
 impl StepSpec {
     /// `partner` is the source or step that a join reads.
     fn yaml(&self, case: &Case, partner: &str) -> String {
@@ -104,12 +120,7 @@ impl StepSpec {
                 let shape = match *window {
                     Window::Fixed { unit, size, slide } => {
                         let offset = if case.offsets_windows { unit.offset().as_secs() } else { 0 };
-                        let unit = match unit {
-                            Unit::Second => "s",
-                            Unit::Day => "d",
-                            Unit::Week => "w",
-                            Unit::Month => "mo",
-                        };
+                        let unit = unit.suffix();
                         format!("size: {size}{unit}, slide: {slide}{unit}, offset: {offset}s")
                     }
                     Window::Session { gap } => format!("gap: {}s", gap.as_secs()),
@@ -123,10 +134,11 @@ impl StepSpec {
                 let panic_on = number(panic_on);
                 format!("window: {{{shape}, key: {key:?}, plugin: {plugin:?}, settings: {{panic_on: {panic_on}}}}}")
             }
-            Self::Join(JoinCase { kind, before, after, field, condition_reads }) => {
+            Self::Join(JoinCase { kind, before, after, field, condition_reads, is_latest }) => {
                 let bound =
                     |bound: &Option<Duration>| bound.map_or("all".into(), |bound| format!("{}s", bound.as_secs()));
-                let bounds = format!("before: {}, after: {}", bound(before), bound(after));
+                let interval = format!("before: {}, after: {}", bound(before), bound(after));
+                let bounds = if *is_latest { "latest: true" } else { &interval };
                 let fields = if *kind == JoinKind::Anti && condition_reads.is_none() {
                     String::new()
                 } else {
@@ -137,8 +149,29 @@ impl StepSpec {
                     condition_reads.map(|own| format!(", where: '({own} + partner) % 3 = 0'")).unwrap_or_default();
                 format!("join: {{with: {partner}, on: {{k: k}}, {bounds}, kind: {kind}{fields}{condition}}}")
             }
+            Self::Timers(TimersCase { keep, after, expiry, panic_on, panic_on_total }) => {
+                let expiry = expiry_yaml(expiry);
+                let settings =
+                    json!({"after_seconds": after.as_secs(), "panic_on": panic_on, "panic_on_total": panic_on_total});
+                format!(
+                    "rule: {{key: [k], keep: {keep:?}{expiry}, plugin: {:?}, settings: {settings}}}",
+                    plugin("test-timers")
+                )
+            }
+            Self::Silence { after, expiry } => {
+                let expiry = expiry_yaml(expiry);
+                format!("rule: {{key: [k]{expiry}, plugin: silence, settings: {{after: {}s}}}}", after.as_secs())
+            }
+            Self::Top(TopCase { n, by, key, window, ties }) => {
+                let size = match window {
+                    None => String::new(),
+                    Some(Window::Fixed { unit, size, .. }) => format!(", size: {size}{}", unit.suffix()),
+                    Some(_) => ", size: all".into(),
+                };
+                format!("top: {{n: {n}, by: {by} desc, key: {key:?}, rank: place, ties: {ties}{size}}}")
+            }
             Self::Rule { keep, expiry, at_least, panic_on } => {
-                let expiry = expiry.map(|expiry| format!(", expiry: {}s", expiry.as_secs())).unwrap_or_default();
+                let expiry = expiry_yaml(expiry);
                 let settings = format!("{{at_least: {at_least}, panic_on: {}}}", number(panic_on));
                 format!(
                     "rule: {{key: [k], keep: {keep:?}{expiry}, plugin: {:?}, settings: {settings}}}",

@@ -16,6 +16,7 @@ mod history;
 mod kafka;
 mod manifest;
 mod model;
+mod operators;
 mod second_source;
 mod sink;
 mod source;
@@ -31,7 +32,7 @@ use driver::{FaultMode, simulate};
 use history::History;
 use world::{Event, InjectedBug};
 
-const EVENTS_OF_ANY_RUN: [Event; 16] = [
+const EVENTS_OF_ANY_RUN: [Event; 22] = [
     Event::Result,
     Event::LateRow,
     Event::RejectedRow,
@@ -44,6 +45,12 @@ const EVENTS_OF_ANY_RUN: [Event; 16] = [
     Event::NearRepeatDropped,
     Event::PairRuledOut,
     Event::ValueCountedOnce,
+    Event::TimedOut,
+    Event::TimerDrained,
+    Event::Outranked,
+    Event::PairedWithLatest,
+    Event::PairedWithTable,
+    Event::PartnerRemoved,
     Event::IdlePartitionWoke,
     Event::FastClockIgnored,
     Event::JumpBelieved,

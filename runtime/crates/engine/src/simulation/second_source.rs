@@ -28,6 +28,8 @@ pub struct JoinCase {
     pub field: &'static str,
     /// The row's column that the join's `where` adds to `partner`, if there is a `where`.
     pub condition_reads: Option<&'static str>,
+    /// Whether it has `latest` in place of its bounds.
+    pub is_latest: bool,
 }
 
 /// `pace` is roughly the time between two records, and each record's `n` is below `numbers`.
@@ -45,7 +47,14 @@ pub fn add_to(case: &mut Case, random: &mut Rng, pace: Duration, numbers: i64) {
         1 if matches!(case.steps[first_keyed], StepSpec::Window { .. }) => {
             let kind = pick(random, &[JoinKind::Inner, JoinKind::Left, JoinKind::Anti]);
             let after = Some(random.i64(0..6) * pace);
-            let join = JoinCase { kind, before: bound(random, pace), after, field: "id", condition_reads: None };
+            let join = JoinCase {
+                kind,
+                before: bound(random, pace),
+                after,
+                field: "id",
+                condition_reads: None,
+                is_latest: false,
+            };
             case.steps.insert(first_keyed, StepSpec::Join(join));
         }
         _ => {
@@ -109,6 +118,7 @@ fn end_with_join(case: &mut Case, random: &mut Rng, pace: Duration) {
         after: bound(random, pace),
         field,
         condition_reads: None,
+        is_latest: false,
     }));
     case.columns = Some(columns);
     case.refuses = false;

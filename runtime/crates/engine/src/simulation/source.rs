@@ -12,7 +12,7 @@ use streamhost_data::time::{Duration, Timestamp};
 use streamhost_formats::{Chunk, DecodeSpec, Envelope, Record, RecordLayout};
 
 use super::bursts::IDLE_AFTER;
-use super::case::{Case, InputRecord};
+use super::case::{Case, InputRecord, TOMBSTONE};
 use super::model::time_text;
 use super::world::{Event, InjectedBug, START, World, WorldState};
 
@@ -85,9 +85,10 @@ fn value(InputRecord { id, k, n, act, time, garbled, .. }: &InputRecord) -> Vec<
 }
 
 pub fn append_record(chunk: &mut Chunk, offset: i64, record: &InputRecord) {
-    let value = Some(chunk.append(&value(record)));
+    let value = (record.act != TOMBSTONE).then(|| chunk.append(&value(record)));
+    let key = record.k.map(|k| chunk.append(k.as_bytes()));
     chunk.records.push(Record { offset, value });
-    chunk.envelopes.push(Envelope { timestamp_millis: Some(record.time.as_millis()), ..Envelope::default() });
+    chunk.envelopes.push(Envelope { key, timestamp_millis: Some(record.time.as_millis()), ..Envelope::default() });
 }
 
 impl PartitionReader for SimulatedReader {

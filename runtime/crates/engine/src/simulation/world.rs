@@ -35,6 +35,16 @@ pub enum Event {
     PairRuledOut,
     /// A distinct count got a value that it had.
     ValueCountedOnce,
+    /// A timer fired, and not because of a drain.
+    TimedOut,
+    TimerDrained,
+    /// A top left a row out.
+    Outranked,
+    PairedWithLatest,
+    /// The partner came from a source with no event time.
+    PairedWithTable,
+    /// A tombstone removed the partner that a row would have had.
+    PartnerRemoved,
     IdlePartitionWoke,
     FastClockIgnored,
     JumpBelieved,

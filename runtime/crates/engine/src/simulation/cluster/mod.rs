@@ -17,13 +17,34 @@ use super::history::History;
 use super::world::{Event, InjectedBug};
 use driver::simulate;
 
-/// The first seeds whose cases do, or do not, have a join.
-fn seeds_with_join(has_join: bool, count: usize) -> Vec<u64> {
-    let is_wanted =
-        |seed: &u64| Case::new(*seed).steps.iter().any(|step| matches!(step, StepSpec::Join(_))) == has_join;
-    match chosen_seeds() {
-        Some(seeds) => seeds.filter(is_wanted).collect(),
-        None => (0..).filter(is_wanted).take(count).collect(),
+/// The kinds of case. Each has a test of its own.
+#[derive(Clone, Copy, PartialEq)]
+enum CaseKind {
+    IntervalJoin,
+    LatestJoin,
+    Timers,
+    Top,
+    Other,
+}
+
+impl CaseKind {
+    fn of(case: &Case) -> Self {
+        let of_step = |step: &StepSpec| match step {
+            StepSpec::Join(join) => Some(if join.is_latest { Self::LatestJoin } else { Self::IntervalJoin }),
+            StepSpec::Timers(_) | StepSpec::Silence { .. } => Some(Self::Timers),
+            StepSpec::Top(_) => Some(Self::Top),
+            _ => None,
+        };
+        case.steps.iter().find_map(of_step).unwrap_or(Self::Other)
+    }
+
+    /// The first seeds whose cases are of this kind.
+    fn seeds(self, count: usize) -> Vec<u64> {
+        let is_wanted = |seed: &u64| Self::of(&Case::new(*seed)) == self;
+        match chosen_seeds() {
+            Some(seeds) => seeds.filter(is_wanted).collect(),
+            None => (0..).filter(is_wanted).take(count).collect(),
+        }
     }
 }
 
@@ -48,14 +69,30 @@ const FAULTS: [Event; 6] =
 #[test]
 fn a_join_agrees_with_the_model_while_tasks_move_freeze_and_are_fenced() {
     all_must_agree(
-        seeds_with_join(true, 40),
+        CaseKind::IntervalJoin.seeds(40),
         &[&FAULTS[..], &[Event::Pair, Event::Unmatched, Event::LateRow]].concat(),
     );
 }
 
 #[test]
+fn a_join_with_latest_agrees_with_the_model() {
+    let expected = [Event::PairedWithLatest, Event::PairedWithTable, Event::PartnerRemoved, Event::TaskMoved];
+    all_must_agree(CaseKind::LatestJoin.seeds(30), &expected);
+}
+
+#[test]
+fn timers_agree_with_the_model() {
+    all_must_agree(CaseKind::Timers.seeds(20), &[Event::TimedOut, Event::TimerDrained, Event::TaskMoved]);
+}
+
+#[test]
+fn a_top_agrees_with_the_model() {
+    all_must_agree(CaseKind::Top.seeds(20), &[Event::Outranked, Event::TaskMoved]);
+}
+
+#[test]
 fn the_other_steps_agree_with_the_model_too() {
-    all_must_agree(seeds_with_join(false, 30), &[&FAULTS[..], &[Event::Result, Event::LateRow]].concat());
+    all_must_agree(CaseKind::Other.seeds(30), &[&FAULTS[..], &[Event::Result, Event::LateRow]].concat());
 }
 
 #[test]

@@ -2,6 +2,9 @@
 //! with the engine.
 
 mod join;
+mod latest;
+mod timers;
+mod top;
 mod windows;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -9,7 +12,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use serde_json::{Map, Value, json};
 use streamhost_data::time::{Duration, Timestamp};
 
-use super::case::{Case, FAR_FUTURE, InputRecord, SourceCase, StepSpec, Timing};
+use super::case::{Case, FAR_FUTURE, InputRecord, SourceCase, StepSpec, TOMBSTONE, Timing};
 use super::manifest::SOURCE_NAMES;
 use super::world::Event;
 
@@ -40,6 +43,15 @@ impl ModelRow {
         Some(Timestamp::from_jiff(self.values.get(column)?.as_str()?.parse().unwrap()))
     }
 
+    fn window_bounds(&self) -> [Option<Timestamp>; 2] {
+        [self.time_in("window_start"), self.time_in("window_end")]
+    }
+
+    /// A rule takes the rows of one time by their origin, and then by their values.
+    fn order_in_rule(&self) -> impl Ord + use<> {
+        (self.time, self.origin, self.window_bounds(), self.number("n"))
+    }
+
     fn only(&self, columns: &[&str]) -> Values {
         columns
             .iter()
@@ -54,6 +66,9 @@ pub struct Model {
     pub late: Vec<DeadLetter>,
     pub rejected: Vec<DeadLetter>,
     pub events: BTreeSet<Event>,
+    tombstones: Vec<ModelRow>,
+    /// The newest time of any partition.
+    newest_time: Option<Timestamp>,
 }
 
 /// A rule's state for one key.
@@ -167,6 +182,10 @@ impl Model {
             StepSpec::Lookup { inner } => self.lookup(rows, *inner),
             StepSpec::Window { window, key, panic_on } => self.window(name, rows, *window, case, key, *panic_on),
             StepSpec::Rule { .. } => self.rule(name, rows, step),
+            StepSpec::Timers(timers) => self.timers(name, rows, timers),
+            StepSpec::Silence { after, .. } => self.silence(name, rows, *after),
+            StepSpec::Top(top) => self.top(name, rows, top, case),
+            StepSpec::Join(join) if join.is_latest => self.latest(name, rows, partners, join, case),
             StepSpec::Join(join) => self.join(name, &rows, partners, join),
         }
     }
@@ -191,6 +210,13 @@ impl Model {
             }
             let live = matches!(timing, Timing::Field | Timing::KafkaTimestamp);
             let watermark = newest.time.filter(|_| live).map_or(Timestamp::MIN, |newest| newest - delay);
+            let values = object(json!({"id": record.id, "k": record.k, "n": record.n, "act": record.act}));
+            let row = ModelRow { values, origin, time, watermark };
+            if record.act == TOMBSTONE {
+                self.tombstones.push(row);
+                continue;
+            }
+            self.rows.push(row);
             let before = newest.time;
             let outliers_before = newest.outliers.len();
             newest.observe(time, case.max_jump);
@@ -198,8 +224,7 @@ impl Model {
                 let has_jumped = newest.time > Some(before + case.max_jump);
                 self.events.insert(if has_jumped { Event::JumpBelieved } else { Event::FastClockIgnored });
             }
-            let values = object(json!({"id": record.id, "k": record.k, "n": record.n, "act": record.act}));
-            self.rows.push(ModelRow { values, origin, time, watermark });
+            self.newest_time = self.newest_time.max(if live { newest.time } else { Some(time) });
         }
     }
 
@@ -296,8 +321,7 @@ impl Model {
 
     fn rule(&mut self, name: &str, mut rows: Vec<ModelRow>, step: &StepSpec) {
         let StepSpec::Rule { keep, expiry, at_least, panic_on } = step else { unreachable!() };
-        let bounds = |row: &ModelRow| [row.time_in("window_start"), row.time_in("window_end")];
-        rows.sort_by_key(|row| (row.time, row.origin, bounds(row), row.number("n")));
+        rows.sort_by_key(ModelRow::order_in_rule);
         let mut states = HashMap::<String, RuleState>::new();
         for row in rows {
             let n = row.number("n");

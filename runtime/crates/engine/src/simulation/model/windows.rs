@@ -21,9 +21,9 @@ struct WindowTotals {
 }
 
 /// The windows that a row belongs to, and whether it came too late for them.
-struct Assignment {
-    windows: Vec<Range<Timestamp>>,
-    is_late: bool,
+pub(super) struct Assignment {
+    pub windows: Vec<Range<Timestamp>>,
+    pub is_late: bool,
 }
 
 impl Model {
@@ -93,7 +93,7 @@ impl Model {
 }
 
 /// Assigns a row to tumbling or sliding windows. The row is late if its pane had closed when it arrived.
-fn fixed_windows(row: &ModelRow, unit: Unit, size: i64, slide: i64, case: &Case) -> Assignment {
+pub(super) fn fixed_windows(row: &ModelRow, unit: Unit, size: i64, slide: i64, case: &Case) -> Assignment {
     let zone = TimeZone::get(case.zone).unwrap();
     let offset = if case.offsets_windows { unit.offset() } else { Duration::ZERO };
     let instant = |local: DateTime| Timestamp::from_jiff(zone.to_timestamp(local).unwrap());
