@@ -25,3 +25,13 @@ cases:
     expect:
       jams:
         - {window_start: 2024-03-15T07:05:00Z, sensor: 101, vehicles: 2, avg_speed: 20, usual_vehicles: 1, usual_speed: 60}
+
+  a sensor is silent once the others have gone on without it:
+    records:
+      - *car
+      - {<<: *car, ID EQP: 102}
+      - {<<: *car, ID EQP: 102, DATA HORA: 2024-03-15T07:11:00}
+      - {<<: *car, ID EQP: 102, DATA HORA: 2024-03-15T07:12:00}
+    expect:
+      silent:
+        - {sensor: 101, silent_since: 2024-03-15T07:01:00Z}

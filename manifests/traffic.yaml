@@ -1,4 +1,5 @@
-# Measures Belo Horizonte's traffic from radar readings, by sensor and by type of vehicle, and finds jams.
+# Measures Belo Horizonte's traffic from radar readings, by sensor and by type of vehicle, and finds jams and silent
+# sensors.
 version: 1
 name: traffic
 
@@ -7,7 +8,9 @@ params:
   surge: 1.5
   slowdown: 0.7
   history: 3
+  silence: 10m
   delay: 30m
+  follow_clock: false
   mode: append
   timezone: UTC
 
@@ -28,6 +31,7 @@ sources:
     time:
       field: passed_at
       delay: ${delay}
+      follow_clock: ${follow_clock}
 
 steps:
   per_sensor:
@@ -55,6 +59,14 @@ steps:
         slowdown: ${slowdown}
         history: ${history}
 
+  quiet:
+    from: readings
+    rule:
+      key: [sensor]
+      plugin: silence
+      settings:
+        after: ${silence}
+
 sinks:
   flow:
     from: per_sensor
@@ -67,4 +79,8 @@ sinks:
 
   jams:
     from: jam_rule
+    console:
+
+  silent:
+    from: quiet
     console:

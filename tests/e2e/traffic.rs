@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use jiff::{Timestamp, ToSpan};
 use serde_json::{Value, json};
 
-use crate::support::{Project, Topic, assert_same_rows, column, pick};
+use crate::support::{Project, Topic, assert_same_rows, column, json_lines, pick};
 
 const MANIFEST: &str = "manifests/traffic.yaml";
 const SAMPLE: &str = "examples/traffic/readings.jsonl";
@@ -61,6 +61,35 @@ fn each_limit_of_the_rule_can_clear_the_jam() {
     }
 }
 
+/// The start of each gap in a sensor's readings, worked out the slow way. The last gap ends with the newest reading of all.
+fn silences(readings: &[Value], longer_than_minutes: i64) -> Vec<Value> {
+    let mut times = BTreeMap::<_, Vec<Timestamp>>::new();
+    for reading in readings {
+        let time = format!("{}Z", reading["DATA HORA"].as_str().unwrap().trim()).parse().unwrap();
+        times.entry(reading["ID EQP"].as_i64().unwrap()).or_default().push(time);
+    }
+    let newest = *times.values().flatten().max().unwrap();
+    let mut silences = Vec::new();
+    for (sensor, mut times) in times {
+        times.push(newest);
+        times.sort();
+        let gaps = times.windows(2).filter(|pair| pair[1] > pair[0] + longer_than_minutes.minutes());
+        silences.extend(gaps.map(|pair| json!([sensor, pair[0]])));
+    }
+    assert!(!silences.is_empty());
+    silences
+}
+
+#[test]
+fn the_sample_has_gaps_of_a_few_minutes() {
+    let project = Project::new();
+    let printed = project.run(&format!("run {MANIFEST} --set silence=2m")).rows();
+    assert_same_rows(
+        pick(&of_sink(&printed, "silent"), &["sensor", "silent_since"]),
+        silences(&project.rows(SAMPLE), 2),
+    );
+}
+
 #[test]
 fn a_history_of_nothing_is_refused() {
     Project::new().command(&format!("check {MANIFEST} --set history=0")).exits_with(2).says("nonzero");
@@ -79,6 +108,8 @@ fn assert_real_rows(project: &Project) {
     for (sink, rows) in [("flow", 2146), ("by_type", 128), ("jams", 26)] {
         project.assert_expected(&format!("traffic.{sink}"), &format!("out/{sink}.jsonl"), rows);
     }
+    let readings = json_lines(&project.program("", "gzip", &format!("-dc {REAL}")).output());
+    assert_same_rows(pick(&project.rows("out/silent.jsonl"), &["sensor", "silent_since"]), silences(&readings, 10));
 }
 
 #[test]
@@ -108,7 +139,7 @@ fn real_data_through_three_partitions() {
     project.run(&format!("produce {MANIFEST} {REAL} --set topic={topic} --partitions 3"));
     let run = project.run(&format!("run {MANIFEST} {REAL_LIMITS} --set topic={topic} --until-end --drain"));
     let printed = run.says("read 64,223, late 0, rejected 0").rows();
-    for sink in ["flow", "by_type", "jams"] {
+    for sink in ["flow", "by_type", "jams", "silent"] {
         project.write_records(&format!("out/{sink}.jsonl"), of_sink(&printed, sink));
     }
     assert_real_rows(&project);
