@@ -70,11 +70,23 @@ steps:
   sessions_in_sql:
     from: numbers
     window: {gap: 45s, key: [k], plugin: aggregate, settings: {columns: {values: count(distinct n)}}}
+  best:
+    from: unique
+    top: {n: 2, by: "n desc, x", key: [k], size: 1h, rank: place}
+  quiet:
+    from: unique
+    rule: {key: [k], plugin: silence, settings: {after: 45s}}
+  as_of:
+    from: unique
+    join: {with: retries, on: {n: n}, latest: true, kind: left, fields: {last_id: id}}
 sinks:
   sliding: {from: sliding, file: out/sliding.jsonl}
   sessions: {from: sessions, mode: update, sql: {table: sessions}}
   monthly: {from: monthly, mode: complete, key: [name, odd], sql: {table: monthly}}
   all: {from: all, file: out/all.jsonl}
   running: {from: running, file: out/running.jsonl}
+  best: {from: best, file: out/best.jsonl}
+  quiet: {from: quiet, file: out/quiet.jsonl}
+  as_of: {from: as_of, file: out/as_of.jsonl}
   in_sql: {from: in_sql, file: out/in_sql.jsonl}
   sessions_in_sql: {from: sessions_in_sql, file: out/sessions_in_sql.jsonl}

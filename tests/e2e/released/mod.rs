@@ -12,7 +12,8 @@ use serde_json::{Value, json};
 use crate::support::{Project, Servers, Table, assert_same_rows, checkout, json_lines, read_topic};
 
 /// An earlier release has only some of them.
-const SINKS: [&str; 7] = ["sliding", "sessions", "monthly", "all", "running", "in_sql", "sessions_in_sql"];
+const SINKS: [&str; 10] =
+    ["sliding", "sessions", "monthly", "all", "running", "in_sql", "sessions_in_sql", "best", "quiet", "as_of"];
 /// Each is the pipeline of topic.yaml under that name, and has a state folder of that name.
 const ON_SERVERS: [(&str, &str); 2] = [("single", ""), ("cluster", "--cluster")];
 

@@ -73,12 +73,24 @@ steps:
   sessions_in_sql:
     from: numbers
     window: {gap: 45s, key: [k], plugin: aggregate, settings: {columns: {values: count(distinct n)}}}
+  best:
+    from: unique
+    top: {n: 2, by: "n desc, x", key: [k], size: 1h, rank: place}
+  quiet:
+    from: unique
+    rule: {key: [k], plugin: silence, settings: {after: 45s}}
+  as_of:
+    from: unique
+    join: {with: retries, on: {n: n}, latest: true, kind: left, fields: {last_id: id}}
 sinks:
   sliding: {from: sliding, kafka: {topic: "${name}-sliding"}}
   sessions: {from: sessions, mode: update, sql: {database: "${file:database}", table: "${name}_sessions"}}
   monthly: {from: monthly, mode: complete, key: [name, odd], sql: {database: "${file:database}", table: "${name}_monthly"}}
   all: {from: all, kafka: {topic: "${name}-all"}}
   running: {from: running, kafka: {topic: "${name}-running"}}
+  best: {from: best, kafka: {topic: "${name}-best"}}
+  quiet: {from: quiet, kafka: {topic: "${name}-quiet"}}
+  as_of: {from: as_of, kafka: {topic: "${name}-as_of"}}
   in_sql: {from: in_sql, kafka: {topic: "${name}-in_sql"}}
   sessions_in_sql: {from: sessions_in_sql, kafka: {topic: "${name}-sessions_in_sql"}}
 rejected: {topic: "${name}-rejected"}

@@ -9,6 +9,7 @@ mod refusals;
 mod restarts;
 mod shadows;
 mod state;
+mod timers;
 mod waits;
 mod watch;
 
