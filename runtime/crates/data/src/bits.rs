@@ -20,6 +20,18 @@ impl Bits {
         self.0[index / 8] |= 1 << (index % 8);
     }
 
+    pub fn set_range(&mut self, mut indexes: std::ops::Range<usize>) {
+        if self.0.len() < indexes.end.div_ceil(8) {
+            self.0.resize(indexes.end.div_ceil(8), 0);
+        }
+        while !indexes.is_empty() {
+            let first_bit = indexes.start % 8;
+            let bits = indexes.len().min(8 - first_bit);
+            self.0[indexes.start / 8] |= u8::MAX >> (8 - bits) << first_bit;
+            indexes.start += bits;
+        }
+    }
+
     #[inline]
     pub fn unset(&mut self, index: usize) {
         if let Some(byte) = self.0.get_mut(index / 8) {

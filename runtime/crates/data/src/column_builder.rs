@@ -109,6 +109,18 @@ impl ColumnBuilder {
         }
     }
 
+    pub fn push_nulls(&mut self, count: usize) {
+        let rows = self.len() + count;
+        self.nulls.set_range(self.len()..rows);
+        match &mut self.values {
+            Values::Integers(values) => values.resize(rows, 0),
+            Values::Floats(values) => values.resize(rows, 0.0),
+            Values::Booleans(values) => values.resize(rows, false),
+            Values::Blobs(values) => values.ends.resize(rows, values.data.len() as u32),
+            Values::Decimals(values) => values.resize(rows, 0),
+        }
+    }
+
     pub fn truncate(&mut self, rows: usize) {
         for row in rows..self.len() {
             self.nulls.unset(row);

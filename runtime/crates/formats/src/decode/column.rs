@@ -3,6 +3,7 @@
 //! Each type has a loop with a shortcut for the way that its values are usually written. A shortcut decides no rule: a
 //! cell that it does not take goes to [`Converter::cell`], which also gives the reason for a rejection.
 
+use streamhost_data::time::Timestamp;
 use streamhost_data::{ColumnBuilder, Type, Values, short};
 
 use super::cell::{Cell, Token, TokenKind};
@@ -30,6 +31,12 @@ pub fn convert(
         row += take_usual(converter, (row..rows).map(cell_of), buffers.data, &mut column.values);
         if row == rows {
             return;
+        }
+        let absent = (row..rows).take_while(|row| matches!(cell_of(*row), Cell::Missing | Cell::Null)).count();
+        if absent > 0 && !converter.spec.required {
+            column.push_nulls(absent);
+            row += absent;
+            continue;
         }
         if let Err(reason) = converter.cell(cell_of(row), buffers, column)
             && let Some(reason) = converter.give_up(reason, column)
@@ -61,8 +68,10 @@ fn take_usual(
             Cell::Integer(integer) => Some(integer),
             _ => {
                 let range = bare_token(cell)?.range();
-                let short = number::short_integer(data.get(range.start..)?, range.len());
-                short.or_else(|| number::integer(&data[plain_token(cell, data)?.range()]).ok())
+                let bytes = data.get(range.start..)?;
+                number::short_integer(bytes, range.len())
+                    .or_else(|| number::long_integer(bytes, range.len()))
+                    .or_else(|| number::integer(&data[plain_token(cell, data)?.range()]).ok())
             }
         }),
         (Type::Float, Values::Floats(floats)) => extend_while(floats, cells, move |cell| match cell {
@@ -82,10 +91,13 @@ fn take_usual(
         (Type::Time, Values::Integers(times)) if !converter.times.has_pattern() => {
             extend_while(times, cells, move |cell| match cell {
                 Cell::Instant(micros) => Some(micros),
-                _ => {
-                    let token = plain_token(cell, data).filter(|token| token.kind != TokenKind::JsonNumber)?;
-                    converter.times.text(&data[token.range()]).ok()
+                Cell::InPlace(token) if token.kind == TokenKind::JsonNumber => {
+                    let range = token.range();
+                    let count = number::long_integer(data.get(range.start..)?, range.len())?;
+                    let micros = converter.times.counts.read_long(count, &data[range])?;
+                    Timestamp::from_micros(micros).is_writable().then_some(micros)
                 }
+                _ => converter.times.text(&data[plain_token(cell, data)?.range()]).ok(),
             })
         }
         _ => 0,

@@ -32,16 +32,37 @@ pub fn decimal(text: &[u8], scale: u8) -> Result<i128, Expected> {
 /// for that. No branch depends on the length, which the processor could not predict.
 #[inline(always)]
 pub fn short_integer(bytes: &[u8], length: usize) -> Option<i64> {
-    const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
-    const HIGH_NIBBLES: u64 = u64::from_le_bytes([0xf0; 8]);
-    const SIXES: u64 = u64::from_le_bytes([6; 8]);
     const POINT_ZERO: u64 = u16::from_le_bytes([b'.' ^ b'0', 0]) as u64;
 
-    let word = u64::from_le_bytes(*bytes.first_chunk().filter(|_| (1..=8).contains(&length))?);
-    // Each digit becomes its value, and the last one moves to the top byte, which leaves zeros before the first.
-    let digits = (word ^ ZEROS) << (8 * (8 - length));
+    let digits = digit_values(bytes, length)?;
     let has_point_zero = (digits >> 48 == POINT_ZERO) & (length > 2);
-    let digits = digits << (16 * u32::from(has_point_zero));
+    combine_digits(digits << (16 * u32::from(has_point_zero)))
+}
+
+/// Reads `bytes[..length]` if it is 9 to 16 digits.
+#[inline(always)]
+pub fn long_integer(bytes: &[u8], length: usize) -> Option<i64> {
+    let head_length = length.checked_sub(8)?;
+    let head = combine_digits(digit_values(bytes, head_length)?)?;
+    let tail = combine_digits(digit_values(&bytes[head_length..], 8)?)?;
+    Some(head * 100_000_000 + tail)
+}
+
+/// Turns each of up to 8 digits into its value. The last moves to the top byte, which leaves zeros before the first.
+#[inline(always)]
+fn digit_values(bytes: &[u8], length: usize) -> Option<u64> {
+    const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
+
+    let word = u64::from_le_bytes(*bytes.first_chunk().filter(|_| (1..=8).contains(&length))?);
+    Some((word ^ ZEROS) << (8 * (8 - length)))
+}
+
+/// The number that [`digit_values`] spell, unless one of them is above 9.
+#[inline(always)]
+fn combine_digits(digits: u64) -> Option<i64> {
+    const HIGH_NIBBLES: u64 = u64::from_le_bytes([0xf0; 8]);
+    const SIXES: u64 = u64::from_le_bytes([6; 8]);
+
     if (digits | digits.wrapping_add(SIXES)) & HIGH_NIBBLES != 0 {
         return None;
     }

@@ -8,7 +8,7 @@ use streamhost_common::text::excerpt;
 
 use super::embedded::read_embedded;
 use super::member_prefix;
-use super::shape::Shape;
+use super::shape::{Opening, Shape};
 use super::syntax::{self, Expected, SyntaxError, ValueKind};
 use super::walk::PathWalker;
 use crate::decode::cell::{Cell, Token, TokenKind};
@@ -28,13 +28,15 @@ pub struct JsonReader {
     field_nodes: Vec<usize>,
     /// The shape that most records have had lately.
     shape: Option<Shape>,
+    /// The next shape's. It changes whenever a shape fails.
+    opening: Opening,
     blocks_until_next_shape: usize,
 }
 
 impl JsonReader {
     pub fn new(spec: &DecodeSpec) -> Self {
         let (walker, field_nodes) = PathWalker::of_fields(spec);
-        Self { walker, field_nodes, shape: None, blocks_until_next_shape: 0 }
+        Self { walker, field_nodes, shape: None, opening: Opening::All, blocks_until_next_shape: 0 }
     }
 
     /// Finds the cells of those of a block's records that have the usual shape, and returns which records those are.
@@ -53,13 +55,15 @@ impl JsonReader {
         };
         let values: Vec<_> = records.iter().map(json_of).collect();
         if self.shape.is_none() {
-            let first = &data[values[0].start as usize..values[0].end as usize];
-            self.shape = Shape::of(first, &self.walker, &self.field_nodes);
+            let sample = of_median_length(&values);
+            let sample = &data[sample.start as usize..sample.end as usize];
+            self.shape = Shape::of(sample, &mut self.walker, &self.field_nodes, self.opening);
         }
         let fitting =
             self.shape.as_ref().map(|shape| shape.read(data, &values, &mut block.columns)).unwrap_or_default();
         if fitting.count() < records.len() / 2 {
             self.shape = None;
+            self.opening = if self.opening == Opening::All { Opening::Declared } else { Opening::All };
             self.blocks_until_next_shape = BLOCKS_BETWEEN_SHAPES;
         }
         fitting
@@ -90,6 +94,13 @@ impl JsonReader {
         }
         Ok(())
     }
+}
+
+/// Where a topic mixes kinds of record, this one is likely to be of the commonest kind.
+fn of_median_length(values: &[Range<u32>]) -> Range<u32> {
+    let mut values = values.to_vec();
+    let middle = values.len() / 2;
+    values.select_nth_unstable_by_key(middle, ExactSizeIterator::len).1.clone()
 }
 
 #[inline(always)]

@@ -27,59 +27,104 @@ const MAX_PREFETCH_BYTES: usize = 128 << 10;
 /// The position of a record that does not fit. It is past the end of any chunk.
 const UNFIT: u32 = u32::MAX;
 
-/// The text of a record, with its members' values left out.
+/// The text of a record, with its members' values left out. A nested object is either one value, or is *opened*, so that
+/// its braces and names belong to the text.
 pub struct Shape {
     members: Vec<Member>,
-    /// The closing brace, with any whitespace around it.
+    /// All that follows the last value.
     suffix: Vec<u8>,
     /// For each field, the index of its member, if there is one.
     field_members: Vec<Option<usize>>,
 }
 
+#[derive(Clone, Copy)]
 struct Member {
-    /// The first member's prefix includes the opening brace.
+    /// All that lies between the previous value and this one.
     prefix: MemberPrefix,
+    /// The number of objects around the value.
+    depth: usize,
     /// The first field that gets this member's value.
     field: Option<usize>,
 }
 
-impl Shape {
-    /// The shape of a record. There is none if the record is malformed or unusual, or if a declared path is nested.
-    pub fn of(record: &[u8], walker: &PathWalker, field_nodes: &[usize]) -> Option<Self> {
-        let open = syntax::skip_whitespace(record, 0);
-        if record.get(open) != Some(&b'{') || walker.has_nested_paths() {
+/// Which nested objects a shape opens.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Opening {
+    /// All that are not a field's value. This is faster, if their members are always the same.
+    All,
+    /// Only those that a field's path leads into.
+    Declared,
+}
+
+/// Splits one record into the members of a shape. The walker has just walked it, and so says which value goes where.
+struct Sample<'a> {
+    record: &'a [u8],
+    walker: &'a PathWalker,
+    opening: Opening,
+    /// Where each field's value starts.
+    field_starts: Vec<Option<usize>>,
+    members: Vec<Member>,
+    last_value_end: usize,
+}
+
+impl Sample<'_> {
+    /// Adds the members of the object that opens at `open`, and returns the index after it.
+    fn add_object(&mut self, open: usize, depth: usize) -> Option<usize> {
+        let mut at = open + 1;
+        loop {
+            match syntax::next_member(self.record, at, at == open + 1).ok()? {
+                ObjectItem::Closed { end } => return Some(end),
+                ObjectItem::Member { value_start, .. } => at = self.add_value(value_start, depth + 1)?,
+            }
+        }
+    }
+
+    /// Adds the value that starts at `start`, and returns the index after it.
+    fn add_value(&mut self, start: usize, depth: usize) -> Option<usize> {
+        let field = self.field_starts.iter().position(|field_start| *field_start == Some(start));
+        let is_object = self.record[start] == b'{';
+        let (end, kind) = syntax::value(self.record, start, depth).ok()?;
+        if self.walker.has_paths_into(start) {
+            return match kind {
+                _ if field.is_some() => None,
+                _ if is_object => self.add_object(start, depth),
+                // It joins the next prefix, so a record that has an object there does not fit.
+                ValueKind::Null => Some(end),
+                _ => None,
+            };
+        }
+        if is_object && field.is_none() && self.opening == Opening::All {
+            return self.add_object(start, depth);
+        }
+        let prefix = &self.record[self.last_value_end..start];
+        if prefix.len() > member_prefix::MAX_BYTES || self.members.len() == MAX_MEMBERS {
             return None;
         }
-        let mut names = Vec::new();
-        let mut prefixes = Vec::new();
-        let mut value_end = 0;
-        let end = loop {
-            match syntax::next_member(record, value_end.max(open + 1), names.is_empty()).ok()? {
-                ObjectItem::Closed { end } => break end,
-                ObjectItem::Member { name, name_kind, value_start } => {
-                    let prefix = &record[value_end..value_start];
-                    let is_usual = name_kind == ValueKind::String && prefix.len() <= member_prefix::MAX_BYTES;
-                    if !is_usual || names.len() == MAX_MEMBERS {
-                        return None;
-                    }
-                    names.push(str::from_utf8(&record[name.start + 1..name.end - 1]).ok()?);
-                    prefixes.push(MemberPrefix::new(prefix, None));
-                    value_end = syntax::value(record, value_start, 1).ok()?.0;
-                }
-            }
-        };
+        self.members.push(Member { prefix: MemberPrefix::new(prefix, None), depth, field });
+        self.last_value_end = end;
+        Some(end)
+    }
+}
+
+impl Shape {
+    /// The shape of a record. There is none if the record is malformed or unusual, or if a path leads into an array, a
+    /// string or another field.
+    pub fn of(record: &[u8], walker: &mut PathWalker, field_nodes: &[usize], opening: Opening) -> Option<Self> {
+        let end = walker.walk(record).ok()?;
         if syntax::skip_whitespace(record, end) < record.len() {
             return None;
         }
-        let member_nodes = walker.nodes_of_members(PathWalker::ROOT, names.into_iter());
-        let member_of = |node: &usize| member_nodes.iter().position(|found| *found == Some(*node));
-        let field_members: Vec<_> = field_nodes.iter().map(member_of).collect();
-        let member = |(index, prefix): (usize, MemberPrefix)| Member {
-            prefix,
-            field: field_members.iter().position(|member| *member == Some(index)),
+        let field_starts = field_nodes.iter().map(|node| Some(walker.found(*node)?.1.start)).collect();
+        let mut sample = Sample { record, walker, opening, field_starts, members: Vec::new(), last_value_end: 0 };
+        sample.add_object(syntax::skip_whitespace(record, 0), 0)?;
+
+        let Sample { field_starts, members, last_value_end, .. } = sample;
+        let member_of = |start: &Option<usize>| {
+            let has_value = |member: &Member| member.field.is_some_and(|first| field_starts[first] == *start);
+            members.iter().position(has_value)
         };
-        let members = prefixes.into_iter().enumerate().map(member).collect();
-        Some(Self { members, suffix: record[value_end..].to_vec(), field_members })
+        let field_members = field_starts.iter().map(member_of).collect();
+        Some(Self { members, suffix: record[last_value_end..].to_vec(), field_members })
     }
 
     /// Finds the cells of the records at these ranges of `data`, and returns the records that fit. Each gets the row of
@@ -89,12 +134,12 @@ impl Shape {
         let mut unread = records.to_vec();
         // The processor cannot foresee this order of reading, so each step prefetches a part of the next block.
         let mut next_block = parts_of_next_block(data, records, self.members.len());
-        for &Member { prefix, field } in &self.members {
+        for &member in &self.members {
             cache::prefetch_bytes(next_block.next().unwrap_or_default());
             let unread = unread.as_mut_slice();
-            match field.map(|field| &mut columns[field]) {
-                Some(cells) => with_widest!(|simd| read_member(simd, prefix, data, unread, Some(cells))),
-                None => with_widest!(|simd| read_member(simd, prefix, data, unread, None)),
+            match member.field.map(|field| &mut columns[field]) {
+                Some(cells) => with_widest!(|simd| read_member(simd, member, data, unread, Some(cells))),
+                None => with_widest!(|simd| read_member(simd, member, data, unread, None)),
             }
         }
         for (field, member) in self.field_members.iter().enumerate() {
@@ -128,7 +173,7 @@ fn parts_of_next_block<'a>(data: &'a [u8], records: &[Range<u32>], parts: usize)
 #[inline(always)]
 fn read_member(
     simd: impl Simd,
-    prefix: MemberPrefix,
+    Member { prefix, depth, .. }: Member,
     data: &[u8],
     unread: &mut [Range<u32>],
     mut cells: Option<&mut [Cell; BLOCK_RECORDS]>,
@@ -150,7 +195,11 @@ fn read_member(
             (start + length, ValueKind::String)
         } else if let Some(length) = syntax::short_whole_number(value) {
             (start + length, ValueKind::Number)
-        } else if let Some(found) = any_value(&data[..rest.end as usize], start) {
+        } else if let Some(length) = syntax::long_whole_number(value) {
+            (start + length, ValueKind::Number)
+        } else if let Some(length) = strings::long_plain_string(&data[start..], simd) {
+            (start + length, ValueKind::String)
+        } else if let Some(found) = any_value(&data[..rest.end as usize], start, depth) {
             found
         } else {
             continue;
@@ -165,6 +214,6 @@ fn read_member(
 /// This is not inlined, so that the loop that calls it keeps its values in registers.
 #[cold]
 #[inline(never)]
-fn any_value(bytes: &[u8], start: usize) -> Option<(usize, ValueKind)> {
-    syntax::value(bytes, start, 1).ok()
+fn any_value(bytes: &[u8], start: usize, depth: usize) -> Option<(usize, ValueKind)> {
+    syntax::value(bytes, start, depth).ok()
 }

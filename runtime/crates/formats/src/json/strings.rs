@@ -18,6 +18,21 @@ pub fn short_plain_string(bytes: &[u8], simd: impl Simd) -> Option<usize> {
     (text[length] == b'"').then_some(length + 2)
 }
 
+/// Like [`short_plain_string`], for a string of any length.
+#[inline(always)]
+pub fn long_plain_string(bytes: &[u8], simd: impl Simd) -> Option<usize> {
+    let text = bytes.strip_prefix(b"\"")?;
+    let mut length = 0;
+    for block in text.as_chunks().0 {
+        let stops = simd.string_stops(block);
+        length += stops.trailing_zeros() as usize;
+        if stops != 0 {
+            return (text[length] == b'"').then_some(length + 2);
+        }
+    }
+    None
+}
+
 /// Checks a string from its first escape, or its first character that is not ASCII.
 #[inline(never)]
 fn rest_of_string(bytes: &[u8], start: usize) -> Result<(usize, ValueKind), SyntaxError> {

@@ -196,17 +196,35 @@ pub fn each_item(
 /// the length, which the processor could not predict.
 #[inline(always)]
 pub fn short_whole_number(bytes: &[u8]) -> Option<usize> {
+    let text = bytes.first_chunk::<8>()?;
+    let length = leading_digits(text);
+    let has_leading_zero = (text[0] == b'0') & (length > 1);
+    (length > 0 && !continues_number(*text.get(length)?) && !has_leading_zero).then_some(length)
+}
+
+/// Like [`short_whole_number`], for 8 to 15 digits, such as a time in milliseconds.
+#[inline(always)]
+pub fn long_whole_number(bytes: &[u8]) -> Option<usize> {
+    let (head, rest) = bytes.split_first_chunk::<8>()?;
+    let tail = rest.first_chunk::<8>().filter(|_| leading_digits(head) == 8 && head[0] != b'0')?;
+    let length = leading_digits(tail);
+    (!continues_number(*tail.get(length)?)).then_some(8 + length)
+}
+
+#[inline(always)]
+fn leading_digits(text: &[u8; 8]) -> usize {
     const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
     const HIGH_NIBBLES: u64 = u64::from_le_bytes([0xf0; 8]);
     const SIXES: u64 = u64::from_le_bytes([6; 8]);
 
-    let text = bytes.first_chunk::<8>()?;
     let digits = u64::from_le_bytes(*text) ^ ZEROS;
     // A carry can start only at a byte that is no digit, and so cannot hide the first of those.
-    let length = (((digits | digits.wrapping_add(SIXES)) & HIGH_NIBBLES).trailing_zeros() / 8) as usize;
-    let goes_on = matches!(text.get(length)?, b'.' | b'e' | b'E');
-    let has_leading_zero = (text[0] == b'0') & (length > 1);
-    (length > 0 && !goes_on && !has_leading_zero).then_some(length)
+    (((digits | digits.wrapping_add(SIXES)) & HIGH_NIBBLES).trailing_zeros() / 8) as usize
+}
+
+#[inline(always)]
+fn continues_number(byte: u8) -> bool {
+    matches!(byte, b'.' | b'e' | b'E')
 }
 
 #[inline(always)]

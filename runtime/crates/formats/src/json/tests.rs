@@ -20,7 +20,8 @@ const NAMES: [&str; 9] = [
     "a name that takes more than two blocks, and more than four of them as well",
 ];
 const TEXTS: [&str; 10] = ["x", " ", "é", "😀", "\\n", "\\\"", "\\\\", "\\uD83D\\ude00", "{[,:", "sixteen letters."];
-const SCALARS: [&str; 9] = ["0", "-0", "12", "-3.25", "1e5", "2E-400", "true", "false", "null"];
+const SCALARS: [&str; 11] =
+    ["0", "-0", "12", "12345678", "1710547075000", "-3.25", "1e5", "2E-400", "true", "false", "null"];
 const CORRUPTIONS: [&[u8]; 22] = [
     b"\"", b"\\", b"{", b"}", b"[", b"]", b",", b":", b" ", b"\n", b"\x0c", b"\x1f", b"\xff", b"\xc3", b"0", b"-",
     b".", b"e", b"e999", b"\\ud800", b"\\udc00", b"\\u+123",
@@ -109,12 +110,15 @@ fn accepts_and_finds_what_serde_json_does() {
     compare_with_serde_json(&PATHS, DecoderUse::Reused);
 }
 
-/// With no nested path, records are read together by their shape.
+/// Unless a path leads into another field, records are read together by their shape.
 #[test]
 fn reading_by_shape_accepts_and_finds_what_serde_json_does() {
-    let paths = ["a", "b", "a", "a name that takes more than two blocks", "é"];
-    compare_with_serde_json(&paths, DecoderUse::Reused);
-    compare_with_serde_json(&paths, DecoderUse::NewForEachChunk);
+    let flat = ["a", "b", "a", "a name that takes more than two blocks", "é"];
+    let nested = ["a", "b.a", "b.b.é", "b.a", "é"];
+    for paths in [flat, nested] {
+        compare_with_serde_json(&paths, DecoderUse::Reused);
+        compare_with_serde_json(&paths, DecoderUse::NewForEachChunk);
+    }
 }
 
 #[test]
@@ -126,6 +130,17 @@ fn a_shape_takes_the_records_that_differ_only_in_their_values() {
     let chunk = chunk(&spec, alike.repeat(3).into_iter().chain(unlike).chain([padding.as_str()]));
     let fitting = super::JsonReader::new(&spec).read_together(&chunk.data, &chunk.records, &mut Block::new(1));
     assert_eq!(Vec::from_iter((0..13).filter(|row| fitting.contains(*row))), Vec::from_iter(0..9));
+}
+
+#[test]
+fn a_shape_follows_paths_into_objects() {
+    let spec = spec([field("bid.price", Type::Integer), field("person.id", Type::Integer)]);
+    let alike = [r#"{"person":null,"bid":{"price":1,"url":"a"}}"#, r#"{"person":null,"bid":{"price":22,"url":[]}}"#];
+    let unlike = [r#"{"person":{"id":1},"bid":{"price":1,"url":"a"}}"#, r#"{"person":null,"bid":null}"#];
+    let padding = " ".repeat(200);
+    let chunk = chunk(&spec, alike.repeat(4).into_iter().chain(unlike).chain([padding.as_str()]));
+    let fitting = super::JsonReader::new(&spec).read_together(&chunk.data, &chunk.records, &mut Block::new(2));
+    assert_eq!(Vec::from_iter((0..11).filter(|row| fitting.contains(*row))), Vec::from_iter(0..8));
 }
 
 /// A new decoder tries a shape at once. A reused one has the caches that other records left.

@@ -67,8 +67,10 @@ impl PathWalker {
         &self.nodes[node].children
     }
 
-    pub fn has_nested_paths(&self) -> bool {
-        self.nodes[Self::ROOT].children.len() + 1 < self.nodes.len()
+    /// Whether a declared path leads into the value that starts at this index of the record that was last walked.
+    pub fn has_paths_into(&self, start: usize) -> bool {
+        let mut parents = self.nodes.iter().filter(|node| !node.children.is_empty());
+        parents.any(|node| node.found.as_ref().is_some_and(|(_, range)| range.start == start))
     }
 
     /// The node that a walk would give each member's value to, in an object at `parent` that has these members.

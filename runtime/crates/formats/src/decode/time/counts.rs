@@ -75,6 +75,26 @@ impl CountReader {
         Some(ParsedTime { local, offset: (!is_local).then_some(0) })
     }
 
+    /// Reads a whole count of 9 to 16 digits as microseconds since 1970, unless it takes [`Self::read`] to tell.
+    #[inline(always)]
+    pub fn read_long(&mut self, count: i64, text: &[u8]) -> Option<i64> {
+        let unit = match self.unit {
+            Some(unit) => unit,
+            None if is_packed_date(text) || i128::from(count) < DOUBTFUL_SECONDS.end => return None,
+            None => {
+                let unit = guess_unit(count.into());
+                self.guessed_units |= 1 << unit as u8;
+                unit
+            }
+        };
+        match unit {
+            TimeUnit::Seconds => count.checked_mul(MICROS_PER_SECOND),
+            TimeUnit::Millis => count.checked_mul(1_000),
+            TimeUnit::Micros => Some(count),
+            TimeUnit::Nanos | TimeUnit::Days | TimeUnit::SpreadsheetDays => None,
+        }
+    }
+
     /// Warns of what has been noted since the last call.
     pub fn report(&mut self, warnings: &Warnings) {
         if let Some(count) = self.doubtful.take() {
