@@ -24,6 +24,7 @@ mod schema;
 pub mod short;
 pub mod sort_key;
 pub mod time;
+pub mod varint;
 
 pub use append::append_postcard;
 pub use batch::{Batch, Origin, RowKind, Stamp};

@@ -2,11 +2,12 @@
 //!
 //! `client` wraps librdkafka, and its types are exported from here. [`consumer`] reads partitions, for the most part with
 //! the fetcher in [`fetch`]. The topic [`source`], the topic [`sink`] and the [`transaction`] protocol for exactly-once
-//! writes are built on those.
+//! writes are built on those. An exactly-once sink writes with the producer in `produce`.
 
 mod client;
 pub mod consumer;
 pub mod fetch;
+mod produce;
 pub mod sink;
 pub mod source;
 pub mod transaction;

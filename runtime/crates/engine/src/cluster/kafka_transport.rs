@@ -81,7 +81,7 @@ impl Transport for KafkaTransport {
 
     fn open_session(&self, transactional_id: &str, scope: &Scope) -> Result<Box<dyn Session>> {
         let producer = self.producer(&[("transactional.id", transactional_id)])?;
-        Ok(Box::new(KafkaSession::take_over(producer, &self.brokers, scope)?))
+        Ok(Box::new(KafkaSession::take_over(Box::new(producer), &self.brokers, scope)?))
     }
 
     fn offset_range(&self, partition: &TopicPartition) -> Result<Range<i64>> {

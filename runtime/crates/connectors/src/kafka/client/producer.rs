@@ -34,7 +34,7 @@ const MIN_BULK_RECORDS: usize = 256;
 /// A record exceeded the size limit of this topic.
 #[derive(Debug, thiserror::Error)]
 #[error("a record is larger than the topic {0} takes")]
-pub struct TooLarge(String);
+pub struct TooLarge(pub(in crate::kafka) String);
 
 /// A record that could not be delivered.
 pub struct DeliveryFailure {

@@ -62,7 +62,9 @@ pub struct Connection {
     client_id: StrBytes,
     max_response_bytes: usize,
     versions: Vec<ApiVersion>,
+    /// Those of the last request.
     correlation_id: i32,
+    request_version: i16,
     /// When to log in again, if the broker limits the length of a session.
     renew_at: Option<Instant>,
 }
@@ -107,6 +109,7 @@ impl Connection {
             max_response_bytes: settings.max_response_bytes,
             versions: Vec::new(),
             correlation_id: 0,
+            request_version: 0,
             renew_at: None,
         };
         // Every broker answers version 0 of this request.
@@ -135,18 +138,31 @@ impl Connection {
 
     /// Sends a request and waits for its response. After an error, the connection must be dropped.
     pub fn send<R: Request>(&mut self, request: &R, version: i16) -> Result<R::Response> {
+        self.start(request, version)?;
+        self.receive::<R>()
+    }
+
+    /// The first half of [`Self::send`].
+    pub fn start<R: Request>(&mut self, request: &R, version: i16) -> Result<()> {
+        self.request_version = version;
         self.correlation_id = self.correlation_id.wrapping_add(1);
         let header = RequestHeader::default()
             .with_request_api_key(R::KEY)
             .with_request_api_version(version)
             .with_correlation_id(self.correlation_id)
             .with_client_id(Some(self.client_id.clone()));
-        let mut frame = vec![0; 4];
+        let mut frame =
+            Vec::with_capacity(4 + header.compute_size(R::header_version(version))? + request.compute_size(version)?);
+        frame.resize(4, 0);
         header.encode(&mut frame, R::header_version(version))?;
         request.encode(&mut frame, version)?;
         let size = u32::try_from(frame.len() - 4)?;
         frame[..4].copy_from_slice(&size.to_be_bytes());
-        self.stream.get_mut().write_all(&frame)?;
-        read_response(&mut self.stream, version, self.correlation_id, self.max_response_bytes)
+        Ok(self.stream.get_mut().write_all(&frame)?)
+    }
+
+    /// Waits for the response to the request that was last started.
+    pub fn receive<R: Request>(&mut self) -> Result<R::Response> {
+        read_response(&mut self.stream, self.request_version, self.correlation_id, self.max_response_bytes)
     }
 }

@@ -1,7 +1,7 @@
 //! streamhost's own Kafka consumer, which leaves records where they lie in the buffer that the socket was read into.
 //!
 //! librdkafka allocates, locks and frees for every record, which costs more than most pipelines do. This module
-//! replaces only its fetching: producing, transactions, groups and queries about offsets stay with librdkafka.
+//! replaces only its fetching: groups and queries about offsets stay with librdkafka.
 //!
 //! | thread | does | in |
 //! | --- | --- | --- |
@@ -19,7 +19,7 @@ mod connection;
 mod frame;
 mod login;
 mod metadata;
-mod record_batch;
+pub(super) mod record_batch;
 mod record_set;
 mod settings;
 mod slot;
@@ -38,7 +38,7 @@ use anyhow::Result;
 
 pub use buffers::FetchBuffers;
 use buffers::{FetcherId, SlotId};
-use connection::Address;
+pub(super) use connection::{Address, Connection, UnsupportedVersion};
 use record_set::ReadOptions;
 pub use settings::FetchSettings;
 use slot::Slot;

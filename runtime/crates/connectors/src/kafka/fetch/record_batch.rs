@@ -16,7 +16,7 @@ const MAGIC_AT: usize = 16;
 
 const CODEC_MASK: u16 = 0x07;
 const LOG_APPEND_TIME: u16 = 0x08;
-const TRANSACTIONAL: u16 = 0x10;
+pub const TRANSACTIONAL: u16 = 0x10;
 const CONTROL: u16 = 0x20;
 /// The type in the key of a control record.
 const ABORT_MARKER: [u8; 2] = [0, 0];

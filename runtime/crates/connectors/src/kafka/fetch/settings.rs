@@ -14,9 +14,8 @@ use super::tls::Tls;
 use crate::kafka::client::canonical_name;
 use crate::kafka::{Brokers, Isolation};
 
-/// The canonical names, or their beginnings, of the properties that have no bearing on fetching assigned partitions.
-const IRRELEVANT_PREFIXES: [&str; 27] = [
-    // For producers.
+/// The canonical names, or their beginnings, of the properties that only a producer reads.
+const PRODUCER_PREFIXES: [&str; 12] = [
     "batch.",
     "compression.",
     "delivery.",
@@ -29,6 +28,10 @@ const IRRELEVANT_PREFIXES: [&str; 27] = [
     "request.",
     "sticky.partitioning.",
     "transaction",
+];
+
+/// The same for the other properties that have no bearing on fetching assigned partitions.
+const IRRELEVANT_PREFIXES: [&str; 15] = [
     // For the members of a group.
     "auto.commit.",
     "coordinator.",
@@ -111,10 +114,24 @@ impl FetchSettings {
             max_response_bytes: properties.take_bytes("receive.message.max.bytes", 100_000_000)?,
             socket_timeout: properties.take_millis("socket.timeout.ms", 30_000)?,
         };
-        let is_relevant = |name: &&str| !IRRELEVANT_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
+        let is_relevant =
+            |name: &&str| !starts_with_any(name, &PRODUCER_PREFIXES) && !starts_with_any(name, &IRRELEVANT_PREFIXES);
         if let Some(name) = properties.0.into_keys().find(is_relevant) {
             bail!("the property `{name}` is set");
         }
         Ok(settings)
     }
+
+    /// The settings of a producer's connections. The error says why librdkafka has to write instead.
+    pub fn for_producer(brokers: &Brokers) -> Result<Self> {
+        let mut names = brokers.properties.keys();
+        if let Some(name) = names.find(|name| starts_with_any(canonical_name(name), &PRODUCER_PREFIXES)) {
+            bail!("the property `{name}` is set");
+        }
+        Self::new(brokers, Isolation::ReadCommitted)
+    }
+}
+
+fn starts_with_any(name: &str, prefixes: &[&str]) -> bool {
+    prefixes.iter().any(|prefix| name.starts_with(prefix))
 }

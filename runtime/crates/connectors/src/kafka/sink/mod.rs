@@ -16,7 +16,8 @@ use streamhost_data::time::SystemClock;
 use streamhost_data::{SinkProgress, SinkShape};
 use streamhost_formats::{AvroRowWriter, SchemaRegistry};
 
-use super::transaction::{KafkaSession, MarkerTimeout, RecoveryOptions, TransactionalWriter};
+use super::produce::BatchProducer;
+use super::transaction::{KafkaSession, MarkerTimeout, RecoveryOptions, TransactionalProducer, TransactionalWriter};
 use super::{Admin, Brokers, KeyValue, Producer, TooLarge, TopicSpec};
 use crate::sink::{Forget, Sink, SinkError, SinkId};
 use crate::writer::{Encoded, StagedBatch, Writer};
@@ -94,7 +95,8 @@ impl TopicSink {
         // The limit on a row is checked before sending. A progress record goes to another topic, and may be larger.
         let message_bytes = self.limit_bytes.clamp(DEFAULT_LIMIT_BYTES, 1_000_000_000).to_string();
         let wanted_batch_bytes = self.brokers.properties.get("batch.size").and_then(|bytes| bytes.parse().ok());
-        let batch_bytes = wanted_batch_bytes.unwrap_or(DEFAULT_LIMIT_BYTES).min(self.limit_bytes).max(1).to_string();
+        let max_batch_bytes = wanted_batch_bytes.unwrap_or(DEFAULT_LIMIT_BYTES).min(self.limit_bytes).max(1);
+        let batch_bytes = max_batch_bytes.to_string();
         let mut fixed = vec![("message.max.bytes", message_bytes.as_str()), ("batch.size", &batch_bytes)];
         let has_keys = self.writer.as_ref().is_some_and(|writer| !writer.shape.key.is_empty());
         let producer = |fixed: &[(&str, &str)]| -> Result<Producer> {
@@ -110,8 +112,16 @@ impl TopicSink {
             return Ok(());
         };
         progress_record.open(&self.admin)?;
-        fixed.push(("transactional.id", &progress_record.transactional_id));
-        let producer = producer(&fixed)?;
+        let transactional_id = &progress_record.transactional_id;
+        let producer: Box<dyn TransactionalProducer> =
+            match BatchProducer::new(&self.brokers, transactional_id, max_batch_bytes) {
+                Ok(producer) => Box::new(producer),
+                Err(reason) => {
+                    tracing::debug!("writing to {} with librdkafka, because {reason}", self.topic);
+                    fixed.push(("transactional.id", transactional_id));
+                    Box::new(producer(&fixed)?)
+                }
+            };
         let scope = progress_record.scope(partitions);
         let client = KafkaSession::take_over(producer, &self.brokers, &scope)?;
         let writer =

@@ -13,9 +13,58 @@ use crate::kafka::{
     Brokers, Isolation, KafkaReader, KeyValue, Outgoing, Producer, Scanner, TIMEOUT, TopicPartition, Visitor, Written,
 };
 
+/// The writing half of a [`Session`], which says what each method does.
+pub trait TransactionalProducer: Send {
+    /// Fences older producers with this transactional id. `topic` is any that this one will write to.
+    fn take_over(&mut self, topic: &str) -> Result<()>;
+
+    fn begin(&mut self) -> Result<()>;
+
+    fn send(&mut self, record: Outgoing<'_>);
+
+    fn send_all(&mut self, topic: &str, records: &[KeyValue<'_>]);
+
+    fn flush(&mut self) -> Result<Written>;
+
+    fn commit(&mut self) -> Result<()>;
+
+    fn abort(&mut self) -> Result<()>;
+}
+
+impl TransactionalProducer for Producer {
+    fn take_over(&mut self, topic: &str) -> Result<()> {
+        self.init_transactions(topic)
+    }
+
+    fn begin(&mut self) -> Result<()> {
+        self.client.begin_transaction().map_err(|error| self.failure(&error))
+    }
+
+    fn send(&mut self, record: Outgoing<'_>) {
+        Producer::send(self, 0, record);
+    }
+
+    fn send_all(&mut self, topic: &str, records: &[KeyValue<'_>]) {
+        Producer::send_all(self, topic, records);
+    }
+
+    fn flush(&mut self) -> Result<Written> {
+        self.finish()?;
+        self.take_written()
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.client.commit_transaction(3 * TIMEOUT).map_err(|error| self.failure(&error))
+    }
+
+    fn abort(&mut self) -> Result<()> {
+        self.client.abort_transaction(3 * TIMEOUT).map_err(|error| self.failure(&error))
+    }
+}
+
 /// A transactional producer, with the consumers that check what it has written.
 pub struct KafkaSession {
-    producer: Producer,
+    producer: Box<dyn TransactionalProducer>,
     brokers: Brokers,
     committed_reader: Arc<KafkaReader>,
     uncommitted_reader: Arc<KafkaReader>,
@@ -28,9 +77,9 @@ pub struct KafkaSession {
 
 impl KafkaSession {
     /// Fences older producers with this one's transactional id, which aborts the transaction that they left open.
-    pub fn take_over(producer: Producer, brokers: &Brokers, scope: &Scope) -> Result<Self> {
+    pub fn take_over(mut producer: Box<dyn TransactionalProducer>, brokers: &Brokers, scope: &Scope) -> Result<Self> {
         let committed_reader = brokers.offset_reader(Isolation::ReadCommitted)?;
-        producer.init_transactions(&scope.commit_partition.topic)?;
+        producer.take_over(&scope.commit_partition.topic)?;
         let uncommitted_reader = brokers.offset_reader(Isolation::ReadUncommitted)?;
         let mut topic_ids = BTreeMap::new();
         for TopicPartition { topic, .. } in scope.outputs.iter().chain([&scope.commit_partition]) {
@@ -50,11 +99,11 @@ impl KafkaSession {
 
 impl Session for KafkaSession {
     fn begin(&mut self) -> Result<()> {
-        self.producer.client.begin_transaction().map_err(|error| self.producer.failure(&error))
+        self.producer.begin()
     }
 
     fn send(&mut self, record: Outgoing<'_>) {
-        self.producer.send(0, record);
+        self.producer.send(record);
     }
 
     fn send_all(&mut self, topic: &str, records: &[KeyValue<'_>]) {
@@ -62,16 +111,15 @@ impl Session for KafkaSession {
     }
 
     fn flush(&mut self) -> Result<Written> {
-        self.producer.finish()?;
-        self.producer.take_written()
+        self.producer.flush()
     }
 
     fn commit(&mut self) -> Result<()> {
-        self.producer.client.commit_transaction(3 * TIMEOUT).map_err(|error| self.producer.failure(&error))
+        self.producer.commit()
     }
 
     fn abort(&mut self) -> Result<()> {
-        self.producer.client.abort_transaction(3 * TIMEOUT).map_err(|error| self.producer.failure(&error))
+        self.producer.abort()
     }
 
     fn ends(&mut self, partitions: &[TopicPartition], isolation: Isolation) -> Result<Vec<i64>> {

@@ -29,7 +29,7 @@ use anyhow::{Error, Result, ensure};
 use streamhost_common::Unreachable;
 use streamhost_data::time::{Clock, Duration};
 
-pub use kafka_session::KafkaSession;
+pub use kafka_session::{KafkaSession, TransactionalProducer};
 pub use recovery::{LostRecords, RecoveryOptions};
 
 use super::{Isolation, KeyValue, Outgoing, TopicPartition, Visitor, Written};

@@ -1,0 +1,158 @@
+//! Takes a wave of batches, at most one for each partition, to the partitions' leaders.
+//!
+//! A batch that may not have arrived is sent again as it is. Its sequence number lets the leader drop a duplicate, and
+//! answer with the offset of the first copy.
+
+use anyhow::{Context, Result, anyhow};
+use kafka_protocol::messages::produce_request::{PartitionProduceData, TopicProduceData};
+use kafka_protocol::messages::{ProduceRequest, ProduceResponse, TopicName};
+use kafka_protocol::protocol::StrBytes;
+
+use super::batch::SealedBatch;
+use super::coordinator::Coordinator;
+use super::directory::{Directory, Link};
+use super::retry::{Failure, check, retry};
+use crate::kafka::fetch::Address;
+use crate::kafka::{TIMEOUT, TopicPartition, Written};
+
+/// Every replica that is in sync must have a batch.
+const ALL_REPLICAS: i16 = -1;
+
+/// A batch that has not been acknowledged.
+pub struct Parcel {
+    pub partition: TopicPartition,
+    pub leader: Option<Address>,
+    pub batch: SealedBatch,
+}
+
+#[derive(Default)]
+pub struct Delivery {
+    links: Vec<Link>,
+    parcels: Vec<Parcel>,
+    /// The indexes of the links on which a response is due.
+    awaited: Vec<usize>,
+    /// The worst that has gone wrong with the parcels in this attempt.
+    failure: Option<Failure>,
+    /// The offsets of the batches that have been acknowledged.
+    pub written: Written,
+}
+
+impl Delivery {
+    /// Sends a wave, without waiting for an answer. The last one must have been finished.
+    pub fn start(&mut self, parcels: Vec<Parcel>, coordinator: &Coordinator, directory: &Directory) {
+        self.parcels = parcels;
+        self.send(coordinator, directory);
+    }
+
+    /// Waits until the whole wave is acknowledged. Returns whether any of it had to be sent again.
+    pub fn finish(&mut self, coordinator: &Coordinator, directory: &mut Directory) -> Result<bool> {
+        let mut is_repeat = false;
+        retry(|| {
+            if is_repeat {
+                self.find_leaders(coordinator, directory)?;
+                self.send(coordinator, directory);
+            }
+            self.receive(coordinator);
+            let failure = self.failure.take();
+            if self.parcels.is_empty() {
+                return Ok(is_repeat);
+            }
+            is_repeat = true;
+            let unanswered = &self.parcels[0].partition;
+            Err(failure.unwrap_or_else(|| anyhow!("{unanswered} has no leader").into()))
+        })
+    }
+
+    fn find_leaders(&mut self, coordinator: &Coordinator, directory: &mut Directory) -> Result<(), Failure> {
+        directory.distrust();
+        for parcels in self.parcels.chunk_by_mut(|one, other| one.partition.topic == other.partition.topic) {
+            let leaders = directory.leaders(coordinator.target(&parcels[0].partition.topic))?;
+            for parcel in parcels {
+                parcel.leader = leaders.get(parcel.partition.partition as usize).cloned().flatten();
+            }
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, coordinator: &Coordinator, directory: &Directory) {
+        for leader in self.parcels.iter().filter_map(|parcel| parcel.leader.as_ref()) {
+            if !self.links.iter().any(|link| link.address == *leader) {
+                self.links.push(directory.link_to(leader.clone()));
+            }
+        }
+        for index in 0..self.links.len() {
+            let link = &mut self.links[index];
+            let parcels: Vec<_> =
+                self.parcels.iter().filter(|parcel| parcel.leader.as_ref() == Some(&link.address)).collect();
+            if parcels.is_empty() {
+                continue;
+            }
+            match link.start(&request_for(&parcels, coordinator), 3..=9) {
+                Ok(()) => self.awaited.push(index),
+                Err(error) => self.note(error.into()),
+            }
+        }
+    }
+
+    fn receive(&mut self, coordinator: &Coordinator) {
+        for index in std::mem::take(&mut self.awaited) {
+            match self.links[index].receive::<ProduceRequest>() {
+                Ok(response) => self.settle(&response, coordinator),
+                Err(error) => self.note(error.into()),
+            }
+        }
+    }
+
+    /// Removes the parcels that a response acknowledges.
+    fn settle(&mut self, response: &ProduceResponse, coordinator: &Coordinator) {
+        for topic in &response.responses {
+            for answer in &topic.partition_responses {
+                let partition = TopicPartition::new(&topic.name, answer.index);
+                let outcome = check(answer.error_code, coordinator.target(&topic.name));
+                if let Err(failure) = outcome.and_then(|()| Ok(self.acknowledge(partition, answer.base_offset)?)) {
+                    self.note(failure);
+                }
+            }
+        }
+    }
+
+    fn acknowledge(&mut self, partition: TopicPartition, start: i64) -> Result<()> {
+        let index = self.parcels.iter().position(|parcel| parcel.partition == partition);
+        let index =
+            index.with_context(|| format!("the broker acknowledges records that were not sent to {partition}"))?;
+        let end = start.checked_add(self.parcels[index].batch.records.into()).filter(|_| start >= 0);
+        let end = end.with_context(|| format!("the broker did not say where records went in {partition}"))?;
+        self.parcels.remove(index);
+        let runs = self.written.entry(partition).or_default();
+        match runs.last_mut() {
+            Some(run) if run.end == start => run.end = end,
+            _ => runs.push(start..end),
+        }
+        Ok(())
+    }
+
+    fn note(&mut self, failure: Failure) {
+        if !matches!(self.failure, Some(Failure::Final(_))) {
+            self.failure = Some(failure);
+        }
+    }
+}
+
+/// The parcels of one topic must be next to each other.
+fn request_for(parcels: &[&Parcel], coordinator: &Coordinator) -> ProduceRequest {
+    let partition_data = |parcel: &&Parcel| {
+        let records = Some(parcel.batch.bytes.clone());
+        PartitionProduceData::default().with_index(parcel.partition.partition).with_records(records)
+    };
+    let topic_data = |parcels: &[&Parcel]| {
+        TopicProduceData::default()
+            .with_name(TopicName(StrBytes::from_string(parcels[0].partition.topic.clone())))
+            .with_partition_data(parcels.iter().map(partition_data).collect())
+    };
+    let topics = parcels.chunk_by(|one, other| one.partition.topic == other.partition.topic);
+    ProduceRequest::default()
+        .with_transactional_id(Some(coordinator.transactional_id.clone()))
+        .with_acks(ALL_REPLICAS)
+        .with_timeout_ms(TIMEOUT.as_millis() as i32)
+        .with_topic_data(topics.map(topic_data).collect())
+}
