@@ -2,10 +2,11 @@
 //! however many a window has.
 //!
 //! An entry's key starts with the window's key and the number of the count, and stays in the shard of the window's key.
+//! Counts often differ only in their filters, so in a pane eight of them share one number, and one entry for a value.
 //!
 //! | table | rest of the key | value |
 //! | --- | --- | --- |
-//! | one for each pane, in `PANE_VALUES` | a value that the pane has | nothing |
+//! | one for each pane, in `PANE_VALUES` | a value that the pane has | a byte with a bit for each count that has it |
 //! | `SET_MEMBERS` | a session's set, and a value in it | nothing |
 //! | `SET_LISTS` | a session's set, and a position from 0 | the value at that position |
 
@@ -26,12 +27,23 @@ const SET_LISTS: Slot = Slot { space: 4, at: 1 };
 /// How many values are prefetched and then looked up together.
 const LOOKUP_VALUES: usize = 128;
 
+const COUNTS_PER_ENTRY: u16 = u8::BITS as u16;
+
 /// One distinct count of one key.
 #[derive(Clone, Copy)]
 struct Count<'a> {
     key: &'a [u8],
     shard: u8,
     number: u16,
+}
+
+impl Count<'_> {
+    #[inline(always)]
+    fn write_entry_key(self, rest: &[&[u8]], out: &mut Vec<u8>) {
+        short::extend(out, self.key);
+        out.extend_from_slice(&self.number.to_be_bytes());
+        rest.iter().for_each(|part| short::extend(out, part));
+    }
 }
 
 struct EntryKey {
@@ -45,21 +57,9 @@ impl EntryKey {
     #[inline]
     fn set(&mut self, count: Count<'_>, rest: &[&[u8]]) {
         self.bytes.clear();
-        short::extend(&mut self.bytes, count.key);
-        self.bytes.extend_from_slice(&count.number.to_be_bytes());
-        rest.iter().for_each(|part| short::extend(&mut self.bytes, part));
+        count.write_entry_key(rest, &mut self.bytes);
         self.hash = KeyHash::with_shard(count.shard, &self.bytes);
     }
-}
-
-/// Adds an entry with no value, and returns whether the table lacked it.
-#[inline]
-fn add_entry(table: &mut StateTable, hash: KeyHash, key: &[u8]) -> bool {
-    let is_new = table.find(hash, key).is_none();
-    if is_new {
-        table.insert(hash, key, &[]);
-    }
-    is_new
 }
 
 /// Moves the values out of partial states and into their panes. A window has `window_panes` panes.
@@ -80,7 +80,7 @@ pub fn store_in_panes(
 
         entries.take_from(&mut counts, shuffled, rows);
         for new in entries.add_to(store.table(Slot { space: PANE_VALUES, at: pane })) {
-            let place = place_among_panes(entries.hashes[new], entries.keys.get(new), pane, window_panes, store);
+            let place = place_among_panes(entries.get(new), pane, window_panes, store);
             counts[entries.counts[new]].note_stored(Stored { place, count: 1 });
         }
 
@@ -93,11 +93,42 @@ pub fn store_in_panes(
     Ok(())
 }
 
+/// One value of one count.
+#[derive(Clone, Copy)]
+struct PaneEntry<'a> {
+    key: &'a [u8],
+    hash: KeyHash,
+    /// The count's bit in the entry's value.
+    bit: u8,
+}
+
+impl PaneEntry<'_> {
+    fn is_in(self, table: &StateTable) -> bool {
+        table.get(self.hash, self.key).and_then(<[u8]>::first).is_some_and(|bits| bits & self.bit != 0)
+    }
+
+    /// Returns whether the count lacked the value.
+    #[inline(always)]
+    fn add_to(self, table: &mut StateTable) -> bool {
+        let Some(entry) = table.find(self.hash, self.key) else {
+            table.insert(self.hash, self.key, &[self.bit]);
+            return true;
+        };
+        let bits = table.value(entry).first().copied().unwrap_or_default();
+        let is_new = bits & self.bit == 0;
+        if is_new {
+            table.set_value(entry, &[bits | self.bit]);
+        }
+        is_new
+    }
+}
+
 /// The entries for the values of some rows of one pane. A table of values is large, so they are looked up together.
 #[derive(Default)]
 struct PaneEntries {
     keys: Packed,
     hashes: Vec<KeyHash>,
+    bits: Vec<u8>,
     /// For each entry, the index of its count among those of all the rows.
     counts: Vec<usize>,
 }
@@ -107,20 +138,32 @@ impl PaneEntries {
     fn take_from(&mut self, counts: &mut [DistinctValues], shuffled: &ShuffleBatch, rows: Range<usize>) {
         self.keys.truncate(0);
         self.hashes.clear();
+        self.bits.clear();
         self.counts.clear();
         let counts_per_row = counts.len() / rows.len();
-        let mut entry = EntryKey::EMPTY;
-        for (index, values) in counts.iter_mut().enumerate() {
-            let row = rows.start + index / counts_per_row;
-            let number = (index % counts_per_row) as u16;
-            let count = Count { key: shuffled.keys.get(row), shard: shuffled.hashes[row].shard(), number };
-            values.take_unstored(|value| {
-                entry.set(count, &[value]);
-                self.keys.push(&entry.bytes);
-                self.hashes.push(entry.hash);
-                self.counts.push(index);
-            });
+        let mut counts = counts.iter_mut().enumerate();
+        let mut shards = Vec::new();
+        for row in rows {
+            let key = shuffled.keys.get(row);
+            let shard = shuffled.hashes[row].shard();
+            for (number, (index, values)) in (0..counts_per_row as u16).zip(&mut counts) {
+                values.take_unstored(|value| {
+                    Count { key, shard, number: number / COUNTS_PER_ENTRY }
+                        .write_entry_key(&[value], &mut self.keys.data);
+                    self.keys.end_item();
+                    self.bits.push(1 << (number % COUNTS_PER_ENTRY));
+                    self.counts.push(index);
+                    shards.push(shard);
+                });
+            }
         }
+        // Hashing a key just after writing it would stall on those writes.
+        self.hashes.extend(self.keys.iter().zip(shards).map(|(key, shard)| KeyHash::with_shard(shard, key)));
+    }
+
+    #[inline(always)]
+    fn get(&self, index: usize) -> PaneEntry<'_> {
+        PaneEntry { key: self.keys.get(index), hash: self.hashes[index], bit: self.bits[index] }
     }
 
     /// Returns the indexes of the entries that the table lacked.
@@ -129,18 +172,18 @@ impl PaneEntries {
         for (first, hashes) in (0..).step_by(LOOKUP_VALUES).zip(self.hashes.chunks(LOOKUP_VALUES)) {
             table.prefetch(hashes);
             let indexes = first..first + hashes.len();
-            new.extend(indexes.filter(|index| add_entry(table, self.hashes[*index], self.keys.get(*index))));
+            new.extend(indexes.filter(|index| self.get(*index).add_to(table)));
         }
         new
     }
 }
 
 /// Looks for an entry in the other panes that share a window with its own.
-fn place_among_panes(hash: KeyHash, key: &[u8], pane: i64, window_panes: i64, store: &Store) -> Place {
+fn place_among_panes(entry: PaneEntry<'_>, pane: i64, window_panes: i64, store: &Store) -> Place {
     if window_panes == 1 {
         return Place { at: pane, earlier: None, later: None };
     }
-    let has_entry = |(pane, values): (i64, &StateTable)| values.find(hash, key).map(|_| pane);
+    let has_entry = |(pane, values): (i64, &StateTable)| entry.is_in(values).then_some(pane);
     let earlier = store.range(PANE_VALUES, pane - window_panes + 1..pane).rev().find_map(has_entry);
     let later = store.range(PANE_VALUES, pane + 1..pane + window_panes).find_map(has_entry);
     Place { at: pane, earlier, later }
@@ -212,7 +255,9 @@ impl<'a> SessionSets<'a> {
 impl ValueSet<'_> {
     fn insert(&mut self, value: &[u8], store: &mut Store) {
         self.entry.set(self.count, &[&self.id.to_be_bytes(), value]);
-        if add_entry(store.table(SET_MEMBERS), self.entry.hash, &self.entry.bytes) {
+        let members = store.table(SET_MEMBERS);
+        if members.find(self.entry.hash, &self.entry.bytes).is_none() {
+            members.insert(self.entry.hash, &self.entry.bytes, &[]);
             self.entry.set(self.count, &[&self.id.to_be_bytes(), &self.size.to_be_bytes()]);
             store.table(SET_LISTS).put(self.entry.hash, &self.entry.bytes, value);
             self.size += 1;

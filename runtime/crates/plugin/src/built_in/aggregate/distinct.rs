@@ -3,14 +3,15 @@
 //! A state is copied whole whenever it changes, so it must not hold every value. It holds values only until it reaches
 //! the owner of its key. The window step then stores each new value as an entry of its own, and leaves a count here.
 
-use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
-use streamhost_data::{Value, row};
+use streamhost_data::row::{read_blob, write_blob};
+use streamhost_data::{Value, row, varint};
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+use super::tally::Codec;
+
+#[derive(Clone, Default)]
 pub struct DistinctValues {
     /// The encoded values that have not been stored yet, one after the other. They may repeat.
-    #[serde(with = "serde_bytes")]
     unstored: Vec<u8>,
     /// In order of their places. There is seldom more than one.
     stored: SmallVec<[Stored; 1]>,
@@ -21,7 +22,7 @@ pub struct DistinctValues {
 pub struct OtherTallies<'a>(pub(super) &'a [u8]);
 
 /// How many values have been stored in one place.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Stored {
     pub place: Place,
     pub count: i64,
@@ -31,7 +32,7 @@ pub struct Stored {
 ///
 /// A sliding window merges the states of several panes, and must count a value once. It counts it in the pane that got
 /// it first, which is the pane for which neither neighbour lies in the window.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     /// The number of a pane, or of a session's set of values.
     pub at: i64,
@@ -41,10 +42,52 @@ pub struct Place {
     pub later: Option<i64>,
 }
 
+/// The unstored values as a blob, and then the number of places, each with its count. A query may have many counts for
+/// each of many keys, and postcard took a third of such a query's time.
+impl Codec for DistinctValues {
+    #[inline(always)]
+    fn write(&self, out: &mut Vec<u8>) {
+        write_blob(&self.unstored, out);
+        varint::write(self.stored.len() as u64, out);
+        for Stored { place, count } in &self.stored {
+            varint::write_signed(place.at, out);
+            for neighbour in [place.earlier, place.later] {
+                out.push(neighbour.is_some().into());
+                neighbour.inspect(|pane| varint::write_signed(*pane, out));
+            }
+            varint::write_signed(*count, out);
+        }
+    }
+
+    #[inline(always)]
+    fn read(state: &mut &[u8]) -> Option<Self> {
+        let read_neighbour = |state: &mut &[u8]| match state.split_off_first()? {
+            0 => Some(None),
+            _ => varint::read_signed(state).map(Some),
+        };
+        let mut values = Self { unstored: read_blob(state)?.to_vec(), stored: SmallVec::new() };
+        for _ in 0..varint::read(state)? {
+            let place = Place {
+                at: varint::read_signed(state)?,
+                earlier: read_neighbour(state)?,
+                later: read_neighbour(state)?,
+            };
+            values.stored.push(Stored { place, count: varint::read_signed(state)? });
+        }
+        Some(values)
+    }
+}
+
 impl DistinctValues {
     #[inline]
     pub(super) fn add(&mut self, value: Value<'_>) {
+        let start = self.unstored.len();
         row::encode(value, &mut self.unstored);
+        // A repeat need not be looked up. Integers all have one length, so the last one is easy to find.
+        let (earlier, new) = self.unstored.split_at(start);
+        if matches!(value, Value::Integer(_)) && earlier.ends_with(new) {
+            self.unstored.truncate(start);
+        }
     }
 
     pub(super) fn merge(&mut self, other: Self) {

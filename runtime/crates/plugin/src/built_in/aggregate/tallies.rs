@@ -1,7 +1,7 @@
 //! One measure's tallies for all groups of a call. The loops here are compiled once for each kind of tally.
 
 use arrow_buffer::BooleanBuffer;
-use streamhost_data::{Column, ColumnBuilder, Type, append_postcard};
+use streamhost_data::{Column, ColumnBuilder, Type};
 use streamhost_expr::Vector;
 
 use super::tally::{Overflow, Reading, Tally};
@@ -10,7 +10,7 @@ use super::tally::{Overflow, Reading, Tally};
 pub type NewTallies = fn(usize) -> Box<dyn Tallies>;
 
 pub fn new_tallies<T: Tally>(groups: usize) -> Box<dyn Tallies> {
-    Box::new(vec![T::default(); groups])
+    Box::new(Vec::from_iter(std::iter::repeat_with(T::default).take(groups)))
 }
 
 pub trait Tallies {
@@ -68,16 +68,14 @@ impl<T: Tally> Tallies for Vec<T> {
 }
 
 /// Reads one tally, and advances `state` past it.
-#[inline]
+#[inline(always)]
 pub fn decode<T: Tally>(state: &mut &[u8]) -> Option<T> {
-    let (tally, rest) = postcard::take_from_bytes(state.strip_prefix(&[T::TAG])?).ok()?;
-    *state = rest;
-    Some(tally)
+    *state = state.strip_prefix(&[T::TAG])?;
+    T::read(state)
 }
 
-#[inline]
+#[inline(always)]
 pub fn encode<T: Tally>(tally: &T, out: &mut Vec<u8>) {
     out.push(T::TAG);
-    // Appending to a vector cannot fail, and every tally's lengths are known.
-    let _ = append_postcard(tally, out);
+    tally.write(out);
 }

@@ -34,7 +34,30 @@ pub enum Reading {
 /// The result does not fit its type.
 pub struct Overflow;
 
-pub trait Tally: Clone + Default + Serialize + DeserializeOwned + 'static {
+/// How a tally is written in a state. Unless its type says otherwise, that is postcard.
+pub trait Codec: Sized {
+    fn write(&self, out: &mut Vec<u8>);
+
+    /// Advances `state` past the tally. Returns `None` if that is malformed.
+    fn read(state: &mut &[u8]) -> Option<Self>;
+}
+
+impl<T: Serialize + DeserializeOwned> Codec for T {
+    #[inline]
+    fn write(&self, out: &mut Vec<u8>) {
+        // Appending to a vector cannot fail, and every tally's lengths are known.
+        let _ = streamhost_data::append_postcard(self, out);
+    }
+
+    #[inline]
+    fn read(state: &mut &[u8]) -> Option<Self> {
+        let (tally, rest) = postcard::take_from_bytes(state).ok()?;
+        *state = rest;
+        Some(tally)
+    }
+}
+
+pub trait Tally: Clone + Default + Codec + 'static {
     const TAG: u8;
 
     /// Adds one row of the measure's arguments. The first of them is not null there.
