@@ -41,10 +41,10 @@ impl<'a> Row<'a> {
     }
 
     /// For a lazy kernel: the argument's value, or its failure.
-    #[inline]
-    pub fn checked(self, argument: usize) -> Result<Value<'a>, String> {
+    #[inline(always)]
+    pub fn checked(self, argument: usize) -> Result<Value<'a>, &'a str> {
         match self.value(argument) {
-            Value::Null if let Some(failure) = self.vectors[argument].failure(self.row) => Err(failure.reason.clone()),
+            Value::Null if let Some(failure) = self.vectors[argument].failure(self.row) => Err(&failure.reason),
             value => Ok(value),
         }
     }
@@ -212,10 +212,10 @@ impl<T: Into<Self>> From<Option<T>> for Outcome<'_> {
     }
 }
 
-impl<T: Into<Self>> From<Result<T, String>> for Outcome<'_> {
+impl<T: Into<Self>, E: Into<String>> From<Result<T, E>> for Outcome<'_> {
     #[inline]
-    fn from(result: Result<T, String>) -> Self {
-        result.map_or_else(Self::Failed, T::into)
+    fn from(result: Result<T, E>) -> Self {
+        result.map_or_else(|reason| Self::Failed(reason.into()), T::into)
     }
 }
 

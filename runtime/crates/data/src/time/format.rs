@@ -1,7 +1,5 @@
 //! Formats timestamps as text.
 
-use std::io::Write;
-
 use jiff::tz::TimeZone;
 use jiff::{ToSpan, civil};
 
@@ -31,12 +29,14 @@ impl TimeWriter {
         let minute = digits(time_of_day / MICROS_PER_MINUTE % 60);
         let second = digits(time_of_day / MICROS_PER_SECOND % 60);
         out.extend_from_slice(&[b'T', hour[0], hour[1], b':', minute[0], minute[1], b':', second[0], second[1]]);
-        // Writing to a vector cannot fail.
-        let _ = match time_of_day % MICROS_PER_SECOND {
-            0 => Ok(()),
-            micros if micros % MICROS_PER_MILLISECOND == 0 => write!(out, ".{:03}", micros / MICROS_PER_MILLISECOND),
-            micros => write!(out, ".{micros:06}"),
-        };
+        let micros = time_of_day % MICROS_PER_SECOND;
+        let [high, middle, low] = [micros / 10_000, micros / 100 % 100, micros % 100].map(digits);
+        let fraction = [b'.', high[0], high[1], middle[0], middle[1], low[0], low[1]];
+        match micros {
+            0 => {}
+            _ if micros % MICROS_PER_MILLISECOND == 0 => out.extend_from_slice(&fraction[..4]),
+            _ => out.extend_from_slice(&fraction),
+        }
         out.push(b'Z');
     }
 }

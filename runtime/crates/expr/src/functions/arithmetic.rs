@@ -150,8 +150,9 @@ fn divide_integers(call: Call<'_>) -> Bound {
 
 pub fn remainder(mut call: Call<'_>) -> Bound {
     match unify_numbers(&mut call)? {
-        INTEGER => call
-            .by_row(INTEGER, |row| (row.integer(1) != 0).then(|| row.integer(0).wrapping_rem(row.integer(1))).into()),
+        INTEGER => call.with_shortcut(INTEGER, arrow(numeric::rem), |row| {
+            (row.integer(1) != 0).then(|| row.integer(0).wrapping_rem(row.integer(1))).into()
+        }),
         FLOAT => call.by_row(FLOAT, |row| (row.float(0) % row.float(1)).into()),
         decimal => call.by_row(decimal, |row| row.exact(0).checked_rem(row.exact(1)).map(Value::Decimal).into()),
     }

@@ -64,7 +64,7 @@ fn connective<E: 'static>(
             (Ok(Value::Boolean(operand)), _) | (_, Ok(Value::Boolean(operand))) if operand == decisive => {
                 decisive.into()
             }
-            (Err(reason), _) | (_, Err(reason)) => Outcome::Failed(reason),
+            (Err(reason), _) | (_, Err(reason)) => Outcome::Failed(reason.into()),
             (Ok(Value::Null), _) | (_, Ok(Value::Null)) => Outcome::NULL,
             _ => (!decisive).into(),
         }
@@ -97,7 +97,7 @@ impl Branches {
 
     /// The result of the first branch whose test has the value `wanted`. A null equals nothing.
     #[inline]
-    fn choose<'a>(self, row: Row<'a>, wanted: Value<'_>) -> Result<Value<'a>, String> {
+    fn choose<'a>(self, row: Row<'a>, wanted: Value<'_>) -> Result<Value<'a>, &'a str> {
         for test in self.tests() {
             if row.checked(test)? == wanted && wanted != Value::Null {
                 return row.checked(test + 1);

@@ -7,7 +7,8 @@ use streamhost_data::{Column, Value};
 
 use super::{Function, function};
 use crate::call::{Bound, Call};
-use crate::rows::Outcome;
+use crate::expression::Strictness;
+use crate::rows::{Outcome, map_rows};
 use crate::types::{BOOLEAN, INTEGER, TEXT};
 use crate::{ExprError, Vector};
 
@@ -152,9 +153,13 @@ fn extract(call: Call<'_>) -> Bound {
         Some((_, Some(Value::Integer(group)))) if (0..=last_group as i64).contains(&group) => group as usize,
         Some((group, _)) => return Err(group.error(format!("expected the number of a group, from 0 to {last_group}"))),
     };
-    call.by_row(TEXT, move |row| {
-        let found = regex.captures(row.text(0)).and_then(|captures| captures.get(group));
-        found.map_or("", |found| found.as_str()).into()
+    call.by_column(TEXT, move |arguments| {
+        let mut groups = regex.capture_locations();
+        map_rows(arguments, Strictness::Strict, TEXT.physical(), |row| {
+            let text = row.text(0);
+            let found = regex.captures_read(&mut groups, text).and_then(|_| groups.get(group));
+            found.map_or("", |(start, end)| &text[start..end]).into()
+        })
     })
 }
 

@@ -30,12 +30,16 @@ pub const FUNCTIONS: &[Function] = &[
         call.taking(&[TEXT])?.by_row(INTEGER, |row| length(row.text(0)).into())
     }),
     function(&["lower"], "(text)", |call| {
-        call.taking(&[TEXT])?.by_row(TEXT, |row| {
-            String::from_iter(row.text(0).chars().filter_map(|character| character.to_lowercase().next())).into()
+        call.taking(&[TEXT])?.by_row(TEXT, |row| match row.bytes(0) {
+            text if text.is_ascii() => Outcome::Owned(text.to_ascii_lowercase()),
+            _ => String::from_iter(row.text(0).chars().filter_map(|character| character.to_lowercase().next())).into(),
         })
     }),
     function(&["upper"], "(text)", |call| {
-        call.taking(&[TEXT])?.by_row(TEXT, |row| String::from_iter(row.text(0).chars().map(upper)).into())
+        call.taking(&[TEXT])?.by_row(TEXT, |row| match row.bytes(0) {
+            text if text.is_ascii() => Outcome::Owned(text.to_ascii_uppercase()),
+            _ => String::from_iter(row.text(0).chars().map(upper)).into(),
+        })
     }),
     function(&["trim"], TRIM_USAGE, |call| trim(call, |text, is_trimmed| text.trim_matches(is_trimmed))),
     function(&["ltrim"], TRIM_USAGE, |call| trim(call, |text, is_trimmed| text.trim_start_matches(is_trimmed))),
@@ -64,7 +68,7 @@ pub const FUNCTIONS: &[Function] = &[
         })
     }),
     function(&["split_part"], "(text, separator, integer)", |call| {
-        call.taking(&[TEXT, TEXT, INTEGER])?.by_row(TEXT, |row| split_part(row).unwrap_or_default().into())
+        call.taking(&[TEXT, TEXT, INTEGER])?.by_row(TEXT, |row| Value::Blob(split_part(row).unwrap_or_default()).into())
     }),
     function(&["strpos", "instr"], "(text, text)", |call| {
         call.taking(&[TEXT, TEXT])?.by_row(INTEGER, |row| {
@@ -177,14 +181,19 @@ fn replace(row: Row<'_>) -> Outcome<'_> {
 }
 
 /// A negative number counts from the end. An empty separator splits between characters.
-fn split_part(row: Row<'_>) -> Option<&str> {
+#[inline]
+fn split_part(row: Row<'_>) -> Option<&[u8]> {
+    // One byte of UTF-8 is a whole character.
+    if let (&[separator], number @ 1..) = (row.bytes(1), row.integer(2)) {
+        return row.bytes(0).split(|byte| *byte == separator).nth(number as usize - 1);
+    }
     let [text, separator] = [0, 1].map(|position| row.text(position));
     let parts = || text.split(separator).filter(|part| !separator.is_empty() || !part.is_empty());
     let index = match row.integer(2) {
         from_end @ ..0 => parts().count() as i64 + from_end,
         number => number - 1,
     };
-    parts().nth(index.try_into().ok()?)
+    parts().nth(index.try_into().ok()?).map(str::as_bytes)
 }
 
 fn digest(call: Call<'_>, algorithm: fn() -> MessageDigest) -> Bound {

@@ -172,7 +172,26 @@ fn pattern_of(call: &Call<'_>) -> Result<String, ExprError> {
 
 fn format(call: Call<'_>, pattern: String) -> Bound {
     let zone = call.zone.clone();
-    call.by_row(TEXT, move |row| in_range(strftime(&pattern, row.time(0), &zone).ok()).into())
+    let resolution_micros = if shows_only_whole_seconds(&pattern) { MICROS_PER_SECOND } else { 1 };
+    call.by_column(TEXT, move |arguments| {
+        // Neighbouring rows mostly give the same text.
+        let mut last_tick = None;
+        let mut last_text = None;
+        map_rows(arguments, Strictness::Strict, TEXT.physical(), |row| {
+            let tick = Some(row.integer(0).div_euclid(resolution_micros));
+            if tick != last_tick {
+                last_tick = tick;
+                last_text = strftime(&pattern, row.time(0), &zone).ok();
+            }
+            in_range(last_text.clone()).into()
+        })
+    })
+}
+
+/// It may be false for a rare pattern that shows no fraction either.
+fn shows_only_whole_seconds(pattern: &str) -> bool {
+    let is_coarse = |specifier: char| "YymdejaAbBHIMSpFTZz".contains(specifier);
+    pattern.split('%').skip(1).all(|rest| rest.starts_with(is_coarse))
 }
 
 fn parse(call: Call<'_>) -> Bound {
