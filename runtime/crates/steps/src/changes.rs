@@ -85,6 +85,9 @@ impl Changes {
     fn record(&mut self, shuffled: ShuffleBatch, cx: &mut StepContext<'_>) -> Result<(), Pause> {
         let ShuffleBatch { batch, keys, hashes, .. } = shuffled;
         let store = &mut cx.state.store;
+        if let Some(sent) = store.get(EARLY) {
+            sent.prefetch(&hashes);
+        }
         if batch.kind == RowKind::Retraction {
             let sent = store.table(EARLY);
             self.retracted.extend(hashes.iter().zip(keys.iter()).filter_map(|(hash, key)| sent.find(*hash, key)));
@@ -106,16 +109,17 @@ impl Changes {
                 return true;
             }
             let sent = store.table(EARLY);
-            let unchanged = sent.find(hash, key).filter(|&entry| sent.value(entry) == value);
-            let entry = match unchanged {
-                Some(entry) => entry,
-                None => sent.put(hash, key, &value),
-            };
+            let found = sent.find(hash, key);
+            let is_unchanged = found.is_some_and(|entry| sent.value(entry) == value);
+            let entry = found.unwrap_or_else(|| sent.insert(hash, key, &value));
+            if found.is_some() && !is_unchanged {
+                sent.set_value(entry, &value);
+            }
             if self.spec.keeps_identical_rows && self.confirmed.get(entry) {
                 count_repeat(&mut self.early_repeats, hash, key);
             }
             self.confirmed.set(entry);
-            unchanged.is_none()
+            !is_unchanged
         });
         if !self.spec.complete {
             cx.send(self.with_final_column(changed));

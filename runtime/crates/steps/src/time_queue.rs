@@ -16,7 +16,11 @@ pub struct TimeQueue {
 }
 
 /// Items that were taken from a queue, in tables that are in order of time.
-pub struct DueItems(Vec<StateTable>);
+pub struct DueItems {
+    /// The last may also have copies of items that are not due.
+    tables: Vec<StateTable>,
+    watermark: Timestamp,
+}
 
 /// A queued item, with the shard of the key that it belongs to.
 #[derive(Clone, Copy)]
@@ -56,18 +60,8 @@ impl TimeQueue {
         let partly_due = Slot { space: self.space, at: watermark.as_secs() };
         let mut due = Vec::new();
         store.take_before(self.space, partly_due.at, |table| due.push(table));
-        if store.get(partly_due).is_some() {
-            let mut passed = StateTable::default();
-            store.table(partly_due).retain(|table, entry| {
-                let is_due = item_at(table, entry).time() < watermark;
-                if is_due {
-                    passed.insert(table.hash(entry), table.key(entry), table.value(entry));
-                }
-                !is_due
-            });
-            due.push(passed);
-        }
-        DueItems(due)
+        due.extend(take_part(store, partly_due, watermark));
+        DueItems { tables: due, watermark }
     }
 
     /// All queued items, in no particular order.
@@ -98,16 +92,46 @@ impl TimeQueue {
     }
 }
 
+/// Removes the items before the watermark from one table, and returns a table that has them. Whichever part is the
+/// smaller is copied.
+fn take_part(store: &mut Store, slot: Slot, watermark: Timestamp) -> Option<StateTable> {
+    let table = store.get_mut(slot)?;
+    let is_due = |table: &StateTable, entry: usize| item_at(table, entry).time() < watermark;
+    let waiting: Vec<_> = (0..table.len()).filter(|entry| !is_due(table, *entry)).collect();
+    if waiting.len() < table.len() / 2 {
+        let whole = store.take(slot)?;
+        for entry in waiting {
+            store.table(slot).insert(whole.hash(entry), whole.key(entry), whole.value(entry));
+        }
+        return Some(whole);
+    }
+    let mut passed = StateTable::default();
+    if waiting.len() < table.len() {
+        table.retain(|table, entry| {
+            if is_due(table, entry) {
+                passed.insert(table.hash(entry), table.key(entry), table.value(entry));
+            }
+            !is_due(table, entry)
+        });
+    }
+    Some(passed)
+}
+
 impl DueItems {
+    fn due_in<'a>(&self, table: &'a StateTable) -> impl Iterator<Item = Item<'a>> + use<'a> {
+        let watermark = self.watermark;
+        items_of(table).filter(move |item| item.time() < watermark)
+    }
+
     /// The items, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = Item<'_>> {
-        self.0.iter().flat_map(items_of)
+        self.tables.iter().flat_map(|table| self.due_in(table))
     }
 
     /// The items, in order of their bytes. One table's are sorted at a time, while that is in the processor's cache.
     pub fn sorted(&self) -> impl Iterator<Item = Item<'_>> {
-        self.0.iter().flat_map(|table| {
-            let mut items: Vec<_> = items_of(table).map(|item| (item.time(), item)).collect();
+        self.tables.iter().flat_map(|table| {
+            let mut items: Vec<_> = self.due_in(table).map(|item| (item.time(), item)).collect();
             // A stable sort is fast on the ordered runs that each partition leaves.
             items.sort_by(|(one_time, one), (other_time, other)| {
                 one_time.cmp(other_time).then_with(|| one.bytes.cmp(other.bytes))
