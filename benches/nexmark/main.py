@@ -1,7 +1,7 @@
 """Compares streamhost with Flink SQL on the NEXMark queries, from Kafka to Kafka and exactly once, on Linux.
 
 Every timed run's rows are verified against DuckDB's before it counts. Each query gets a new JVM, and a warm-up run on
-a tenth of the events. Progress goes to standard error, and the table to standard output. The exit status is 1 if an
+a fifth of the events. Progress goes to standard error, and the table to standard output. The exit status is 1 if an
 engine failed or gave wrong rows.
 
   STREAMHOST     the binary; by default a fresh release build
@@ -83,7 +83,7 @@ def trials(
 
 def compare(inputs: Inputs, results: Results, args: argparse.Namespace) -> None:
     events = generate(inputs, args.events, args.event_rate)
-    warm_up_events = generate(inputs, args.events // 10, args.event_rate) if results.warm else events
+    warm_up_events = generate(inputs, args.events // 5, args.event_rate) if results.warm else events
     with closing(Flink(CACHE / "peers/flink-sql", FOLDER / "flink.log")) as flink:
         available: dict[str, Engine] = {STREAMHOST: Streamhost(inputs.streamhost), FLINK: flink}
         engines = {ENGINES[name]: available[ENGINES[name]] for name in args.engines}
