@@ -109,7 +109,7 @@ impl Sqlite {
     /// Runs a query, and gives `receive` each row as a JSON object.
     pub fn query_json(&self, query: &str, receive: ReceiveRow<'_>) -> Result<(), SqlError> {
         let mut statement = self.0.prepare(query).map_err(classify)?;
-        let names: Vec<_> = statement.column_names().into_iter().map(String::from).collect();
+        let names: Vec<_> = statement.column_names().map(String::from).collect();
         let mut rows = statement.query([]).map_err(classify)?;
         while let Some(row) = rows.next().map_err(classify)? {
             let mut object = serde_json::Map::new();
