@@ -125,7 +125,8 @@ impl FetchSettings {
     /// The settings of a producer's connections. The error says why librdkafka has to write instead.
     pub fn for_producer(brokers: &Brokers) -> Result<Self> {
         let mut names = brokers.properties.keys();
-        if let Some(name) = names.find(|name| starts_with_any(canonical_name(name), &PRODUCER_PREFIXES)) {
+        let is_ignored = |name: &str| name == "socket.timeout.ms" || starts_with_any(name, &PRODUCER_PREFIXES);
+        if let Some(name) = names.find(|name| is_ignored(canonical_name(name))) {
             bail!("the property `{name}` is set");
         }
         Self::new(brokers, Isolation::ReadCommitted)

@@ -1,6 +1,7 @@
-//! The requests to a transaction's coordinator. Each is safe to repeat.
+//! The requests to a transaction's coordinator.
 //!
-//! Their versions are those from before KIP-890, in which a producer adds its partitions itself and keeps its epoch.
+//! Their versions are those from before KIP-890, in which a producer adds its partitions itself and keeps its epoch. A
+//! request to end a transaction that was delayed could thus end the next one, so it is never repeated without an answer.
 
 use std::ops::RangeInclusive;
 
@@ -11,6 +12,7 @@ use kafka_protocol::messages::{
     AddPartitionsToTxnRequest, EndTxnRequest, InitProducerIdRequest, ProducerId, TransactionalId,
 };
 use kafka_protocol::protocol::{Request, StrBytes};
+use streamhost_common::Unreachable;
 
 use super::directory::{Directory, Link};
 use super::retry::{Failure, Target, check, retry};
@@ -94,20 +96,23 @@ impl Coordinator {
         verdict: impl Fn(&R::Response, Target<'_>) -> Result<(), Failure>,
     ) -> Result<R::Response> {
         let target = Target { transactional_id: &self.transactional_id, topic: "" };
-        let mut is_doubted = false;
         retry(|| {
-            if is_doubted {
-                let named = directory.coordinator(target)?;
-                self.link = self.link.take().filter(|link| link.address == named.address).or(Some(named));
-            }
-            let link = match &mut self.link {
+            let mut link = match self.link.take() {
                 Some(link) => link,
-                None => self.link.insert(directory.coordinator(target)?),
+                None => directory.coordinator(target)?,
             };
-            is_doubted = true;
-            let response = link.ask(request, versions.clone()).inspect_err(|_| directory.distrust())?;
-            verdict(&response, target)?;
-            Ok(response)
+            let outcome = match link.ask(request, versions.clone()) {
+                Ok(response) => verdict(&response, target).map(|()| response),
+                Err(error) if R::KEY == EndTxnRequest::KEY => {
+                    Err(Failure::Final(Unreachable(format!("{error:#}")).into()))
+                }
+                Err(error) => Err(error.into()),
+            };
+            match outcome {
+                Ok(_) | Err(Failure::Early(_)) => self.link = Some(link),
+                Err(_) => directory.distrust(),
+            }
+            outcome
         })
     }
 }

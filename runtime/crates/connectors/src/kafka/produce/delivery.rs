@@ -3,6 +3,8 @@
 //! A batch that may not have arrived is sent again as it is. Its sequence number lets the leader drop a duplicate, and
 //! answer with the offset of the first copy.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, anyhow};
 use kafka_protocol::messages::produce_request::{PartitionProduceData, TopicProduceData};
 use kafka_protocol::messages::{ProduceRequest, ProduceResponse, TopicName};
@@ -17,6 +19,9 @@ use crate::kafka::{TIMEOUT, TopicPartition, Written};
 
 /// Every replica that is in sync must have a batch.
 const ALL_REPLICAS: i16 = -1;
+
+/// The longest that a broker's quota is waited for.
+const MAX_THROTTLE: Duration = Duration::from_secs(30);
 
 /// A batch that has not been acknowledged.
 pub struct Parcel {
@@ -94,13 +99,19 @@ impl Delivery {
         }
     }
 
+    /// Takes the responses, and then waits for as long as a quota makes a broker ignore its connection.
     fn receive(&mut self, coordinator: &Coordinator) {
+        let mut throttle_millis = 0;
         for index in std::mem::take(&mut self.awaited) {
             match self.links[index].receive::<ProduceRequest>() {
-                Ok(response) => self.settle(&response, coordinator),
+                Ok(response) => {
+                    throttle_millis = throttle_millis.max(response.throttle_time_ms);
+                    self.settle(&response, coordinator);
+                }
                 Err(error) => self.note(error.into()),
             }
         }
+        std::thread::sleep(Duration::from_millis(throttle_millis as u64).min(MAX_THROTTLE));
     }
 
     /// Removes the parcels that a response acknowledges.

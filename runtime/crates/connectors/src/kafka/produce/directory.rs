@@ -2,22 +2,29 @@
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use kafka_protocol::messages::metadata_request::MetadataRequestTopic;
 use kafka_protocol::messages::{FindCoordinatorRequest, MetadataRequest, TopicName};
 use kafka_protocol::protocol::{Request, StrBytes};
 
-use super::retry::{Failure, PATIENCE, Target, check};
+use super::retry::{Failure, Target, WRITE_TIMEOUT, check};
+use crate::kafka::TIMEOUT;
 use crate::kafka::fetch::{Address, Connection, FetchSettings};
 
 /// The `key_type` of a transactional id.
 const TRANSACTION: i8 = 1;
 
+/// Where in its list of brokers a new directory begins, which is past the last one that did not answer.
+static FIRST_TURN: AtomicUsize = AtomicUsize::new(0);
+
 /// A connection to one broker, which is opened when it is needed.
 pub struct Link {
     pub address: Address,
     settings: Arc<FetchSettings>,
+    timeout: Duration,
     connection: Option<Connection>,
 }
 
@@ -27,7 +34,7 @@ impl Link {
         let mut start = || {
             let mut connection = match self.connection.take().filter(|connection| !connection.is_expiring()) {
                 Some(connection) => connection,
-                None => Connection::open(&self.address, &self.settings, PATIENCE)?,
+                None => Connection::open(&self.address, &self.settings, self.timeout)?,
             };
             connection.start(request, connection.version_of::<R>(versions.clone())?)?;
             self.connection = Some(connection);
@@ -54,8 +61,8 @@ pub struct Directory {
     /// The brokers in the latest metadata.
     known: Vec<Address>,
     link: Option<Link>,
-    /// Counts the links so far, so that each goes to the next broker.
-    links: usize,
+    /// Where in its list of brokers the next link goes.
+    turn: usize,
 }
 
 fn address_of(host: &StrBytes, port: i32) -> Option<Address> {
@@ -64,11 +71,11 @@ fn address_of(host: &StrBytes, port: i32) -> Option<Address> {
 
 impl Directory {
     pub fn new(settings: FetchSettings) -> Self {
-        Self { settings: Arc::new(settings), known: Vec::new(), link: None, links: 0 }
+        Self { settings: Arc::new(settings), known: Vec::new(), link: None, turn: FIRST_TURN.load(Ordering::Relaxed) }
     }
 
     pub fn link_to(&self, address: Address) -> Link {
-        Link { address, settings: self.settings.clone(), connection: None }
+        Link { address, settings: self.settings.clone(), timeout: WRITE_TIMEOUT, connection: None }
     }
 
     /// Makes the next question go to another broker, since one that is cut off keeps giving its old answer.
@@ -112,13 +119,13 @@ impl Directory {
         let mut link = match self.link.take() {
             Some(link) => link,
             None => {
-                let mut addresses = self.settings.bootstrap.iter().chain(&self.known).cycle();
-                let address = addresses.nth(self.links).context("no broker is named")?;
-                self.links = (self.links + 1) % (self.settings.bootstrap.len() + self.known.len());
-                self.link_to(address.clone())
+                let addresses: Vec<_> = self.settings.bootstrap.iter().chain(&self.known).collect();
+                let index = self.turn.checked_rem(addresses.len()).context("no broker is named")?;
+                self.turn += 1;
+                Link { timeout: TIMEOUT, ..self.link_to(addresses[index].clone()) }
             }
         };
-        let response = link.ask(request, versions)?;
+        let response = link.ask(request, versions).inspect_err(|_| FIRST_TURN.store(self.turn, Ordering::Relaxed))?;
         self.link = Some(link);
         Ok(response)
     }

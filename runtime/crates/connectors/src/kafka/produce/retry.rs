@@ -9,14 +9,18 @@ use streamhost_common::Unreachable;
 use crate::kafka::fetch::UnsupportedVersion;
 use crate::kafka::{TIMEOUT, TooLarge};
 
-/// How long a request is repeated, and how long a broker may take to answer one.
-pub const PATIENCE: Duration = TIMEOUT.saturating_mul(2);
+/// How long a leader or a coordinator may take to answer. It may itself wait for [`TIMEOUT`], for its replicas.
+pub const WRITE_TIMEOUT: Duration = TIMEOUT.saturating_mul(2);
+/// How long a request is repeated. That leaves time for another broker after a silent one.
+const PATIENCE: Duration = TIMEOUT.saturating_mul(3);
 const MIN_BACKOFF: Duration = Duration::from_millis(2);
 const MAX_BACKOFF: Duration = Duration::from_millis(250);
 
 pub enum Failure {
     /// The same request may yet succeed, perhaps at another broker.
     Passing(Error),
+    /// The same broker will take the request once it has written the last transaction's markers.
+    Early(Error),
     /// This producer is of no more use. If the error is [`Unreachable`], a new one may succeed.
     Final(Error),
 }
@@ -54,8 +58,7 @@ pub fn check(code: i16, Target { transactional_id, topic }: Target<'_>) -> Resul
         }
         ResponseError::InvalidRecord => anyhow!("Kafka refused a row (a compacted topic needs a `key`): {error}"),
         ResponseError::MessageTooLarge => TooLarge(topic.into()).into(),
-        // The markers of the last transaction are still being written.
-        ResponseError::ConcurrentTransactions => return Err(Failure::Passing(answered(error))),
+        ResponseError::ConcurrentTransactions => return Err(Failure::Early(answered(error))),
         _ if error.is_retriable() => return Err(Failure::Passing(answered(error))),
         _ => Unreachable(answered(error).to_string()).into(),
     }))
@@ -72,10 +75,10 @@ pub fn retry<T>(mut attempt: impl FnMut() -> Result<T, Failure>) -> Result<T> {
         match attempt() {
             Ok(value) => return Ok(value),
             Err(Failure::Final(error)) => return Err(error),
-            Err(Failure::Passing(error)) if started.elapsed() >= PATIENCE => {
+            Err(Failure::Passing(error) | Failure::Early(error)) if started.elapsed() >= PATIENCE => {
                 return Err(Unreachable(format!("{error:#}")).into());
             }
-            Err(Failure::Passing(_)) => std::thread::sleep((started.elapsed() / 2).clamp(MIN_BACKOFF, MAX_BACKOFF)),
+            Err(_) => std::thread::sleep((started.elapsed() / 2).clamp(MIN_BACKOFF, MAX_BACKOFF)),
         }
     }
 }

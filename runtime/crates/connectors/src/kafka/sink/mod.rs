@@ -16,6 +16,7 @@ use streamhost_data::time::SystemClock;
 use streamhost_data::{SinkProgress, SinkShape};
 use streamhost_formats::{AvroRowWriter, SchemaRegistry};
 
+use super::fetch::UnsupportedVersion;
 use super::produce::BatchProducer;
 use super::transaction::{KafkaSession, MarkerTimeout, RecoveryOptions, TransactionalProducer, TransactionalWriter};
 use super::{Admin, Brokers, KeyValue, Producer, TooLarge, TopicSpec};
@@ -112,18 +113,20 @@ impl TopicSink {
             return Ok(());
         };
         progress_record.open(&self.admin)?;
-        let transactional_id = &progress_record.transactional_id;
-        let producer: Box<dyn TransactionalProducer> =
-            match BatchProducer::new(&self.brokers, transactional_id, max_batch_bytes) {
-                Ok(producer) => Box::new(producer),
-                Err(reason) => {
-                    tracing::debug!("writing to {} with librdkafka, because {reason}", self.topic);
-                    fixed.push(("transactional.id", transactional_id));
-                    Box::new(producer(&fixed)?)
-                }
-            };
         let scope = progress_record.scope(partitions);
-        let client = KafkaSession::take_over(producer, &self.brokers, &scope)?;
+        let take_over =
+            |producer: Box<dyn TransactionalProducer>| KafkaSession::take_over(producer, &self.brokers, &scope);
+        let transactional_id = &progress_record.transactional_id;
+        let own_producer = BatchProducer::new(&self.brokers, transactional_id, max_batch_bytes);
+        let client = match own_producer.map(|producer| take_over(Box::new(producer))) {
+            Ok(Ok(client)) => client,
+            Ok(Err(error)) if !error.is::<UnsupportedVersion>() => return Err(error),
+            Ok(Err(reason)) | Err(reason) => {
+                tracing::debug!("writing to {} with librdkafka, because {reason:#}", self.topic);
+                fixed.push(("transactional.id", transactional_id));
+                take_over(Box::new(producer(&fixed)?))?
+            }
+        };
         let writer =
             TransactionalWriter::open(Box::new(client), scope, Arc::new(SystemClock), self.marker_timeout.clone())?;
         self.connection = Some(Connection::ExactlyOnce(writer));
