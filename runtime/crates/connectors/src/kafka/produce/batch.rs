@@ -9,6 +9,8 @@ use crate::kafka::fetch::record_batch::{ATTRIBUTES_AT, HEADER_BYTES, PREFIX_BYTE
 
 const MAGIC: u8 = 2;
 const NO_LEADER_EPOCH: i32 = -1;
+/// A batch of small records ends here, so that they too are spread over the partitions. It is librdkafka's limit.
+const MAX_RECORDS: i32 = 10_000;
 /// The most that a record's own length takes.
 const LENGTH_BYTES: usize = 5;
 
@@ -35,7 +37,7 @@ impl OpenBatch {
         self.records == 0
     }
 
-    /// Adds a record, unless the batch would then exceed `max_bytes`. An empty batch takes any record. Returns how many
+    /// Adds a record, unless the batch is full or would exceed `max_bytes`. An empty batch takes any record. Returns how many
     /// bytes the batch has grown by.
     #[inline]
     pub fn try_push(&mut self, record: &Outgoing<'_>, timestamp_millis: i64, max_bytes: usize) -> Option<usize> {
@@ -58,7 +60,8 @@ impl OpenBatch {
             + varint::signed_bytes(record.headers.len() as i64)
             + header_bytes.sum::<usize>();
         let start = self.bytes.len();
-        if !self.is_empty() && start + LENGTH_BYTES + length > max_bytes {
+        let is_full = self.records == MAX_RECORDS || start + LENGTH_BYTES + length > max_bytes;
+        if is_full && !self.is_empty() {
             return None;
         }
 
