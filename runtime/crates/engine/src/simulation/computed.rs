@@ -59,7 +59,7 @@ fn insert(case: &mut Case, index: usize, step: StepSpec) {
     case.steps.insert(index, step);
 }
 
-fn add_join_condition(case: &mut Case) {
+pub fn add_join_condition(case: &mut Case) {
     let mut own_number = "n";
     for step in &mut case.steps {
         match step {

@@ -89,13 +89,13 @@ fn all_must_agree(usual: Range<u64>, faults: FaultMode, expected: &[Event]) {
 
 #[test]
 fn an_unbroken_run_agrees_with_the_model() {
-    all_must_agree(0..600, FaultMode::Calm, &EVENTS_OF_ANY_RUN);
+    all_must_agree(0..900, FaultMode::Calm, &EVENTS_OF_ANY_RUN);
 }
 
 #[test]
 fn crashes_outages_and_lost_markers_change_nothing() {
     let fault_events = [Event::Crash, Event::CommitDuringOutage, Event::LostCommit, Event::LostAbort];
-    all_must_agree(1_000..1_600, FaultMode::Stormy, &[&EVENTS_OF_ANY_RUN[..], &fault_events].concat());
+    all_must_agree(1_000..1_900, FaultMode::Stormy, &[&EVENTS_OF_ANY_RUN[..], &fault_events].concat());
 }
 
 #[test]

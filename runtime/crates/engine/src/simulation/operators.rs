@@ -5,6 +5,7 @@ use streamhost_data::Mode;
 use streamhost_data::time::{Duration, Timestamp};
 
 use super::case::{Case, FAR_FUTURE, InputRecord, StepSpec, TOMBSTONE, Timing, Window, pick};
+use super::computed::add_join_condition;
 use super::second_source::JoinKind;
 
 /// A rule by `k` that runs the plugin `test-timers`.
@@ -32,6 +33,10 @@ pub struct TopCase {
 pub fn add_to(case: &mut Case, random: &mut Rng, pace: Duration) {
     if case.timing() == Timing::Arrival {
         return;
+    }
+    // Enough joins of either kind must have a `where`.
+    if random.bool() {
+        add_join_condition(case);
     }
     if random.u8(..5) < 2 {
         join_latest(case, random);
@@ -109,7 +114,7 @@ fn join_latest(case: &mut Case, random: &mut Rng) {
     for records in &mut partners.partitions {
         *records = with_tombstones(records, random);
     }
-    if can_be_table && random.bool() {
+    if can_be_table && random.u8(..3) > 0 {
         partners.timing = Timing::Arrival;
         // The order of a key's records is known only if they share a partition.
         let count = partners.partitions.len();

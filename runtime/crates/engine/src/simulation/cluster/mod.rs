@@ -77,7 +77,7 @@ fn a_join_agrees_with_the_model_while_tasks_move_freeze_and_are_fenced() {
 #[test]
 fn a_join_with_latest_agrees_with_the_model() {
     let expected = [Event::PairedWithLatest, Event::PairedWithTable, Event::PartnerRemoved, Event::TaskMoved];
-    all_must_agree(CaseKind::LatestJoin.seeds(30), &expected);
+    all_must_agree(CaseKind::LatestJoin.seeds(50), &expected);
 }
 
 #[test]
