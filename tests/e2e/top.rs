@@ -90,10 +90,21 @@ fn a_row_that_drops_out_is_deleted_from_the_table() {
         run_and_expect("", json!([["a", 1, 0], ["b", 2, 0]]));
         sales.send([Record::to(0, sale("c", Some(9), 1))]);
         run_and_expect("", json!([["c", 1, 0], ["a", 2, 0]]));
-
-        project.write("other.yaml", project.read("pipeline.yaml").replace("n: 2", "n: 3"));
-        let refusal = project.command(&format!("run other.yaml --until-end {flags}")).exits_with(2);
-        refusal.says("step `best`").says("--reset-step");
         run_and_expect("--drain", json!([["c", 1, 1], ["a", 2, 1]]));
     }
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_top_that_holds_rows_cannot_change_its_size() {
+    let (project, sales) = (Project::new().with_kafka(), Topic::new(1));
+    let write = |n: u32| {
+        let steps = format!("best: {{from: sales, top: {{n: {n}, by: price desc, size: all}}}}");
+        write_steps(&project, &sales.to_string(), &steps, "console: {}");
+    };
+    sales.send([Record::to(0, sale("a", Some(5), 0))]);
+    write(2);
+    project.run("run pipeline.yaml --until-end");
+    write(3);
+    project.command("run pipeline.yaml --until-end").exits_with(2).says("step `best`").says("--reset-step");
 }
