@@ -25,7 +25,7 @@ from nexmark.events import Events, generate
 from nexmark.queries import QUERIES, Query
 from nexmark.runs import query_run
 from peers import broker
-from peers.arguments import at_least, subset_of
+from peers.arguments import BenchmarkParser
 from peers.engines import STREAMHOST
 from peers.inputs import CACHE, Inputs
 from peers.kafka import Kafka
@@ -39,26 +39,18 @@ ENGINES = {"streamhost": STREAMHOST, "flink": FLINK}
 
 
 def options() -> argparse.Namespace:
-    parser = argparse.ArgumentParser("nexmark.py", description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for name, choices in ("queries", QUERIES), ("engines", ENGINES):
-        parser.add_argument(
-            f"--{name}", type=subset_of(choices), default=",".join(choices), help="default: %(default)s"
-        )
-
-    def add_number(flag: str, meaning: str, *, minimum: int, default: int) -> None:
-        described = f"{meaning} (default: %(default)s)"
-        parser.add_argument(flag, type=at_least(minimum), default=default, metavar="N", help=described)
-
-    add_number("--events", "generated events", minimum=10_000, default=5_000_000)
+    parser = BenchmarkParser("nexmark.py", __doc__)
+    parser.add_subset("--queries", QUERIES)
+    parser.add_subset("--engines", ENGINES)
+    parser.add_number("--events", "generated events", minimum=10_000, default=5_000_000)
     # With fewer, an auction could outlast the `longest_wait` of q6.
-    add_number("--event-rate", "events in each second of event time", minimum=100, default=10_000)
-    add_number("--runs", "timed runs of each engine", minimum=1, default=3)
+    parser.add_number("--event-rate", "events in each second of event time", minimum=100, default=10_000)
+    parser.add_number("--runs", "timed runs of each engine", minimum=1, default=3)
     parser.add_argument("--no-warm-up", action="store_true", help="for rough figures: no warm-up runs, and one JVM")
     parser.add_argument("--save", type=Path, metavar="FILE", help="write every figure as JSON, after each run")
     parser.add_argument("--clean", action="store_true", help="only remove the kept inputs, both files and topics")
     args = parser.parse_args()
-    if args.save and not args.save.parent.is_dir():
-        parser.error(f"cannot write {args.save}, since {args.save.parent} is not a folder")
+    parser.require_folder_of(args.save)
     return args
 
 

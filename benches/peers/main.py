@@ -21,7 +21,7 @@ from pathlib import Path
 
 import harness
 from peers import broker, chart, costs, files, formats, kafka, latency, report, start, targets, throughput, workers
-from peers.arguments import at_least, subset_of
+from peers.arguments import BenchmarkParser
 from peers.bench import Bench
 from peers.engines import AT_LEAST_ONCE, JVM_PEERS, NATIVE, READ_LOOP, STREAMHOST
 from peers.inputs import CACHE, Inputs
@@ -42,21 +42,17 @@ SMOKE = {"parts": PARTS[:6], "engines": ["streamhost"], "records": 5000, "runs":
 
 
 def options() -> argparse.Namespace:
-    parser = argparse.ArgumentParser("peers.py", description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for name, choices in ("parts", PARTS), ("jobs", BACKLOG_JOBS), ("engines", ENGINES):
-        parser.add_argument(
-            f"--{name}", type=subset_of(choices), default=",".join(choices), help="default: %(default)s"
-        )
-
-    def add_number(flag: str, meaning: str, *, minimum: int, default: int) -> None:
-        described = f"{meaning} (default: %(default)s)"
-        parser.add_argument(flag, type=at_least(minimum), default=default, metavar="N", help=described)
-
-    add_number("--records", "generated records of each job", minimum=1000, default=10_000_000)
-    add_number("--runs", "timed runs of each engine", minimum=1, default=3)
-    add_number("--parallelism", "workers of each engine that reads Kafka", minimum=1, default=1)
-    add_number("--rate", "records a second for latency, in whole thousands", minimum=TICKS_PER_SECOND, default=50_000)
-    add_number(
+    parser = BenchmarkParser("peers.py", __doc__)
+    parser.add_subset("--parts", PARTS)
+    parser.add_subset("--jobs", BACKLOG_JOBS)
+    parser.add_subset("--engines", ENGINES)
+    parser.add_number("--records", "generated records of each job", minimum=1000, default=10_000_000)
+    parser.add_number("--runs", "timed runs of each engine", minimum=1, default=3)
+    parser.add_number("--parallelism", "workers of each engine that reads Kafka", minimum=1, default=1)
+    parser.add_number(
+        "--rate", "records a second for latency, in whole thousands", minimum=TICKS_PER_SECOND, default=50_000
+    )
+    parser.add_number(
         "--seconds",
         "for how long each run measures latency, or a pipeline that is idle or throttled",
         minimum=1,
@@ -69,9 +65,8 @@ def options() -> argparse.Namespace:
     if parser.parse_args().smoke:
         parser.set_defaults(**SMOKE)
     args = parser.parse_args()
-    for file in args.save, args.chart:
-        if file and not file.parent.is_dir():
-            parser.error(f"cannot write {file}, since {file.parent} is not a folder")
+    parser.require_folder_of(args.save)
+    parser.require_folder_of(args.chart)
     return args
 
 
