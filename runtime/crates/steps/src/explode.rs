@@ -88,7 +88,7 @@ impl Explode {
     fn without_items(&self, deletions: &Batch) -> Batch {
         let mut batch = deletions.select(&self.spec.keep);
         for mut column in self.spec.items.schema().column_builders() {
-            (0..batch.len()).for_each(|_| column.push_null());
+            column.push_nulls(batch.len());
             batch.columns.push(Arc::new(column.finish()));
         }
         batch
