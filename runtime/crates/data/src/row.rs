@@ -9,7 +9,7 @@ use std::ops::Range;
 use arrow_array::Array;
 
 use crate::column::append_blob;
-use crate::{Batch, Column, ColumnBuilder, Packed, Type, Value, Values, short};
+use crate::{Batch, Column, ColumnBuilder, Packed, Type, Value, Values, short, varint};
 
 const NULL: u8 = 0;
 const FALSE: u8 = 1;
@@ -202,12 +202,7 @@ fn decode_column(data: &[u8], unread: &mut [Range<usize>], ty: Type) -> Column {
 /// Appends the length of `bytes` in LEB128, and then the bytes.
 #[inline(always)]
 pub fn write_blob(bytes: &[u8], out: &mut Vec<u8>) {
-    let mut length = bytes.len();
-    while length >= 0x80 {
-        out.push(length as u8 | 0x80);
-        length >>= 7;
-    }
-    out.push(length as u8);
+    varint::write(bytes.len() as u64, out);
     short::extend(out, bytes);
 }
 

@@ -1,4 +1,4 @@
-//! Numbers in LEB128, as postcard and Kafka write them. A signed one has its sign in the lowest bit.
+//! Numbers in LEB128, as postcard, Kafka and Avro write them. A signed one has its sign in the lowest bit.
 
 #[inline(always)]
 pub fn write(mut number: u64, out: &mut Vec<u8>) {
@@ -29,8 +29,7 @@ pub fn write_signed(number: i64, out: &mut Vec<u8>) {
 
 #[inline(always)]
 pub fn read_signed(bytes: &mut &[u8]) -> Option<i64> {
-    let number = read(bytes)?;
-    Some((number >> 1).cast_signed() ^ -(number & 1).cast_signed())
+    read(bytes).map(unzigzag)
 }
 
 /// How many bytes [`write_signed`] writes.
@@ -42,6 +41,11 @@ pub fn signed_bytes(number: i64) -> usize {
 #[inline(always)]
 fn zigzag(number: i64) -> u64 {
     ((number << 1) ^ (number >> 63)).cast_unsigned()
+}
+
+#[inline(always)]
+pub fn unzigzag(number: u64) -> i64 {
+    (number >> 1).cast_signed() ^ -(number & 1).cast_signed()
 }
 
 #[test]

@@ -3,9 +3,9 @@
 use anyhow::Result;
 use serde_json::json;
 use streamhost_data::decimal::MAX_DIGITS;
+use streamhost_data::varint::write_signed;
 use streamhost_data::{Batch, Schema, Type, Value};
 
-use crate::decode::wire::write_zigzag;
 use crate::schema_registry::SchemaRegistry;
 
 /// Encodes rows with a schema that has been registered for them.
@@ -51,10 +51,10 @@ impl AvroRowWriter {
         for value in batch.columns.iter().map(|column| column.get(row)) {
             // Each field is a union of null and its type.
             let branch = if matches!(value, Value::Null) { 0 } else { 1 };
-            write_zigzag(branch, out);
+            write_signed(branch, out);
             match value {
                 Value::Null => {}
-                Value::Integer(number) => write_zigzag(number, out),
+                Value::Integer(number) => write_signed(number, out),
                 Value::Float(number) => out.extend_from_slice(&number.to_le_bytes()),
                 Value::Boolean(boolean) => out.push(boolean.into()),
                 Value::Blob(bytes) => write_bytes(bytes, out),
@@ -69,6 +69,6 @@ impl AvroRowWriter {
 }
 
 fn write_bytes(bytes: &[u8], out: &mut Vec<u8>) {
-    write_zigzag(bytes.len() as i64, out);
+    write_signed(bytes.len() as i64, out);
     out.extend_from_slice(bytes);
 }

@@ -1,6 +1,7 @@
 //! The primitives that the binary encodings of Avro and Protobuf share: varints, zigzag integers and runs of bytes.
 
 use anyhow::{Context, Result};
+use streamhost_data::varint::unzigzag;
 
 const ENDS_TOO_SOON: &str = "the value ends too soon";
 const MAX_VARINT_BYTES: usize = 10;
@@ -76,17 +77,4 @@ impl<'a> WireReader<'a> {
     pub fn zigzag(&mut self) -> Result<i64> {
         self.varint().map(unzigzag)
     }
-}
-
-pub fn unzigzag(number: u64) -> i64 {
-    (number >> 1) as i64 ^ -((number & 1) as i64)
-}
-
-pub fn write_zigzag(number: i64, out: &mut Vec<u8>) {
-    let mut rest = ((number << 1) ^ (number >> 63)) as u64;
-    while rest >= 0x80 {
-        out.push(rest as u8 | 0x80);
-        rest >>= 7;
-    }
-    out.push(rest as u8);
 }

@@ -2,12 +2,13 @@
 
 use protobuf::descriptor::FieldDescriptorProto;
 use protobuf::descriptor::field_descriptor_proto::{Label, Type};
+use streamhost_data::varint::unzigzag;
 
 use super::ProtobufSchema;
 use super::reader::{MessageType, TIMESTAMP};
 use super::wire_format::{LENGTH_DELIMITED, VARINT, WireValue};
 use crate::decode::cell::Cell;
-use crate::decode::wire::{WireReader, unzigzag};
+use crate::decode::wire::WireReader;
 use crate::record_schema::{Findings, Place};
 
 /// The fields of one message type.

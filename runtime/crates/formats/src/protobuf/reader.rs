@@ -7,9 +7,10 @@ use protobuf::descriptor::field_descriptor_proto::{Label, Type};
 use protobuf::descriptor::{DescriptorProto, EnumDescriptorProto, FieldDescriptorProto, FileDescriptorProto};
 use protobuf::well_known_types::{any, duration, empty, field_mask, struct_, timestamp, wrappers};
 use streamhost_common::text::{list, suggest};
+use streamhost_data::varint::unzigzag;
 
 use super::wire_format::{WireFields, WireValue};
-use crate::decode::wire::{WireReader, unzigzag};
+use crate::decode::wire::WireReader;
 use crate::json::{JsonWriter, utf8};
 
 pub(super) const TIMESTAMP: &str = ".google.protobuf.Timestamp";

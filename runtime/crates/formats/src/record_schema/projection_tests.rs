@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use streamhost_data::Type;
+use streamhost_data::varint::write_signed;
 
 use super::{ChunkSchemas, RecordSchema};
 use crate::avro::AvroSchema;
-use crate::decode::wire::write_zigzag;
 use crate::decode::{Chunk, Decoder, FieldSpec};
 use crate::protobuf::{ProtobufSchema, compile};
 use crate::testing::{chunk, field, spec};
@@ -31,13 +31,13 @@ const TYPES: [Type; 6] = [Type::Text, Type::Integer, Type::Float, Type::Boolean,
 
 fn avro_value(random: &mut fastrand::Rng) -> Vec<u8> {
     let mut value = Vec::new();
-    write_zigzag(random.i64(..) >> random.u8(..64), &mut value);
+    write_signed(random.i64(..) >> random.u8(..64), &mut value);
     value.extend(b"\x02x");
     value.extend(random.choice([&b"\0"[..], b"\x02\x06 16", b"\x02\0", b"\x02\x04\xc3\xa9", b"\x02\x08true"]).unwrap());
     value.push(random.u8(..2));
     value.extend(random.choice([1.0, 0.1, -0.0, 1e300, f64::NAN]).unwrap().to_le_bytes());
     value.extend(0.1f32.to_le_bytes());
-    write_zigzag(random.i64(..) >> random.u8(10..40), &mut value);
+    write_signed(random.i64(..) >> random.u8(10..40), &mut value);
     value.push(2);
     value.extend(random.choice([&b"\0"[..], b"\x02\x08Oslo\x7e"]).unwrap());
     value.extend(b"\x02\x02k\x02\0\x04ab");

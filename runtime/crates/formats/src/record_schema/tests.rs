@@ -1,7 +1,7 @@
 use serde_json::{Value, json};
+use streamhost_data::varint::write_signed;
 
 use super::*;
-use crate::decode::wire::write_zigzag;
 
 const TREE: &str = r#"{"type": "record", "name": "Tree", "namespace": "a", "fields": [
     {"name": "gaps", "default": "wrong", "type": {"type": "array", "items": "null"}},
@@ -36,7 +36,7 @@ fn a_decimal_keeps_its_sign_and_digits() {
 #[test]
 fn the_size_and_depth_of_the_json_are_bounded() {
     let mut endless = Vec::new();
-    write_zigzag(i64::MAX, &mut endless);
+    write_signed(i64::MAX, &mut endless);
     assert!(read(&tree(), &endless).unwrap_err().starts_with("as JSON it takes more than"));
     assert_eq!(read(&tree(), &[0, 2].repeat(100_000)).unwrap_err(), "it is nested more than 100 deep");
     let deep = (0..200).fold(Vec::new(), |inner: Vec<u8>, _| {
