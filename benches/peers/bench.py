@@ -68,4 +68,5 @@ class Bench:
             raise
         finally:
             self.kafka.delete_all(out)
+            self.kafka.delete_all(f"streamhost.{out}.")
             shutil.rmtree(job_run.folder)
