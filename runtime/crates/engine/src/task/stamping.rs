@@ -161,9 +161,12 @@ impl Stamper {
         for (stamp, watermark) in rows.iter_mut().zip(watermarks) {
             stamp.watermark = watermark;
         }
-        for batch in &mut deletions {
-            let accepted = rows.iter().map(|stamp| **stamp).filter(|stamp| !is_too_far_ahead(stamp.time, self.now));
-            copy_watermarks(batch, &Vec::from_iter(accepted), progress.watermark(rules));
+        if !deletions.is_empty() {
+            let is_accepted = |stamp: &Stamp| !is_too_far_ahead(stamp.time, self.now);
+            let accepted: Vec<_> = rows.iter().map(|stamp| **stamp).filter(is_accepted).collect();
+            for batch in &mut deletions {
+                copy_watermarks(batch, &accepted, progress.watermark(rules));
+            }
         }
 
         let step = &plan.nodes[node];
