@@ -2,12 +2,14 @@
 //!
 //! `client` wraps librdkafka, and its types are exported from here. [`consumer`] reads partitions, for the most part with
 //! the fetcher in [`fetch`]. The topic [`source`], the topic [`sink`] and the [`transaction`] protocol for exactly-once
-//! writes are built on those. An exactly-once sink writes with the producer in `produce`.
+//! writes are built on those. An exactly-once sink writes with the producer in `produce`. That and the fetcher
+//! connect through `protocol`.
 
 mod client;
 pub mod consumer;
 pub mod fetch;
 mod produce;
+mod protocol;
 pub mod sink;
 pub mod source;
 pub mod transaction;

@@ -18,10 +18,10 @@ use streamhost_common::sync::lock;
 use uuid::Uuid;
 
 use super::buffers::SlotId;
-use super::connection::{Address, Connection, UnsupportedVersion, check_code};
 use super::slot::{Leader, Slot};
 use super::{FetcherShared, broker};
 use crate::kafka::consumer::FetchError;
+use crate::kafka::protocol::{Address, Connection, UnsupportedVersion, check_code};
 use crate::kafka::{TIMEOUT, TopicPartition};
 
 /// The connection is closed after this long with nothing to look up.
@@ -168,13 +168,17 @@ impl MetadataThread {
     /// Connects to the next of the bootstrap servers and the brokers that are known.
     fn connect(&mut self) -> Result<Connection> {
         let settings = &self.shared.settings;
-        let mut addresses = settings.bootstrap.clone();
-        addresses
-            .extend(lock(&self.shared.addresses).values().filter(|known| !settings.bootstrap.contains(known)).cloned());
+        let mut addresses = settings.connection.bootstrap.clone();
+        addresses.extend(
+            lock(&self.shared.addresses)
+                .values()
+                .filter(|known| !settings.connection.bootstrap.contains(known))
+                .cloned(),
+        );
         let address = self.attempts.checked_rem(addresses.len()).map(|index| &addresses[index]);
         let address = address.context("no broker is named")?;
         self.attempts += 1;
-        let connection = Connection::open(address, settings, TIMEOUT);
+        let connection = Connection::open(address, &settings.connection, TIMEOUT);
         if connection.is_err() {
             FIRST_ATTEMPT.store(self.attempts, Ordering::Relaxed);
         }

@@ -12,14 +12,8 @@
 //! The threads meet in `buffers`, which has a `slot` for each assigned partition and one memory budget for them all.
 
 mod broker;
-mod buffer_pool;
 mod buffers;
-mod compression;
-mod connection;
-mod frame;
-mod login;
 mod metadata;
-pub(super) mod record_batch;
 mod record_set;
 mod settings;
 mod slot;
@@ -28,7 +22,6 @@ mod slot;
 pub mod testing;
 #[cfg(test)]
 mod tests;
-mod tls;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -38,12 +31,12 @@ use anyhow::Result;
 
 pub use buffers::FetchBuffers;
 use buffers::{FetcherId, SlotId};
-pub(super) use connection::{Address, Connection, UnsupportedVersion};
 use record_set::ReadOptions;
 pub use settings::FetchSettings;
 use slot::Slot;
 
 use super::consumer::{Assignment, Fetched};
+use super::protocol::Address;
 
 /// Fetches partitions over one connection to each of their leaders. Its threads end soon after it is dropped.
 pub struct Fetcher {
@@ -80,7 +73,7 @@ impl Fetcher {
         let options = ReadOptions {
             offsets: assignment.offsets.clone(),
             wants_envelopes: assignment.wants_envelopes,
-            max_expanded_bytes: shared.settings.max_response_bytes,
+            max_expanded_bytes: shared.settings.connection.max_response_bytes,
         };
         let id = shared.buffers.lock().insert(shared.id, Slot::new(assignment));
         shared.buffers.wake_all();

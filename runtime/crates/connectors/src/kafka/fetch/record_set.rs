@@ -10,8 +10,8 @@ use bytes::Bytes;
 use streamhost_data::cache;
 use streamhost_formats::Record;
 
-use super::record_batch::{BatchHeader, BatchStart, HEADER_BYTES, RawTimestamp};
 use crate::kafka::consumer::{FetchError, Fetched, Records};
+use crate::kafka::protocol::record_batch::{BatchHeader, BatchStart, HEADER_BYTES, RawTimestamp};
 use crate::source::CHUNK_BYTES;
 
 /// No more batches join a block of this size, so that it is still in the processor's cache when it is decoded.

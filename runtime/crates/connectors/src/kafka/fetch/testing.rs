@@ -13,10 +13,10 @@ use kafka_protocol::protocol::{Encodable, HeaderVersion};
 use kafka_protocol::records::{Compression, Record, RecordBatchEncoder, RecordEncodeOptions, TimestampType};
 
 use super::broker::parse_partition;
-use super::frame::read_response;
-use super::record_batch::{ATTRIBUTES_AT, BatchStart, HEADER_BYTES, PREFIX_BYTES};
 use super::record_set::{LogPosition, ReadOptions};
 use crate::kafka::consumer::{FetchError, Fetched};
+use crate::kafka::protocol::frame::read_response;
+use crate::kafka::protocol::record_batch::{ATTRIBUTES_AT, BatchStart, HEADER_BYTES, PREFIX_BYTES};
 use crate::kafka::{Isolation, Message};
 
 /// The limit on a response, and on what one batch expands to.

@@ -5,10 +5,10 @@ use std::ops::Range;
 use indexmap::IndexMap;
 
 use super::FetchSettings;
-use super::connection::Address;
-use super::record_batch::HEADER_BYTES;
 use super::testing::*;
 use crate::kafka::consumer::FetchError;
+use crate::kafka::protocol::Address;
+use crate::kafka::protocol::record_batch::HEADER_BYTES;
 use crate::kafka::{Brokers, Isolation};
 
 const ALL: Range<i64> = 0..i64::MAX;
@@ -113,7 +113,7 @@ fn a_property_that_the_fetcher_does_not_know_is_named_without_its_value() {
     let known = settings(&[("linger.ms", "5"), ("acks", "1"), ("max.partition.fetch.bytes", "77")]).unwrap();
     assert_eq!(known.max_partition_bytes, 77);
     let address = |host: &str, port| Address { host: host.into(), port };
-    assert_eq!(known.bootstrap, [address("a", 1), address("b", 9092), address("::1", 3)]);
+    assert_eq!(known.connection.bootstrap, [address("a", 1), address("b", 9092), address("::1", 3)]);
     let refusal = |properties| settings(properties).err().unwrap().to_string();
     assert_eq!(refusal(&[("client.rack", "secret")]), "the property `client.rack` is set");
     assert_eq!(refusal(&[("security.protocol", "SASL_PLAINTEXT")]), "the login is GSSAPI");

@@ -5,7 +5,7 @@ use streamhost_data::varint;
 
 use super::coordinator::ProducerIdentity;
 use crate::kafka::Outgoing;
-use crate::kafka::fetch::record_batch::{ATTRIBUTES_AT, HEADER_BYTES, PREFIX_BYTES, TRANSACTIONAL};
+use crate::kafka::protocol::record_batch::{ATTRIBUTES_AT, HEADER_BYTES, PREFIX_BYTES, TRANSACTIONAL};
 
 const MAGIC: u8 = 2;
 const NO_LEADER_EPOCH: i32 = -1;

@@ -14,7 +14,7 @@ use super::batch::SealedBatch;
 use super::coordinator::Coordinator;
 use super::directory::{Directory, Link};
 use super::retry::{Failure, check, retry};
-use crate::kafka::fetch::Address;
+use crate::kafka::protocol::Address;
 use crate::kafka::{TIMEOUT, TopicPartition, Written};
 
 /// Every replica that is in sync must have a batch.
@@ -24,19 +24,19 @@ const ALL_REPLICAS: i16 = -1;
 const MAX_THROTTLE: Duration = Duration::from_secs(30);
 
 /// A batch that has not been acknowledged.
-pub struct Parcel {
+pub struct UnackedBatch {
     pub partition: TopicPartition,
     pub leader: Option<Address>,
-    pub batch: SealedBatch,
+    pub sealed: SealedBatch,
 }
 
 #[derive(Default)]
 pub struct Delivery {
     links: Vec<Link>,
-    parcels: Vec<Parcel>,
+    unacked: Vec<UnackedBatch>,
     /// The indexes of the links on which a response is due.
     awaited: Vec<usize>,
-    /// The worst that has gone wrong with the parcels in this attempt.
+    /// The worst that has gone wrong with the batches in this attempt.
     failure: Option<Failure>,
     /// The offsets of the batches that have been acknowledged.
     pub written: Written,
@@ -44,8 +44,8 @@ pub struct Delivery {
 
 impl Delivery {
     /// Sends a wave, without waiting for an answer. The last one must have been finished.
-    pub fn start(&mut self, parcels: Vec<Parcel>, coordinator: &Coordinator, directory: &Directory) {
-        self.parcels = parcels;
+    pub fn start(&mut self, unacked: Vec<UnackedBatch>, coordinator: &Coordinator, directory: &Directory) {
+        self.unacked = unacked;
         self.send(coordinator, directory);
     }
 
@@ -59,40 +59,40 @@ impl Delivery {
             }
             self.receive(coordinator);
             let failure = self.failure.take();
-            if self.parcels.is_empty() {
+            if self.unacked.is_empty() {
                 return Ok(is_repeat);
             }
             is_repeat = true;
-            let unanswered = &self.parcels[0].partition;
+            let unanswered = &self.unacked[0].partition;
             Err(failure.unwrap_or_else(|| anyhow!("{unanswered} has no leader").into()))
         })
     }
 
     fn find_leaders(&mut self, coordinator: &Coordinator, directory: &mut Directory) -> Result<(), Failure> {
         directory.distrust();
-        for parcels in self.parcels.chunk_by_mut(|one, other| one.partition.topic == other.partition.topic) {
-            let leaders = directory.leaders(coordinator.target(&parcels[0].partition.topic))?;
-            for parcel in parcels {
-                parcel.leader = leaders.get(parcel.partition.partition as usize).cloned().flatten();
+        for unacked in self.unacked.chunk_by_mut(|one, other| one.partition.topic == other.partition.topic) {
+            let leaders = directory.leaders(coordinator.target(&unacked[0].partition.topic))?;
+            for batch in unacked {
+                batch.leader = leaders.get(batch.partition.partition as usize).cloned().flatten();
             }
         }
         Ok(())
     }
 
     fn send(&mut self, coordinator: &Coordinator, directory: &Directory) {
-        for leader in self.parcels.iter().filter_map(|parcel| parcel.leader.as_ref()) {
+        for leader in self.unacked.iter().filter_map(|batch| batch.leader.as_ref()) {
             if !self.links.iter().any(|link| link.address == *leader) {
                 self.links.push(directory.link_to(leader.clone()));
             }
         }
         for index in 0..self.links.len() {
             let link = &mut self.links[index];
-            let parcels: Vec<_> =
-                self.parcels.iter().filter(|parcel| parcel.leader.as_ref() == Some(&link.address)).collect();
-            if parcels.is_empty() {
+            let unacked: Vec<_> =
+                self.unacked.iter().filter(|batch| batch.leader.as_ref() == Some(&link.address)).collect();
+            if unacked.is_empty() {
                 continue;
             }
-            match link.start(&request_for(&parcels, coordinator), 3..=9) {
+            match link.start(&request_for(&unacked, coordinator), 3..=9) {
                 Ok(()) => self.awaited.push(index),
                 Err(error) => self.note(error.into()),
             }
@@ -114,7 +114,7 @@ impl Delivery {
         std::thread::sleep(Duration::from_millis(throttle_millis as u64).min(MAX_THROTTLE));
     }
 
-    /// Removes the parcels that a response acknowledges.
+    /// Removes the batches that a response acknowledges.
     fn settle(&mut self, response: &ProduceResponse, coordinator: &Coordinator) {
         for topic in &response.responses {
             for answer in &topic.partition_responses {
@@ -128,12 +128,12 @@ impl Delivery {
     }
 
     fn acknowledge(&mut self, partition: TopicPartition, start: i64) -> Result<()> {
-        let index = self.parcels.iter().position(|parcel| parcel.partition == partition);
+        let index = self.unacked.iter().position(|batch| batch.partition == partition);
         let index =
             index.with_context(|| format!("the broker acknowledges records that were not sent to {partition}"))?;
-        let end = start.checked_add(self.parcels[index].batch.records.into()).filter(|_| start >= 0);
+        let end = start.checked_add(self.unacked[index].sealed.records.into()).filter(|_| start >= 0);
         let end = end.with_context(|| format!("the broker did not say where records went in {partition}"))?;
-        self.parcels.remove(index);
+        self.unacked.remove(index);
         let runs = self.written.entry(partition).or_default();
         match runs.last_mut() {
             Some(run) if run.end == start => run.end = end,
@@ -149,18 +149,18 @@ impl Delivery {
     }
 }
 
-/// The parcels of one topic must be next to each other.
-fn request_for(parcels: &[&Parcel], coordinator: &Coordinator) -> ProduceRequest {
-    let partition_data = |parcel: &&Parcel| {
-        let records = Some(parcel.batch.bytes.clone());
-        PartitionProduceData::default().with_index(parcel.partition.partition).with_records(records)
+/// The batches of one topic must be next to each other.
+fn request_for(unacked: &[&UnackedBatch], coordinator: &Coordinator) -> ProduceRequest {
+    let partition_data = |batch: &&UnackedBatch| {
+        let records = Some(batch.sealed.bytes.clone());
+        PartitionProduceData::default().with_index(batch.partition.partition).with_records(records)
     };
-    let topic_data = |parcels: &[&Parcel]| {
+    let topic_data = |unacked: &[&UnackedBatch]| {
         TopicProduceData::default()
-            .with_name(TopicName(StrBytes::from_string(parcels[0].partition.topic.clone())))
-            .with_partition_data(parcels.iter().map(partition_data).collect())
+            .with_name(TopicName(StrBytes::from_string(unacked[0].partition.topic.clone())))
+            .with_partition_data(unacked.iter().map(partition_data).collect())
     };
-    let topics = parcels.chunk_by(|one, other| one.partition.topic == other.partition.topic);
+    let topics = unacked.chunk_by(|one, other| one.partition.topic == other.partition.topic);
     ProduceRequest::default()
         .with_transactional_id(Some(coordinator.transactional_id.clone()))
         .with_acks(ALL_REPLICAS)

@@ -12,7 +12,7 @@ use kafka_protocol::protocol::{Request, StrBytes};
 
 use super::retry::{Failure, Target, WRITE_TIMEOUT, check};
 use crate::kafka::TIMEOUT;
-use crate::kafka::fetch::{Address, Connection, FetchSettings};
+use crate::kafka::protocol::{Address, Connection, ConnectionSettings};
 
 /// The `key_type` of a transactional id.
 const TRANSACTION: i8 = 1;
@@ -23,7 +23,7 @@ static FIRST_TURN: AtomicUsize = AtomicUsize::new(0);
 /// A connection to one broker, which is opened when it is needed.
 pub struct Link {
     pub address: Address,
-    settings: Arc<FetchSettings>,
+    settings: Arc<ConnectionSettings>,
     timeout: Duration,
     connection: Option<Connection>,
 }
@@ -57,7 +57,7 @@ impl Link {
 }
 
 pub struct Directory {
-    settings: Arc<FetchSettings>,
+    settings: Arc<ConnectionSettings>,
     /// The brokers in the latest metadata.
     known: Vec<Address>,
     link: Option<Link>,
@@ -70,7 +70,7 @@ fn address_of(host: &StrBytes, port: i32) -> Option<Address> {
 }
 
 impl Directory {
-    pub fn new(settings: FetchSettings) -> Self {
+    pub fn new(settings: ConnectionSettings) -> Self {
         Self { settings: Arc::new(settings), known: Vec::new(), link: None, turn: FIRST_TURN.load(Ordering::Relaxed) }
     }
 

@@ -20,12 +20,12 @@ use kafka_protocol::protocol::StrBytes;
 use streamhost_common::Unreachable;
 use streamhost_data::time::{Clock, SystemClock};
 
-use super::fetch::{Address, FetchSettings};
+use super::protocol::{Address, ConnectionSettings, Properties};
 use super::transaction::TransactionalProducer;
 use super::{Brokers, KeyValue, Outgoing, TopicPartition, Written};
 use batch::OpenBatch;
 use coordinator::Coordinator;
-use delivery::{Delivery, Parcel};
+use delivery::{Delivery, UnackedBatch};
 use directory::Directory;
 use retry::retry;
 
@@ -75,8 +75,11 @@ impl Topic {
 impl BatchProducer {
     /// The error says why librdkafka has to write instead.
     pub fn new(brokers: &Brokers, transactional_id: &str, max_batch_bytes: usize) -> Result<Self> {
+        let mut properties = Properties::of(brokers);
+        let settings = ConnectionSettings::new(brokers, &mut properties)?;
+        properties.finish(&["fetch."])?;
         Ok(Self {
-            directory: Directory::new(FetchSettings::for_producer(brokers)?),
+            directory: Directory::new(settings),
             coordinator: Coordinator::new(transactional_id),
             delivery: Delivery::default(),
             topics: Vec::new(),
@@ -146,22 +149,22 @@ impl BatchProducer {
     fn send_wave(&mut self) -> Result<()> {
         self.finish_wave()?;
         self.add_partitions_to_transaction()?;
-        let mut parcels = Vec::new();
+        let mut wave = Vec::new();
         for topic in &mut self.topics {
             let has_had_turn = topic.partitions.get(topic.turn).is_some_and(|partition| !partition.open.is_empty());
             if has_had_turn {
                 topic.pass_turn();
             }
             for (index, partition) in (0..).zip(&mut topic.partitions).filter(|(_, each)| !each.open.is_empty()) {
-                let batch = partition.open.seal(self.coordinator.producer, partition.next_sequence);
+                let sealed = partition.open.seal(self.coordinator.producer, partition.next_sequence);
                 // Sequence numbers start again at 0 after the largest.
-                partition.next_sequence = partition.next_sequence.wrapping_add(batch.records) & i32::MAX;
+                partition.next_sequence = partition.next_sequence.wrapping_add(sealed.records) & i32::MAX;
                 let leader = partition.leader.clone();
-                parcels.push(Parcel { partition: TopicPartition::new(&topic.name, index), leader, batch });
+                wave.push(UnackedBatch { partition: TopicPartition::new(&topic.name, index), leader, sealed });
             }
         }
         self.wave_bytes = 0;
-        self.delivery.start(parcels, &self.coordinator, &self.directory);
+        self.delivery.start(wave, &self.coordinator, &self.directory);
         Ok(())
     }
 

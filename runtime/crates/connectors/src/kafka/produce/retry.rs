@@ -6,13 +6,13 @@ use anyhow::{Error, Result, anyhow};
 use kafka_protocol::ResponseError;
 use streamhost_common::Unreachable;
 
-use crate::kafka::fetch::UnsupportedVersion;
+use crate::kafka::protocol::UnsupportedVersion;
 use crate::kafka::{TIMEOUT, TooLarge};
 
 /// How long a leader or a coordinator may take to answer. It may itself wait for [`TIMEOUT`], for its replicas.
 pub const WRITE_TIMEOUT: Duration = TIMEOUT.saturating_mul(2);
 /// How long a request is repeated. That leaves time for another broker after a silent one.
-const PATIENCE: Duration = TIMEOUT.saturating_mul(3);
+const RETRY_TIMEOUT: Duration = TIMEOUT.saturating_mul(3);
 const MIN_BACKOFF: Duration = Duration::from_millis(2);
 const MAX_BACKOFF: Duration = Duration::from_millis(250);
 
@@ -75,7 +75,7 @@ pub fn retry<T>(mut attempt: impl FnMut() -> Result<T, Failure>) -> Result<T> {
         match attempt() {
             Ok(value) => return Ok(value),
             Err(Failure::Final(error)) => return Err(error),
-            Err(Failure::Passing(error) | Failure::Early(error)) if started.elapsed() >= PATIENCE => {
+            Err(Failure::Passing(error) | Failure::Early(error)) if started.elapsed() >= RETRY_TIMEOUT => {
                 return Err(Unreachable(format!("{error:#}")).into());
             }
             Err(_) => std::thread::sleep((started.elapsed() / 2).clamp(MIN_BACKOFF, MAX_BACKOFF)),

@@ -16,8 +16,8 @@ use streamhost_data::time::SystemClock;
 use streamhost_data::{SinkProgress, SinkShape};
 use streamhost_formats::{AvroRowWriter, SchemaRegistry};
 
-use super::fetch::UnsupportedVersion;
 use super::produce::BatchProducer;
+use super::protocol::UnsupportedVersion;
 use super::transaction::{KafkaSession, MarkerTimeout, RecoveryOptions, TransactionalProducer, TransactionalWriter};
 use super::{Admin, Brokers, KeyValue, Producer, TooLarge, TopicSpec};
 use crate::sink::{Forget, Sink, SinkError, SinkId};

@@ -13,9 +13,9 @@ use uuid::Uuid;
 use super::{FetchPlan, Requested, by_topic, handle_partition_error};
 use crate::kafka::Isolation;
 use crate::kafka::consumer::FetchError;
-use crate::kafka::fetch::connection::{Connection, check_code};
 use crate::kafka::fetch::record_set::{AbortedTransaction, LogPosition, RecordSet};
 use crate::kafka::fetch::{FetchSettings, FetcherShared};
+use crate::kafka::protocol::{Connection, check_code};
 
 /// The first version with transactions.
 const OLDEST_VERSION: i16 = 4;
@@ -72,7 +72,7 @@ fn request(plan: &FetchPlan, settings: &FetchSettings) -> FetchRequest {
     FetchRequest::default()
         .with_max_wait_ms(protocol_int(plan.max_wait.as_millis()))
         .with_min_bytes(protocol_int(settings.min_bytes))
-        .with_max_bytes(protocol_int(plan.max_bytes.min(settings.max_response_bytes / 2)))
+        .with_max_bytes(protocol_int(plan.max_bytes.min(settings.connection.max_response_bytes / 2)))
         .with_isolation_level((settings.isolation == Isolation::ReadCommitted).into())
         .with_topics(by_topic(&plan.partitions).into_iter().map(topic).collect())
 }

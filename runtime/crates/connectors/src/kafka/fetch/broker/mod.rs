@@ -19,14 +19,14 @@ use uuid::Uuid;
 pub use fetch::parse_partition;
 
 use super::FetcherShared;
-use super::buffer_pool::release_free_buffers;
 use super::buffers::{Allowance, EVICTION_DELAY, SlotId, Slots};
-use super::connection::{Connection, UnsupportedVersion};
-use super::record_batch::PREFIX_BYTES;
 use super::record_set::LogPosition;
 use super::slot::{Leader, Slot};
 use crate::kafka::TopicPartition;
 use crate::kafka::consumer::FetchError;
+use crate::kafka::protocol::buffer_pool::release_free_buffers;
+use crate::kafka::protocol::record_batch::PREFIX_BYTES;
+use crate::kafka::protocol::{Connection, UnsupportedVersion};
 
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -246,7 +246,7 @@ impl BrokerThread {
     fn connect(&self) -> Result<Connection> {
         let settings = &self.shared.settings;
         let address = lock(&self.shared.addresses).get(&self.node_id).cloned().context("its leader has left")?;
-        let connection = Connection::open(&address, settings, settings.socket_timeout + settings.max_wait);
+        let connection = Connection::open(&address, &settings.connection, settings.socket_timeout + settings.max_wait);
         connection.with_context(|| format!("cannot reach Kafka at {address}"))
     }
 

@@ -15,7 +15,7 @@ use super::{Requested, by_topic, handle_partition_error};
 use crate::kafka::TopicPartition;
 use crate::kafka::consumer::FetchError;
 use crate::kafka::fetch::FetcherShared;
-use crate::kafka::fetch::connection::{Connection, check_code};
+use crate::kafka::protocol::{Connection, check_code};
 
 /// The replica id that marks a request as a consumer's.
 const CONSUMER: i32 = -1;

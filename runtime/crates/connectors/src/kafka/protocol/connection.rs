@@ -13,8 +13,9 @@ use kafka_protocol::messages::api_versions_response::ApiVersion;
 use kafka_protocol::messages::{ApiVersionsRequest, RequestHeader};
 use kafka_protocol::protocol::{Encodable, Request, StrBytes};
 
-use super::FetchSettings;
+use super::ConnectionSettings;
 use super::frame::read_response;
+use super::minimum_rate::MinimumRate;
 use crate::kafka::TIMEOUT;
 
 const DEFAULT_PORT: u16 = 9092;
@@ -47,9 +48,9 @@ impl fmt::Display for Address {
     }
 }
 
-/// A broker offers no version of a request that the fetcher can send.
+/// A broker offers no version of a request that streamhost can send.
 #[derive(Debug, thiserror::Error)]
-#[error("a broker is too old or too new for streamhost's fetcher, in the requests with API key {0}")]
+#[error("a broker is too old or too new for streamhost's own client, in the requests with API key {0}")]
 pub struct UnsupportedVersion(i16);
 
 /// A TCP or TLS stream.
@@ -58,7 +59,7 @@ pub trait Stream: Read + Write + Send {}
 impl<T: Read + Write + Send> Stream for T {}
 
 pub struct Connection {
-    stream: BufReader<Box<dyn Stream>>,
+    stream: BufReader<MinimumRate<Box<dyn Stream>>>,
     client_id: StrBytes,
     max_response_bytes: usize,
     versions: Vec<ApiVersion>,
@@ -94,7 +95,7 @@ pub fn check_code(code: i16) -> Result<(), ResponseError> {
 
 impl Connection {
     /// Connects, negotiates versions and logs in. `timeout` applies to each read and write.
-    pub fn open(address: &Address, settings: &FetchSettings, timeout: Duration) -> Result<Self> {
+    pub fn open(address: &Address, settings: &ConnectionSettings, timeout: Duration) -> Result<Self> {
         let socket = connect(address)?;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(timeout))?;
@@ -104,7 +105,7 @@ impl Connection {
             None => Box::new(socket),
         };
         let mut connection = Self {
-            stream: BufReader::new(stream),
+            stream: BufReader::new(MinimumRate::new(stream, timeout)),
             client_id: StrBytes::from_string(settings.client_id.clone()),
             max_response_bytes: settings.max_response_bytes,
             versions: Vec::new(),
@@ -158,11 +159,12 @@ impl Connection {
         request.encode(&mut frame, version)?;
         let size = u32::try_from(frame.len() - 4)?;
         frame[..4].copy_from_slice(&size.to_be_bytes());
-        Ok(self.stream.get_mut().write_all(&frame)?)
+        Ok(self.stream.get_mut().stream.write_all(&frame)?)
     }
 
     /// Waits for the response to the request that was last started.
     pub fn receive<R: Request>(&mut self) -> Result<R::Response> {
+        self.stream.get_mut().restart();
         read_response(&mut self.stream, self.request_version, self.correlation_id, self.max_response_bytes)
     }
 }

@@ -1,4 +1,4 @@
-//! TLS for the fetcher's connections, configured by librdkafka's `ssl.*` properties.
+//! TLS for connections to brokers, configured by librdkafka's `ssl.*` properties.
 
 use std::net::TcpStream;
 use std::path::{Path, PathBuf};
