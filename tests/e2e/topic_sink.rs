@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use rdkafka::Message;
 use serde_json::{Value, json};
 
-use crate::support::{Project, Record, Topic, assert_same_rows, column, pick};
+use crate::support::{BrokerProxy, Direction, Loss, Project, Record, Topic, assert_same_rows, column, pick};
 
 fn copying(input: &Topic, output: &Topic, more: &str) -> Project {
     let project = Project::new().with_kafka();
@@ -64,6 +64,42 @@ fn many_rows_with_no_key_reach_every_partition_once() {
         let partitions: BTreeSet<_> = output.read().iter().map(Message::partition).collect();
         assert_eq!(partitions.len(), 4, "{delivery}");
     }
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn each_row_arrives_once_whichever_message_of_a_transaction_is_lost() {
+    const PRODUCE: i16 = 0;
+    const INIT_PRODUCER_ID: i16 = 22;
+    const ADD_PARTITIONS_TO_TXN: i16 = 24;
+    const END_TXN: i16 = 26;
+    let (input, output) = (Topic::new(1), Topic::new(3));
+    let project = copying(&input, &output, "");
+    let proxy = BrokerProxy::new();
+    let mut keys = Vec::new();
+    for api_key in [PRODUCE, INIT_PRODUCER_ID, ADD_PARTITIONS_TO_TXN, END_TXN] {
+        for direction in [Direction::Request, Direction::Response] {
+            let new_keys = Vec::from_iter((0..20).map(|n| format!("{api_key} {direction:?} {n}")));
+            input.send(new_keys.iter().map(|key| record(key, "")));
+            keys.extend(new_keys);
+            proxy.lose_once(Loss { api_key, direction });
+            project.run(&format!("run pipeline.yaml --until-end --brokers {}", proxy.brokers));
+            assert!(proxy.has_lost(), "{api_key} {direction:?}");
+            assert_same_rows(column(&values(&output), "k"), json!(keys));
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs Kafka"]
+fn a_bootstrap_server_that_never_answers_is_passed_over() {
+    let (input, output) = (Topic::new(1), Topic::new(1));
+    input.send([record("a", "")]);
+    let (silent, live) = (BrokerProxy::new(), BrokerProxy::new());
+    silent.cut();
+    let brokers = format!("{},{}", silent.brokers, live.brokers);
+    copying(&input, &output, "").run(&format!("run pipeline.yaml --until-end --brokers {brokers}"));
+    assert_eq!(column(&values(&output), "k"), json!(["a"]));
 }
 
 #[test]

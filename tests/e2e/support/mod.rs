@@ -21,7 +21,7 @@ pub use pgbouncer::PgBouncer;
 pub use postgres::Postgres;
 pub use process::{Outcome, Running, stop};
 pub use project::Project;
-pub use proxy::BrokerProxy;
+pub use proxy::{BrokerProxy, Direction, Loss};
 pub use python::python_fbi_rule;
 pub use rows::{assert_same_rows, column, json_lines, pick};
 pub use servers::Servers;
