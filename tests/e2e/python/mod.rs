@@ -152,6 +152,34 @@ fn a_rule_keeps_its_state_through_an_exception_and_a_migration() {
 
 #[test]
 #[ignore = "needs componentize-py"]
+fn a_rule_moves_cancels_and_fires_its_timers() {
+    let project = Project::new();
+    project.write("quiet.py", include_str!("quiet.py"));
+    project.run("build quiet.py");
+    project.manifest(
+        "
+        sources:
+          readings:
+            file: in.jsonl
+            fields: {at: time, k: text, is_last: boolean}
+            time: {field: at, delay: 0s}
+        steps:
+          quiet:
+            from: readings
+            rule: {key: [k], keep: [k], plugin: quiet.wasm}
+        sinks:
+          all: {from: quiet, console: }
+        ",
+    );
+    let readings = [(0, "a", false), (1, "b", false), (5, "b", true), (10, "a", false), (30, "a", false)];
+    project.write_records("in.jsonl", readings.map(|(at, k, is_last)| json!({"at": at, "k": k, "is_last": is_last})));
+    project.run(RUN).says("rejected 0");
+    let rows = pick(&project.rows("out/all.jsonl"), &["k", "rows", "is_drain"]);
+    assert_eq!(rows, json!([["a", 2, false], ["a", 1, true]]));
+}
+
+#[test]
+#[ignore = "needs componentize-py"]
 fn a_mistake_in_the_source_fails_the_build_with_its_place() {
     let project = Project::new();
     project.write("broken.py", "import streamhost\n\ndef unfinished(:\n");
