@@ -7,23 +7,50 @@
 #[cfg(not(target_os = "linux"))]
 pub use mimalloc::MiMalloc as Allocator;
 
+#[cfg(not(target_os = "linux"))]
+pub fn defer_huge_pages() {}
+
 #[cfg(target_os = "linux")]
-pub use self::linux::Allocator;
+pub use self::linux::{Allocator, defer_huge_pages};
 
 #[cfg(target_os = "linux")]
 mod linux {
     use std::alloc::{GlobalAlloc, Layout};
     use std::ffi::c_void;
     use std::ptr;
+    use std::sync::atomic::{AtomicBool, Ordering};
 
     use mimalloc::MiMalloc;
+    use rustix::thread::{disable_transparent_huge_pages, transparent_huge_pages_are_disabled};
 
     /// This is more than the buffers of a batch, which come and go too often to be mapped each time.
     const MIN_MAPPED_BYTES: usize = 8 << 20;
     /// A mapping is aligned to a page, and no page is smaller than this.
     const MAX_MAPPED_ALIGNMENT: usize = 4096;
 
+    /// Only a large state needs a block of this size.
+    const MIN_HUGE_PAGE_BLOCK_BYTES: usize = 128 << 20;
+
+    static HUGE_PAGES_ARE_DEFERRED: AtomicBool = AtomicBool::new(false);
+
     pub struct Allocator;
+
+    /// Turns transparent huge pages off until the process has a large state.
+    ///
+    /// With huge pages, each thread holds megabytes that it hardly uses, which is much of a small pipeline's memory.
+    /// Without them, a large state spends a fifth of the CPU time on page faults and on translating addresses.
+    pub fn defer_huge_pages() {
+        // If whoever started the process has turned them off, they stay off.
+        if transparent_huge_pages_are_disabled() == Ok(false) && disable_transparent_huge_pages(true).is_ok() {
+            HUGE_PAGES_ARE_DEFERRED.store(true, Ordering::Relaxed);
+        }
+    }
+
+    fn allow_huge_pages_for(block_bytes: usize) {
+        if block_bytes >= MIN_HUGE_PAGE_BLOCK_BYTES && HUGE_PAGES_ARE_DEFERRED.swap(false, Ordering::Relaxed) {
+            let _ = disable_transparent_huge_pages(false);
+        }
+    }
 
     #[inline(always)]
     fn is_mapped(layout: Layout) -> bool {
@@ -37,6 +64,7 @@ mod linux {
     /// Maps this many zeroed bytes.
     #[cold]
     fn map(bytes: usize) -> *mut u8 {
+        allow_huge_pages_for(bytes);
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: a new anonymous mapping, at an address that the system chooses, touches no memory that is in use.
         let mapping =
@@ -76,9 +104,12 @@ mod linux {
             let new_layout = unsafe { Layout::from_size_align_unchecked(new_size, layout.align()) };
             match (is_mapped(layout), is_mapped(new_layout)) {
                 (false, false) => unsafe { MiMalloc.realloc(block, layout, new_size) },
-                (true, true) => null_on_failure(unsafe {
-                    libc::mremap(block.cast(), layout.size(), new_size, libc::MREMAP_MAYMOVE)
-                }),
+                (true, true) => {
+                    allow_huge_pages_for(new_size);
+                    null_on_failure(unsafe {
+                        libc::mremap(block.cast(), layout.size(), new_size, libc::MREMAP_MAYMOVE)
+                    })
+                }
                 _ => {
                     let moved = unsafe { self.alloc(new_layout) };
                     if !moved.is_null() {
@@ -89,6 +120,19 @@ mod linux {
                 }
             }
         }
+    }
+
+    #[test]
+    fn deferred_huge_pages_come_back_with_a_very_large_block() {
+        let were_disabled = transparent_huge_pages_are_disabled();
+        defer_huge_pages();
+        let layout = Layout::from_size_align(MIN_MAPPED_BYTES, 1).unwrap();
+        let block = unsafe { Allocator.alloc(layout) };
+        assert_eq!(transparent_huge_pages_are_disabled(), Ok(true));
+
+        let block = unsafe { Allocator.realloc(block, layout, MIN_HUGE_PAGE_BLOCK_BYTES) };
+        assert_eq!(transparent_huge_pages_are_disabled(), were_disabled);
+        unsafe { Allocator.dealloc(block, Layout::from_size_align(MIN_HUGE_PAGE_BLOCK_BYTES, 1).unwrap()) };
     }
 
     #[test]

@@ -45,15 +45,6 @@ fn cgroup_limit(mount: &Path, groups: &str) -> Option<u64> {
     limit_files.iter().filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok()).min()
 }
 
-/// Turns transparent huge pages off.
-///
-/// Huge pages speed up a backfill, whose state only grows. On a topic they gain nothing, and each thread holds
-/// megabytes that it hardly uses.
-pub fn use_small_pages() {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::thread::disable_transparent_huge_pages(true);
-}
-
 /// Has the allocator give free memory back to the system sooner than its default of a second, in which a busy pipeline
 /// frees tens of megabytes. With a much shorter delay, the same pages would be faulted in again and again.
 ///

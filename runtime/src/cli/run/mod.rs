@@ -105,7 +105,7 @@ impl RunCommand {
         hangup::ignore();
         if self.input.is_empty() {
             machine::return_memory_promptly();
-            machine::use_small_pages();
+            crate::allocator::defer_huge_pages();
         }
         let document = self.pipeline.document()?;
         let mut plan = Plan::new(&document, &Overrides::new())?;
