@@ -187,17 +187,17 @@ impl Plugin {
         matches!(self.logic, Logic::Silence(_))
     }
 
-    /// Whether an aggregate's states hold distinct values, which the step must store. See [`Self::open_distinct`].
-    pub fn counts_distinct(&self) -> bool {
-        matches!(&self.logic, Logic::Aggregate(aggregate) if aggregate.counts_distinct())
+    /// How many exact distinct counts an aggregate's state has. The step must store their values.
+    pub fn distinct_counts(&self) -> usize {
+        if let Logic::Aggregate(aggregate) = &self.logic { aggregate.distinct_counts() } else { 0 }
     }
 
-    /// Appends a state's exact distinct counts to `counts`, in the order of their numbers.
-    pub fn open_distinct<'a>(
-        &self,
-        state: &'a [u8],
-        counts: &mut Vec<DistinctValues>,
-    ) -> Result<OtherTallies<'a>, Pause> {
+    pub fn counts_distinct(&self) -> bool {
+        self.distinct_counts() > 0
+    }
+
+    /// Reads a state's exact distinct counts into `counts`, whose length must be [`Self::distinct_counts`].
+    pub fn open_distinct<'a>(&self, state: &'a [u8], counts: &mut [DistinctValues]) -> Result<OtherTallies<'a>, Pause> {
         let Logic::Aggregate(aggregate) = &self.logic else { return Err(self.pause("has no distinct counts")) };
         aggregate.open_distinct(state, counts).map_err(|what| self.pause(&what))
     }

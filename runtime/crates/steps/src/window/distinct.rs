@@ -70,15 +70,18 @@ pub fn store_in_panes(
     store: &mut Store,
 ) -> Result<(), Pause> {
     let mut states = Packed::default();
-    let mut counts = Vec::new();
+    let counts_per_row = plugin.distinct_counts();
+    let mut all_counts = Vec::new();
     let mut entries = PaneEntries::default();
     for (pane, rows) in partials::runs(shuffled) {
-        counts.clear();
-        let open = |row: usize| plugin.open_distinct(partials::state(shuffled, row), &mut counts);
-        let others = rows.clone().map(open).collect::<Result<Vec<_>, _>>()?;
-        let counts_per_row = counts.len() / rows.len();
+        all_counts.resize_with(all_counts.len().max(rows.len() * counts_per_row), DistinctValues::default);
+        let counts = &mut all_counts[..rows.len() * counts_per_row];
+        let mut others = Vec::with_capacity(rows.len());
+        for (row, counts) in rows.clone().zip(counts.chunks_mut(counts_per_row)) {
+            others.push(plugin.open_distinct(partials::state(shuffled, row), counts)?);
+        }
 
-        entries.take_from(&mut counts, shuffled, rows);
+        entries.take_from(counts, shuffled, rows);
         for new in entries.add_to(store.table(Slot { space: PANE_VALUES, at: pane })) {
             let place = place_among_panes(entries.get(new), pane, window_panes, store);
             counts[entries.counts[new]].note_stored(Stored { place, count: 1 });
@@ -209,7 +212,7 @@ impl<'a> SessionSets<'a> {
     /// Gives each count of a session one set, with the values of all the parts that were merged into the session.
     /// Appends the session's new state to `out`.
     pub fn unite(&self, start: Timestamp, state: &[u8], store: &mut Store, out: &mut Vec<u8>) -> Result<(), Pause> {
-        let mut counts = Vec::new();
+        let mut counts = vec![DistinctValues::default(); self.plugin.distinct_counts()];
         let others = self.plugin.open_distinct(state, &mut counts)?;
         for (number, values) in (0..).zip(&mut counts) {
             // Smaller sets move into the largest, so a value that moves at least doubles the size of its set.
@@ -233,7 +236,7 @@ impl<'a> SessionSets<'a> {
 
     /// Deletes the values of a session that has closed.
     pub fn delete(&self, state: &[u8], store: &mut Store) -> Result<(), Pause> {
-        let mut counts = Vec::new();
+        let mut counts = vec![DistinctValues::default(); self.plugin.distinct_counts()];
         self.plugin.open_distinct(state, &mut counts)?;
         for (number, values) in (0..).zip(&mut counts) {
             for mut set in self.take_sets(number, values) {

@@ -5,9 +5,12 @@
 
 use smallvec::SmallVec;
 use streamhost_data::row::{read_blob, write_blob};
-use streamhost_data::{Value, row, varint};
+use streamhost_data::{Value, row, short, varint};
 
 use super::tally::Codec;
+
+/// With this much room, a short value takes one allocation, and not one for each of its parts.
+const MIN_SPARE_BYTES: usize = 32;
 
 #[derive(Clone, Default)]
 pub struct DistinctValues {
@@ -61,26 +64,44 @@ impl Codec for DistinctValues {
 
     #[inline(always)]
     fn read(state: &mut &[u8]) -> Option<Self> {
+        let mut values = Self::default();
+        values.merge_encoded(state)?;
+        Some(values)
+    }
+}
+
+impl DistinctValues {
+    /// Forgets all values and places, and keeps the memory for the next ones.
+    #[inline(always)]
+    pub(super) fn clear(&mut self) {
+        self.unstored.clear();
+        self.stored.clear();
+    }
+
+    #[inline(always)]
+    pub(super) fn merge_encoded(&mut self, state: &mut &[u8]) -> Option<()> {
         let read_neighbour = |state: &mut &[u8]| match state.split_off_first()? {
             0 => Some(None),
             _ => varint::read_signed(state).map(Some),
         };
-        let mut values = Self { unstored: read_blob(state)?.to_vec(), stored: SmallVec::new() };
+        let unstored = read_blob(state)?;
+        if !unstored.is_empty() {
+            short::extend(&mut self.unstored, unstored);
+        }
         for _ in 0..varint::read(state)? {
             let place = Place {
                 at: varint::read_signed(state)?,
                 earlier: read_neighbour(state)?,
                 later: read_neighbour(state)?,
             };
-            values.stored.push(Stored { place, count: varint::read_signed(state)? });
+            self.note_stored(Stored { place, count: varint::read_signed(state)? });
         }
-        Some(values)
+        Some(())
     }
-}
 
-impl DistinctValues {
     #[inline]
     pub(super) fn add(&mut self, value: Value<'_>) {
+        self.unstored.reserve(MIN_SPARE_BYTES);
         let start = self.unstored.len();
         row::encode(value, &mut self.unstored);
         // A repeat need not be looked up. Integers all have one length, so the last one is easy to find.
@@ -98,23 +119,32 @@ impl DistinctValues {
     /// Removes the values that are not stored yet, and gives each to `receive`, as bytes.
     #[inline]
     pub fn take_unstored(&mut self, mut receive: impl FnMut(&[u8])) {
-        let unstored = std::mem::take(&mut self.unstored);
-        let mut rest = &unstored[..];
-        loop {
+        let mut rest = &self.unstored[..];
+        while !rest.is_empty() {
             let start = rest;
             if row::decode(&mut rest).is_none() {
-                return;
+                break;
             }
             receive(&start[..start.len() - rest.len()]);
         }
+        self.unstored.clear();
     }
 
     pub fn take_stored(&mut self) -> impl Iterator<Item = Stored> + use<> {
         std::mem::take(&mut self.stored).into_iter()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn note_stored(&mut self, new: Stored) {
+        match &mut self.stored[..] {
+            [] => self.stored.push(new),
+            [only] if only.place == new.place => only.count += new.count,
+            _ => self.note_among_several(new),
+        }
+    }
+
+    #[inline(never)]
+    fn note_among_several(&mut self, new: Stored) {
         match self.stored.binary_search_by_key(&new.place, |stored| stored.place) {
             Ok(index) => self.stored[index].count += new.count,
             Err(index) => self.stored.insert(index, new),

@@ -179,19 +179,20 @@ impl Aggregate {
         Ok(self.outputs.iter().map(|output| Arc::unwrap_or_clone(vectors[output.term].column.clone())).collect())
     }
 
-    pub fn counts_distinct(&self) -> bool {
-        self.measures.first().is_some_and(|measure| measure.counts_distinct)
+    pub fn distinct_counts(&self) -> usize {
+        self.measures.iter().take_while(|measure| measure.counts_distinct).count()
     }
 
-    /// Takes the exact distinct counts from the start of a state.
+    /// Replaces `counts` with the exact distinct counts at the start of a state.
     pub fn open_distinct<'a>(
         &self,
         state: &'a [u8],
-        counts: &mut Vec<DistinctValues>,
+        counts: &mut [DistinctValues],
     ) -> Result<OtherTallies<'a>, String> {
         let mut rest = state.strip_prefix(&self.header[..]).ok_or(MALFORMED_STATE)?;
-        for _ in self.measures.iter().take_while(|measure| measure.counts_distinct) {
-            counts.push(tallies::decode(&mut rest).ok_or(MALFORMED_STATE)?);
+        for values in counts {
+            values.clear();
+            tallies::merge_into(values, &mut rest).ok_or(MALFORMED_STATE)?;
         }
         Ok(OtherTallies(rest))
     }

@@ -41,7 +41,7 @@ impl<T: Tally> Tallies for Vec<T> {
             let (first, others) = states.get_mut(start..end as usize)?.split_first_mut()?;
             *merged = decode(first)?;
             for other in others {
-                merged.merge(decode(other)?);
+                merge_into(merged, other)?;
             }
             start = end as usize;
         }
@@ -69,9 +69,16 @@ impl<T: Tally> Tallies for Vec<T> {
 
 /// Reads one tally, and advances `state` past it.
 #[inline(always)]
-pub fn decode<T: Tally>(state: &mut &[u8]) -> Option<T> {
+fn decode<T: Tally>(state: &mut &[u8]) -> Option<T> {
     *state = state.strip_prefix(&[T::TAG])?;
     T::read(state)
+}
+
+/// Merges one tally into `tally`, and advances `state` past it.
+#[inline(always)]
+pub fn merge_into<T: Tally>(tally: &mut T, state: &mut &[u8]) -> Option<()> {
+    *state = state.strip_prefix(&[T::TAG])?;
+    tally.merge_encoded(state)
 }
 
 #[inline(always)]

@@ -9,7 +9,7 @@ use arrow_buffer::i256;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use streamhost_data::decimal::{fitting, power_of_ten};
-use streamhost_data::{Type, Value};
+use streamhost_data::{Type, Value, varint};
 use streamhost_expr::Vector;
 
 use super::distinct::DistinctValues;
@@ -65,6 +65,13 @@ pub trait Tally: Clone + Default + Codec + 'static {
 
     fn merge(&mut self, other: Self);
 
+    /// Merges the tally at the start of `state`, and advances `state` past it. Returns `None` if that is malformed.
+    #[inline(always)]
+    fn merge_encoded(&mut self, state: &mut &[u8]) -> Option<()> {
+        self.merge(Self::read(state)?);
+        Some(())
+    }
+
     /// The value for a column of type `ty`.
     fn result(&self, reading: Reading, ty: Type) -> Result<Value<'_>, Overflow>;
 }
@@ -82,8 +89,21 @@ fn held_value<'a>(held: Option<&'a Scalar<'_>>, ty: Type) -> Result<Value<'a>, O
     Ok(held.and_then(|held| held.value(ty)).unwrap_or(Value::Null))
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Count(i64);
+
+/// The same bytes as postcard's, which the compiler does not inline.
+impl Codec for Count {
+    #[inline(always)]
+    fn write(&self, out: &mut Vec<u8>) {
+        varint::write_signed(self.0, out);
+    }
+
+    #[inline(always)]
+    fn read(state: &mut &[u8]) -> Option<Self> {
+        varint::read_signed(state).map(Self)
+    }
+}
 
 impl Tally for Count {
     const TAG: u8 = 0;
@@ -355,12 +375,18 @@ impl Tally for Moments {
 impl Tally for DistinctValues {
     const TAG: u8 = 13;
 
+    #[inline]
     fn add(&mut self, arguments: &[Vector], row: usize) {
         self.add(value_at(arguments, 0, row));
     }
 
     fn merge(&mut self, other: Self) {
         self.merge(other);
+    }
+
+    #[inline(always)]
+    fn merge_encoded(&mut self, state: &mut &[u8]) -> Option<()> {
+        self.merge_encoded(state)
     }
 
     fn result(&self, _: Reading, _: Type) -> Result<Value<'_>, Overflow> {
