@@ -54,5 +54,4 @@ def query_run(kafka: Kafka, query: Query, events: Events) -> Iterator[QueryRun]:
             kafka.create(job_run.topics)
             yield QueryRun(kafka, query, events, job_run)
         finally:
-            kafka.delete_all(out)
-            kafka.delete_all(f"streamhost.{out}.")
+            kafka.delete_run(out)

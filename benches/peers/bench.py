@@ -67,6 +67,5 @@ class Bench:
             engine.close()
             raise
         finally:
-            self.kafka.delete_all(out)
-            self.kafka.delete_all(f"streamhost.{out}.")
+            self.kafka.delete_run(out)
             shutil.rmtree(job_run.folder)

@@ -12,7 +12,7 @@ import time
 import urllib.request
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -94,11 +94,9 @@ class Cluster(Engine):
 
 @contextmanager
 def cluster(bench: Bench, backlog: Backlog, size: int) -> Iterator[tuple[Cluster, JobRun]]:
-    with ExitStack() as stack:
-        engine = Cluster(bench, size)
-        job_run = stack.enter_context(bench.job_run(engine, backlog.job, backlog.topic, backlog.table))
-        stack.callback(bench.kafka.delete_all, f"streamhost.{job_run.out}.")
-        yield stack.enter_context(closing(engine)), job_run
+    engine = Cluster(bench, size)
+    with bench.job_run(engine, backlog.job, backlog.topic, backlog.table) as job_run, closing(engine):
+        yield engine, job_run
 
 
 def cost(bench: Bench, backlog: Backlog, engine: Engine, job_run: JobRun) -> Metrics:

@@ -63,6 +63,11 @@ class Kafka:
     def delete_all(self, prefix: str) -> None:
         self.delete([topic for topic in self.topics() if topic.startswith(prefix)])
 
+    def delete_run(self, out: str) -> None:
+        """Deletes a run's topics, and those that streamhost made for a pipeline of that name."""
+        self.delete_all(out)
+        self.delete_all(f"streamhost.{out}.")
+
     def stable_offsets(self, topics: Sequence[str]) -> Offsets:
         """The last stable offset of each partition: how far a read_committed consumer can read."""
         return self.latest_offsets(topics, IsolationLevel.READ_COMMITTED)
